@@ -1,0 +1,1 @@
+"""Farend: an in-service video quality monitor."""

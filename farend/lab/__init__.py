@@ -1,0 +1,1 @@
+"""Tools for the bench: test pictures, encoders, fitting and full-reference models."""

@@ -1,0 +1,1 @@
+"""The probes: they reduce video to features and send them to a collector."""

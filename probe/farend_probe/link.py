@@ -1,0 +1,36 @@
+"""The seams between a probe's measuring, its uplink and the collector."""
+
+from typing import Protocol
+
+from farend_shared.messages import Cue, OutputSlice, Reference, Run, SourceSlice, State
+
+Item = Cue | SourceSlice | OutputSlice
+
+
+class Link(Protocol):
+    """What the measuring side of a probe needs from the ancillary channel.
+
+    A failure that ends the run is raised, as a `FarendError`, by whichever method is called next.
+    """
+
+    @property
+    def started_s(self) -> float:
+        """`time.monotonic()` at the start of the run: the zero of every `clock_ms`."""
+
+    def describe(self, run: Run) -> None:
+        """Set or replace the run's description."""
+
+    def set_layers(self, layers: int) -> None:
+        """Say which profile the items are measured at. A weak link may send fewer layers."""
+
+    def set_state(self, state: State, *, shed_frames: int = 0) -> None:
+        """Say what the probe sees now, and how many frames it has shed in all."""
+
+    def send(self, item: Item) -> None:
+        """Queue an item. A file's probe waits while the queue is full; a live one never does."""
+
+    def references(self, *, wait: bool = False) -> list[Reference]:
+        """Take what has arrived for an output probe, in order; `wait` blocks up to a second.
+
+        The link fetches only a bounded amount ahead of what has been taken.
+        """

@@ -1,0 +1,74 @@
+"""A decoded picture, and the stream of them that a probe reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from farend_shared.video import VideoFormat
+
+Plane = NDArray[np.uint8]
+"""Rows by columns. Columns are adjacent in memory; rows may be padded. May be read-only."""
+
+
+@dataclass(frozen=True, slots=True)
+class Picture:
+    """One upright frame as 8-bit, limited-range 4:2:0. Chroma sizes are rounded up."""
+
+    y: Plane
+    cb: Plane
+    cr: Plane
+    format: VideoFormat
+    time_s: float
+    """Media time: 0 for the first picture, and always rising."""
+    clock_s: float = 0.0
+    """`time.monotonic()` when a live picture arrived."""
+    shed_before: int = 0
+    """Pictures just before this one that were discarded because the reader fell behind."""
+    decoded: object = None
+    """The decoder's own frame, for detectors that need its motion vectors or type."""
+
+
+@dataclass(frozen=True, slots=True)
+class NoSignal:
+    """A live source has given no picture for its timeout. Repeats while that lasts."""
+
+    clock_s: float
+
+
+class Source(Protocol):
+    """An open video source."""
+
+    @property
+    def live(self) -> bool:
+        """Whether pictures come at their own pace, whatever the reader does."""
+
+    @property
+    def rewindable(self) -> bool:
+        """Whether each new iteration starts again from the first picture."""
+
+    @property
+    def duration_s(self) -> float | None: ...
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Warnings and assumptions so far, a short sentence each."""
+
+    def __iter__(self) -> Iterator[Picture | NoSignal]: ...
+
+    def stop(self) -> None:
+        """End the iteration promptly. Safe from any thread or a signal handler."""
+
+
+def flat(plane: Plane) -> tuple[Plane, int]:
+    """The plane's memory as one read-only run of bytes, and the distance between its rows.
+
+    Numba vectorises loops only over arrays that it knows to be contiguous, which padded rows are
+    not. Row r is `memory[r * stride : r * stride + width]`.
+    """
+    height, width = plane.shape
+    stride = plane.strides[0]
+    return as_strided(plane, ((height - 1) * stride + width,), (1,), writeable=False), stride

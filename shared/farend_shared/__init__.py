@@ -1,0 +1,1 @@
+"""What probes and collectors agree on: messages, profiles, quantisers and units."""

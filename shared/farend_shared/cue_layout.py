@@ -1,0 +1,32 @@
+"""What each layer of a cue holds, and so what it costs."""
+
+from typing import NamedTuple
+
+LANDMARK_SAMPLES = 20
+LANDMARK_BYTES = 2 + LANDMARK_SAMPLES // 2
+HEADER_BYTES = 6
+"""In the first layer: the slice's mean luma, and the black bars around the source."""
+
+
+class CueLayer(NamedTuple):
+    components: int
+    """Signature components added: an odd number, since a frame's scale fills the last nibble."""
+    landmarks: int
+
+    def signature_bytes(self, frames: int) -> int:
+        if not frames or not self.components:
+            return 0
+        return 2 * self.components + (frames - 1) * (self.components + 1) // 2
+
+
+CUE_LAYERS = (CueLayer(3, 1), CueLayer(0, 1), CueLayer(7, 2), CueLayer(0, 4), CueLayer(15, 8))
+"""Profiles past these add features only."""
+
+
+def cue_bytes(layer: int, frames: int) -> int:
+    """The size of one layer of the cue for a slice of so many frames."""
+    if layer >= len(CUE_LAYERS) or not frames:
+        return 0
+    signatures = CUE_LAYERS[layer].signature_bytes(frames)
+    landmarks = CUE_LAYERS[layer].landmarks * LANDMARK_BYTES
+    return signatures + landmarks + (HEADER_BYTES if layer == 0 else 0)

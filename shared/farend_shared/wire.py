@@ -1,0 +1,103 @@
+"""How a message becomes bytes: a msgpack array of its fields, in the order they are declared.
+
+Field names would cost a third of the thinnest channel, so position is the name. Trailing fields
+that hold their default are left out, and a reader ignores fields past those it knows. A later
+release may therefore append a field with a default, and may never reorder or remove one.
+"""
+
+from functools import cache
+from typing import Any, TypeVar
+
+import msgpack
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from farend_shared.errors import ProtocolError
+
+PROTOCOL_VERSION = 1
+CONTENT_TYPE = "application/msgpack"
+MAX_BODY_BYTES = 8 * 2**20
+MAX_ITEMS = 256
+"""The most entries in any one array."""
+_MAX_ARRAYS = 16 * MAX_ITEMS
+
+
+class Message(BaseModel):
+    """An immutable, validated message or part of one."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_fields(cls, value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return dict(zip(_defaults(cls), value, strict=False))
+        return value
+
+
+M = TypeVar("M", bound=Message)
+
+
+@cache
+def _defaults(kind: type[Message]) -> dict[str, Any]:
+    return {name: field.default for name, field in kind.model_fields.items()}
+
+
+def _as_array(message: Message) -> list[Any]:
+    defaults = list(_defaults(type(message)).items())
+    while defaults and getattr(message, defaults[-1][0]) == defaults[-1][1]:
+        defaults.pop()
+    return [getattr(message, name) for name, _ in defaults]
+
+
+def encode(message: Message) -> bytes:
+    """The message as bytes, preceded by the protocol version."""
+    return bytes(msgpack.packb([PROTOCOL_VERSION, message], default=_as_array))
+
+
+def encoded_size(message: Message) -> int:
+    """The bytes that the message takes as part of another."""
+    return len(msgpack.packb(message, default=_as_array))
+
+
+def decode(kind: type[M], body: bytes) -> M:
+    """The message in `body`. Anything else raises `ProtocolError`."""
+    if len(body) > MAX_BODY_BYTES:
+        raise ProtocolError(f"the message is larger than {MAX_BODY_BYTES} bytes")
+    match _unpack(body):
+        case (int(version), tuple(fields)) if version == PROTOCOL_VERSION:
+            try:
+                return kind.model_validate(fields)
+            except ValidationError as error:
+                first = error.errors()[0]
+                place = ".".join(str(part) for part in first["loc"]) or "message"
+                raise ProtocolError(f"{place}: {first['msg']}") from None
+        case (int(version), *_) if version != PROTOCOL_VERSION:
+            raise ProtocolError(
+                f"protocol version {version} is unknown; this end speaks {PROTOCOL_VERSION}"
+            )
+        case _:
+            raise ProtocolError("the body is not a Farend message")
+
+
+def _unpack(body: bytes) -> object:
+    arrays = 0
+
+    def count(array: tuple[object, ...]) -> tuple[object, ...]:
+        nonlocal arrays
+        arrays += 1
+        if arrays > _MAX_ARRAYS:
+            raise ProtocolError(f"the message holds more than {_MAX_ARRAYS} arrays")
+        return array
+
+    try:
+        return msgpack.unpackb(
+            body,
+            use_list=False,
+            list_hook=count,
+            max_array_len=MAX_ITEMS,
+            max_map_len=0,
+            max_ext_len=0,
+            max_str_len=1024,
+        )
+    except (ValueError, msgpack.UnpackException):
+        raise ProtocolError("the body is not msgpack within the protocol's limits") from None
