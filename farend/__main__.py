@@ -1,0 +1,3 @@
+from farend.cli import main
+
+main()

@@ -1,0 +1,14 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.support import need
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of real footage, formats and ratings."""
+    folder = os.environ.get("FAREND_CORPUS")
+    need(folder and Path(folder).is_dir(), "FAREND_CORPUS does not name the corpus folder")
+    return Path(folder).resolve()

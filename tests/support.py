@@ -1,0 +1,67 @@
+"""What tests in several folders need: parts that may be missing, ports and child processes."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import pytest
+
+FAREND = [sys.executable, "-m", "farend"]
+
+
+def need(present, reason):
+    """Skip a test whose part is missing. In CI nothing may be missing."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def free_port(kind=socket.SOCK_STREAM):
+    with socket.socket(socket.AF_INET, kind) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, timeout_s=60, interval_s=0.1):
+    """The first true value that `condition` returns."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {timeout_s} s: {condition}"
+        time.sleep(interval_s)
+    return value
+
+
+def run_farend(*arguments, timeout_s=180, env=None, **options):
+    """Run the command to its end, capturing text."""
+    return subprocess.run(
+        [*FAREND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=timeout_s,
+        env=os.environ | (env or {}),
+        **options,
+    )
+
+
+@contextmanager
+def started(*arguments, program=FAREND, **options):
+    """A child process, `farend` by default, that is gone when the block ends."""
+    with subprocess.Popen([*program, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def assert_refused(result, *words):
+    """The command exited 2 with one line that holds each of the words."""
+    assert result.returncode == 2, result.stderr
+    assert len(result.stderr.strip().splitlines()) == 1, result.stderr
+    for word in words:
+        assert word in result.stderr
