@@ -1,0 +1,219 @@
+"""What the collector answers: the types of the REST API and of `farend.compare`."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import ConfigDict
+
+from farend_collector.quality.measurement import (
+    Causes,
+    DamageMap,
+    Estimates,
+    Measurement,
+    Parameters,
+    Result,
+    Tiling,
+    WorstRegion,
+)
+
+StateName = Literal["searching", "locked", "still", "mismatch", "no_signal", "silent"]
+
+
+class Answer(Result):
+    """A result whose documented fields are always present, if only as null."""
+
+    model_config = ConfigDict(
+        use_attribute_docstrings=True, json_schema_serialization_defaults_required=True
+    )
+
+
+class Alignment(Answer):
+    """The output is the source, delayed and shifted, with luma `gain × source + offset`."""
+
+    delay_frames: int | None = None
+    delay_s: float | None = None
+    """With live sources the latency between the probes; with files the difference in media time."""
+    delay_uncertainty_s: float | None = None
+    shift_x: int | None = None
+    shift_y: int | None = None
+    gain: float | None = None
+    offset: float | None = None
+    fields_swapped: bool = False
+    assumed: bool = False
+    """The pairing of frames was assumed, not found."""
+    valid: list[int] | None = None
+    """Left, top, right and bottom of the part of the source that blanking leaves."""
+    output_area: list[int] | None = None
+    """The part of the output that holds the picture, where it adds bars."""
+    source_area: list[int] | None = None
+    """The part of the source that the output covers, where it leaves bars out."""
+
+
+class Bandwidth(Answer):
+    budget_bps: int | None = None
+    used_bps: int | None = None
+
+
+class Detections(Answer):
+    """What the output probe found without the reference; null is unavailable."""
+
+    flats: float | None = None
+    mcea: float | None = None
+
+
+class Format(Answer):
+    width: int
+    height: int
+    frame_rate: float
+    scan: str
+    transfer: str
+
+
+class Event(Answer):
+    kind: str
+    """freeze, black, frames_dropped, picture_damage, delay_change, format_change, probe_overload."""
+    start_s: float
+    end_s: float
+    frames: int = 0
+    """Frames dropped or shed, or the change of delay."""
+    utc: datetime | None = None
+
+
+class Entry(Answer):
+    """One second of a timeline or, where it is thinned, the worst of `duration_s` seconds."""
+
+    t_s: float
+    """Source time from the input's first frame. It starts again with each run of the input."""
+    utc: datetime | None = None
+    duration_s: int = 1
+    state: StateName
+    score: float | None = None
+    mean_score: float | None = None
+    cause: str | None = None
+    """The cause that costs most."""
+    vmaf: float | None = None
+    psnr_db: float | None = None
+    delay_frames: int | None = None
+    delay_s: float | None = None
+
+
+class DetailedEntry(Entry):
+    measurement: Measurement | None = None
+    """Everything measured; null unless `detail` is asked for."""
+
+
+class Timeline(Answer):
+    channel: str
+    point: str
+    step_s: int
+    """The seconds behind each entry: 1 unless thinned."""
+    timeline: list[DetailedEntry]
+    events: list[Event]
+
+
+class Moment(Answer):
+    """One of the worst seconds of a period."""
+
+    t_s: float
+    utc: datetime | None = None
+    score: float
+    cause: str | None = None
+    worst_region: WorstRegion | None = None
+
+
+class Period(Answer):
+    """The service over a period. Shares run from 0 to 1."""
+
+    seconds: int = 0
+    measured_seconds: int = 0
+    measured_share: float | None = None
+    availability: float | None = None
+    """Of the time of which anything is known, the share with the right programme, lit and moving."""
+    errored_seconds: int = 0
+    """Seconds with a freeze, black, dropped frames, picture damage or a score under 50."""
+    mean_score: float | None = None
+    min_score: float | None = None
+    percentile_1: float | None = None
+    percentile_5: float | None = None
+    percentile_50: float | None = None
+    states: dict[str, int] = {}
+    """The seconds spent in each state."""
+    worst_moments: list[Moment] = []
+
+
+class Quality(Answer):
+    """What a point's present and a period's summary have in common. Null is unmeasured."""
+
+    state: StateName
+    model: str
+    profile: str | None = None
+    score: float | None = None
+    grade: str | None = None
+    dmos: float | None = None
+    cause: str | None = None
+    """The cause that costs most."""
+    causes: Causes | None = None
+    estimates: Estimates = Estimates()
+    parameters: Parameters | None = None
+    tiling: Tiling | None = None
+    worst_region: WorstRegion | None = None
+    damage_map: DamageMap | None = None
+    detection: Detections = Detections()
+    calibration: Alignment = Alignment()
+    bandwidth: Bandwidth = Bandwidth()
+    notes: list[str] = []
+    events: list[Event] = []
+
+
+class Report(Quality):
+    """The summary of a period. On files it holds nothing that depends on the wall clock."""
+
+    terms: dict[str, float] | None = None
+    """The terms of a model that only `compare` runs."""
+    source_format: Format | None = None
+    output_format: Format | None = None
+    period: Period = Period()
+    timeline: list[Entry] = []
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as strict JSON's plain types."""
+        return self.model_dump(mode="json")
+
+
+class ProbeStatus(Answer):
+    """A probe as it was last heard."""
+
+    state: StateName
+    live: bool
+    ended: bool
+    """Its source is over, or it was stopped."""
+    started: datetime
+    heard: datetime
+    heard_ago_s: float
+    profile: str | None
+    budget_bps: int
+    used_bps: int
+    format: Format | None
+    backlog: int
+    discarded: int
+    shed_frames: int
+
+
+class PointStatus(Quality):
+    """A point now: its newest second and the events that reach into it."""
+
+    channel: str
+    name: str
+    t_s: float | None = None
+    utc: datetime | None = None
+    age_s: float | None = None
+    """The time since that second was scored."""
+    probe: ProbeStatus
+    recent: list[float | None] = []
+    """The scores of the `recent_s` seconds up to its newest, oldest first."""
+
+
+class ChannelStatus(Answer):
+    name: str
+    input: ProbeStatus | None
+    points: list[PointStatus]

@@ -1,0 +1,247 @@
+"""The tables. Times are UTC milliseconds, since SQLite has no time zones.
+
+A change here needs a migration in `migrations/versions`; a test compares the two.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    String,
+    Table,
+    Text,
+    text,
+)
+
+Id = BigInteger().with_variant(Integer, "sqlite")
+metadata = MetaData()
+
+
+def _id() -> Column[int]:
+    return Column("id", Id, primary_key=True)
+
+
+def _part_of(name: str, table: str, *, primary_key: bool = False) -> Column[int]:
+    owner = ForeignKey(f"{table}.id", ondelete="CASCADE")
+    return Column(name, Id, owner, nullable=False, primary_key=primary_key)
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _slice() -> Column[int]:
+    return Column("slice", Integer, primary_key=True, autoincrement=False)
+
+
+def _chart_columns() -> list[Column[Any]]:
+    """What a timeline entry needs, kept apart from the detail so that a chart reads little."""
+    return [
+        _required("utc_ms", BigInteger),
+        _required("state", SmallInteger),
+        Column("score", Double),
+        Column("vmaf", Double),
+        Column("psnr_db", Double),
+        Column("cause", String(32)),
+        Column("delay_frames", BigInteger),
+        Column("delay_s", Double),
+    ]
+
+
+channels = Table(
+    "channels",
+    metadata,
+    _id(),
+    Column("name", String(64), nullable=False, unique=True),
+    Column("run_id", Id),  # the input run begun last
+    sqlite_autoincrement=True,
+)
+
+points = Table(
+    "points",
+    metadata,
+    _id(),
+    _part_of("channel_id", "channels"),
+    _required("name", String(64)),
+    Column("run_id", Id),  # the output run begun last
+    Column("pairing_id", Id),  # the pairing that holds its newest second
+    Index("points_by_name", "channel_id", "name", unique=True),
+    sqlite_autoincrement=True,
+)
+
+runs = Table(
+    "runs",
+    metadata,
+    _id(),
+    _part_of("channel_id", "channels"),
+    _required("point", String(64)),  # empty for the input probe
+    _required("number", BigInteger),  # the probe's own id for the run
+    _required("begun_ms", BigInteger),
+    _required("origin_ms", BigInteger),  # where a file's first second stands on the UTC axis
+    _required("heard_ms", BigInteger),
+    _required("ended", Boolean),
+    _required("slices", BigInteger),  # of an input run: one more than the highest heard of
+    _required("description", LargeBinary),  # a `Run`, as on the wire
+    _required("status", LargeBinary),  # the latest `Status`, as on the wire
+    Index("runs_by_number", "channel_id", "point", "number", unique=True),
+    sqlite_autoincrement=True,
+)
+
+cues = Table(
+    "cues",
+    metadata,
+    _part_of("run_id", "runs", primary_key=True),
+    _slice(),
+    _required("stored_ms", BigInteger),
+    _required("body", LargeBinary),
+)
+
+source_slices = Table(
+    "source_slices",
+    metadata,
+    _part_of("run_id", "runs", primary_key=True),
+    _slice(),
+    _required("stored_ms", BigInteger),
+    _required("body", LargeBinary),
+)
+
+# One point's view of one input run. It owns the seconds, minutes and events.
+pairings = Table(
+    "pairings",
+    metadata,
+    _id(),
+    _part_of("point_id", "points"),
+    _part_of("input_run_id", "runs"),
+    _required("output_run_id", Id),  # the latest output run to take part
+    Column("first_slice", Integer),
+    Column("last_slice", Integer),
+    Column("last_scored_slice", Integer),
+    _required("kept_from", Integer),  # earlier seconds have expired and remain as minutes
+    Index("pairings_by_point", "point_id", "input_run_id", unique=True),
+    Index("pairings_by_input", "input_run_id"),
+    sqlite_autoincrement=True,
+)
+
+# Output slices whose source slice has not arrived yet.
+waiting_slices = Table(
+    "waiting_slices",
+    metadata,
+    _part_of("input_run_id", "runs", primary_key=True),
+    _slice(),
+    _part_of("output_run_id", "runs", primary_key=True),
+    Column("state", SmallInteger, primary_key=True, autoincrement=False),
+    _required("stored_ms", BigInteger),
+    _required("body", LargeBinary),
+    Index("waiting_slices_by_output", "output_run_id"),
+)
+
+seconds = Table(
+    "seconds",
+    metadata,
+    _part_of("pairing_id", "pairings", primary_key=True),
+    _slice(),
+    _required("point_id", Id),
+    *_chart_columns(),
+    _required("shown_ms", BigInteger),  # when the output showed it; `utc_ms` is the input's time
+    _required("stored_ms", BigInteger),
+    _required("detail", LargeBinary),  # a packed `Second`
+    Index("seconds_by_time", "point_id", "utc_ms"),
+)
+
+# Roll-ups of 60 slices from `slice` on. The chart columns are the worst second's, but for `utc_ms`.
+minutes = Table(
+    "minutes",
+    metadata,
+    _part_of("pairing_id", "pairings", primary_key=True),
+    _slice(),
+    *_chart_columns(),
+    _required("scored", SmallInteger),
+    _required("score_sum", Double),
+    _required("digest", LargeBinary),  # a packed `Digest`
+    Index("minutes_by_time", "pairing_id", "utc_ms"),
+)
+
+events = Table(
+    "events",
+    metadata,
+    _id(),
+    _part_of("pairing_id", "pairings"),
+    _required("kind", String(32)),
+    _required("start_ms", BigInteger),  # source time, as is `end_ms`
+    _required("end_ms", BigInteger),
+    _required("utc_ms", BigInteger),
+    _required("frames", BigInteger),
+    Index("events_by_end", "pairing_id", "end_ms"),
+)
+
+tokens = Table(
+    "tokens",
+    metadata,
+    _id(),
+    Column("name", String(64), nullable=False, unique=True),
+    Column("digest", String(64), nullable=False, unique=True),
+    _required("role", String(16)),
+    _required("channels", Text),  # a JSON list of names
+    _required("created_ms", BigInteger),
+    Column("revoked_ms", BigInteger),
+)
+
+# Alarms name their channel and point as text, so that their history outlives both.
+alarms = Table(
+    "alarms",
+    metadata,
+    _id(),
+    _required("uid", String(32)),
+    _required("channel", String(64)),
+    _required("point", String(64)),  # empty for the input probe
+    _required("kind", String(32)),
+    _required("severity", String(16)),
+    _required("message", Text),
+    _required("started_ms", BigInteger),
+    _required("raised_ms", BigInteger),
+    Column("cleared_ms", BigInteger),
+    Column("acknowledged_ms", BigInteger),
+    Column("acknowledged_by", String(64)),
+    Index(
+        "alarms_open",
+        "channel",
+        "point",
+        "kind",
+        unique=True,
+        sqlite_where=text("cleared_ms IS NULL"),
+        postgresql_where=text("cleared_ms IS NULL"),
+    ),
+    Index("alarms_by_channel", "channel", "id"),
+    Index("alarms_by_cleared", "cleared_ms"),
+    sqlite_autoincrement=True,
+)
+
+alarm_watches = Table(
+    "alarm_watches",
+    metadata,
+    Column("channel", String(64), primary_key=True),
+    Column("point", String(64), primary_key=True),
+    _required("state", Text),
+)
+
+alarm_deliveries = Table(
+    "alarm_deliveries",
+    metadata,
+    _id(),
+    _required("receiver", String(32)),
+    _required("payload", Text),
+    _required("created_ms", BigInteger),
+    _required("attempts", Integer),
+    _required("due_ms", BigInteger),
+    Index("alarm_deliveries_in_order", "receiver", "id"),
+    sqlite_autoincrement=True,
+)
