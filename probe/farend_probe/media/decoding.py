@@ -1,0 +1,59 @@
+"""Packets into frames, carrying on through damage."""
+
+from typing import TypeAlias
+
+import av
+from av.container import InputContainer
+from av.format import Flags
+from av.video.stream import VideoStream
+
+from farend_probe.media.limits import DECODER_LIMIT
+from farend_probe.media.notes import Notes
+from farend_probe.media.options import SourceOptions
+from farend_probe.media.timeline import Timing
+
+VideoPacket: TypeAlias = "av.Packet[VideoStream]"
+
+
+class Decoder:
+    """A stream's decoder and the container's facts about it. Usable after the container closes."""
+
+    def __init__(
+        self, container: InputContainer, stream: VideoStream, options: SourceOptions, notes: Notes
+    ) -> None:
+        self._notes = notes
+        self._context = context = stream.codec_context
+        context.thread_count = options.threads
+        context.thread_type = "AUTO"
+        vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
+        context.options = DECODER_LIMIT | vectors
+        self.field_order = context.field_order
+        self._container_aspect = float(stream.sample_aspect_ratio or 0)
+        self._opening_size = context.width, context.height
+        self.timing = Timing(
+            tick_s=float(stream.time_base or 0),
+            guessed_rate=float(stream.guessed_rate or 0),
+            average_rate=float(stream.average_rate or 0),
+            given_rate=options.raw_rate,
+            may_jump=bool(container.format.flags & Flags.ts_discont.value),
+        )
+
+    def pixel_aspect(self, frame: av.VideoFrame) -> float:
+        """The container's word outranks the bitstream's, but only for the size it described."""
+        if self._container_aspect and (frame.width, frame.height) == self._opening_size:
+            return self._container_aspect
+        return float(self._context.sample_aspect_ratio or 1)
+
+    def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
+        """The frames that this packet completes; with None, those still held back."""
+        try:
+            return self._context.decode(packet)
+        except av.EOFError:
+            return []
+        except av.FFmpegError:
+            self._notes.add("Some packets could not be decoded; decoding went on without them.")
+            return []
+
+    def restart(self) -> None:
+        """Forget earlier pictures, before going on from a keyframe."""
+        self._context.flush_buffers()

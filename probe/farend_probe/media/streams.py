@@ -1,0 +1,106 @@
+"""Which of a container's streams is the video to measure."""
+
+import re
+import threading
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+from av.video.stream import VideoStream
+
+from farend_probe.media.notes import Notes
+from farend_probe.media.options import SourceOptions
+from farend_shared.errors import MediaError
+
+_NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
+# FFmpeg draws text files as pictures of a terminal.
+_TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
+_LISTING = re.compile(r"^ *(?:Program (\d+)|(No Program)|Stream #0:(\d+))", re.MULTILINE)
+_log_level_lock = threading.Lock()
+
+
+def choose_stream(container: InputContainer, options: SourceOptions, notes: Notes) -> VideoStream:
+    """The stream that was asked for, or else the first with moving pictures."""
+    videos = _videos(container)
+    if options.programme is not None:
+        videos = _in_programme(container, videos, options.programme)
+    if options.stream is not None:
+        return _numbered(container, videos, options.stream)
+    # A multiplex can list services that are off the air.
+    chosen = next((stream for stream in videos if stream.codec_context.width), videos[0])
+    if len(videos) > 1:
+        programmes = _programmes(container)
+        owner = next(
+            (f" of programme {n}" for n in programmes if chosen.index in programmes[n]), ""
+        )
+        notes.add(
+            f"Took the first of {len(videos)} video streams, {_name(container, chosen)}{owner}; "
+            "choose another with --programme or --stream."
+        )
+    return chosen
+
+
+def _videos(container: InputContainer) -> list[VideoStream]:
+    if container.format.name in _TEXT_FORMATS:
+        raise MediaError("it is text, not video")
+    streams = container.streams
+    moving = [stream for stream in streams.video if not stream.disposition & _NOT_FOOTAGE]
+    if not moving:
+        if streams.video:
+            raise MediaError("it has no video, only cover art")
+        raise MediaError("it has no video, only audio" if streams.audio else "it has no video")
+    decodable = [stream for stream in moving if stream.codec_context is not None]
+    if not decodable:
+        raise MediaError("FFmpeg has no decoder for its video")
+    return decodable
+
+
+def _in_programme(
+    container: InputContainer, videos: list[VideoStream], programme: int
+) -> list[VideoStream]:
+    by_programme = {
+        number: members
+        for number, indices in _programmes(container).items()
+        if (members := [stream for stream in videos if stream.index in indices])
+    }
+    if programme not in by_programme:
+        choice = ", ".join(map(str, by_programme))
+        advice = f"choose from {choice}" if choice else "it is not a multiplex"
+        raise MediaError(f"it has no video in programme {programme}; {advice}")
+    return by_programme[programme]
+
+
+def _numbered(container: InputContainer, videos: list[VideoStream], number: int) -> VideoStream:
+    matches = [stream for stream in videos if stream.index == number]
+    if container.format.name == "mpegts":
+        matches += [stream for stream in videos if stream.id == number]
+    if not matches:
+        choice = ", ".join(_name(container, stream) for stream in videos)
+        raise MediaError(f"it has no video stream {number}; choose from {choice}")
+    return matches[0]
+
+
+def _name(container: InputContainer, stream: VideoStream) -> str:
+    pid = f" (PID {stream.id:#x})" if container.format.name == "mpegts" else ""
+    return f"stream {stream.index}{pid}"
+
+
+def _programmes(container: InputContainer) -> dict[int, set[int]]:
+    """The stream indices of each programme. PyAV shows them only in FFmpeg's printed listing."""
+    with _log_level_lock:
+        level = av.logging.get_level()
+        av.logging.set_level(av.logging.PANIC if level is None else level)
+        try:
+            listing = container.dumps_format()
+        finally:
+            av.logging.set_level(level)
+    programmes: dict[int, set[int]] = {}
+    members: set[int] = set()
+    for programme, unowned, index in _LISTING.findall(listing):
+        if programme:
+            members = programmes.setdefault(int(programme), set())
+        elif unowned:
+            members = set()
+        else:
+            members.add(int(index))
+    return programmes

@@ -1,0 +1,92 @@
+"""A frame rate and a steadily rising time, from timestamps that may offer neither."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from farend_probe.media.options import MIN_FRAME_RATE
+from farend_shared.video import MAX_FRAME_RATE
+
+ASSUMED_RATE = 25.0
+_STANDARD_RATES = (24000 / 1001, 25, 30000 / 1001, 50, 60000 / 1001)
+# A longer step is a splice or a restart in a broadcast container, and damage in any other.
+_LONGEST_BROADCAST_GAP_S = 10.0
+_LONGEST_GAP_S = 600.0
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """What a container says of a stream's time. A rate is 0 where it says nothing."""
+
+    tick_s: float
+    guessed_rate: float
+    average_rate: float
+    given_rate: float | None
+    """The user's word, for a stream without timestamps."""
+    may_jump: bool
+    """Whether the container allows its timestamps to wrap or restart."""
+
+
+def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
+    """The frame rate that the first timestamps bear out, or None if nothing gives one.
+
+    Declared rates are exact when right, but may be the field rate or the container's clock.
+    """
+    declared = [
+        rate
+        for rate in (timing.guessed_rate, timing.average_rate)
+        if MIN_FRAME_RATE <= rate <= MAX_FRAME_RATE
+    ]
+    known = [stamp * timing.tick_s for stamp in stamps if stamp is not None]
+    steps = [later - earlier for earlier, later in pairwise(known) if later > earlier]
+    if not steps or len(known) < len(stamps):
+        return timing.given_rate or next(iter(declared), None)
+    middle = statistics.median_low(steps)
+    seen = 1 / statistics.fmean(step for step in steps if 0.55 < step / middle < 1.8)
+    candidates = [
+        *((rate, 0.03) for rate in declared),
+        (timing.average_rate, 0.15),
+        *((rate, 0.02) for rate in _STANDARD_RATES),
+    ]
+    rate = next((rate for rate, margin in candidates if abs(rate / seen - 1) < margin), seen)
+    return min(max(rate, MIN_FRAME_RATE), MAX_FRAME_RATE)
+
+
+class Timeline:
+    """Media time from 0. It keeps real gaps, and steps over wraps, restarts and stray stamps."""
+
+    def __init__(self) -> None:
+        self._time_s: float | None = None
+        self._clock_s = 0.0
+        self._origin_s: float | None = None
+        self._former_origin_s: float | None = None
+
+    def disconnect(self) -> None:
+        """Stamps from here on have nothing to do with those before."""
+        self._origin_s = self._former_origin_s = None
+
+    def place(self, stamp: int | None, timing: Timing, step_s: float, clock_s: float) -> float:
+        """The time of the next picture. `step_s` is how far on it is if its stamp cannot say."""
+        stamp_s = None if stamp is None else stamp * timing.tick_s
+        time_s = None if stamp_s is None else self._by_stamp(stamp_s, timing, step_s)
+        if time_s is None:
+            if self._origin_s is None and stamp_s is not None:
+                step_s = max(step_s, clock_s - self._clock_s)  # The outage took real time.
+            time_s = 0.0 if self._time_s is None else self._time_s + step_s
+            if stamp_s is not None:
+                self._former_origin_s, self._origin_s = self._origin_s, stamp_s - time_s
+        self._time_s, self._clock_s = time_s, clock_s
+        return time_s
+
+    def _by_stamp(self, stamp_s: float, timing: Timing, step_s: float) -> float | None:
+        if self._time_s is None or self._origin_s is None:
+            return None
+        former_s = self._former_origin_s
+        if former_s is not None and 0.5 < (stamp_s - former_s - self._time_s) / step_s < 1.5:
+            # The stamp that moved the origin was a stray one: this one fits the old line.
+            self._origin_s, self._former_origin_s = former_s, None
+            return stamp_s - former_s
+        time_s = stamp_s - self._origin_s
+        longest_s = _LONGEST_BROADCAST_GAP_S if timing.may_jump else _LONGEST_GAP_S
+        return time_s if 1e-6 < time_s - self._time_s <= longest_s else None
