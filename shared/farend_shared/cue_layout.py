@@ -5,21 +5,24 @@ from typing import NamedTuple
 LANDMARK_SAMPLES = 20
 LANDMARK_BYTES = 2 + LANDMARK_SAMPLES // 2
 HEADER_BYTES = 6
-"""In the first layer: the slice's mean luma, and the black bars around the source."""
+"""In the first layer: the slice's contrast, and the black bars around the source."""
 
 
 class CueLayer(NamedTuple):
     components: int
     """Signature components added: an odd number, since a frame's scale fills the last nibble."""
     landmarks: int
+    most_frames: int = 255
+    """In a slice of more frames, this many are sent, evenly spread, and the rest interpolated."""
 
     def signature_bytes(self, frames: int) -> int:
         if not frames or not self.components:
             return 0
-        return 2 * self.components + (frames - 1) * (self.components + 1) // 2
+        steps = min(frames, self.most_frames) - 1
+        return 2 * self.components + steps * (self.components + 1) // 2
 
 
-CUE_LAYERS = (CueLayer(3, 1), CueLayer(0, 1), CueLayer(7, 2), CueLayer(0, 4), CueLayer(15, 8))
+CUE_LAYERS = (CueLayer(3, 1, 31), CueLayer(0, 1), CueLayer(7, 2), CueLayer(0, 4), CueLayer(15, 8))
 """Profiles past these add features only."""
 
 
