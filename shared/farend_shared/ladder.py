@@ -49,12 +49,14 @@ def parse_budget(text: str | int) -> int:
     return budget
 
 
+def rungs_within(rate_bps: float) -> int:
+    """How many rungs, and so how many layers, a rate affords: always at least one."""
+    return max(1, sum(rung.budget_bps <= rate_bps for rung in RUNGS))
+
+
 def interval_s(budget_bps: int) -> float:
     """The time between the requests of a probe with this budget."""
-    return min(
-        (rung.interval_s for rung in RUNGS if rung.budget_bps <= budget_bps),
-        default=RUNGS[0].interval_s,
-    )
+    return RUNGS[rungs_within(budget_bps) - 1].interval_s
 
 
 def overhead_bytes(video: VideoFormat, layers: int, interval: float) -> int:

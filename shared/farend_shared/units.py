@@ -1,4 +1,4 @@
-"""Rates and durations, read as people write them."""
+"""Rates, durations and sizes, read as people write them."""
 
 import re
 
@@ -7,6 +7,7 @@ from farend_shared.errors import UsageError
 _NUMBER = r"(\d{1,12}(?:\.\d*)?|\.\d+)"
 _RATE = re.compile(_NUMBER + r"\s*([kKmMgG]?)\s*(|b|bps|b/s|(?i:bits?(?:/s|/sec|ps)?))")
 _DURATION = re.compile(_NUMBER + r"\s*([a-z]*)")
+_SIZE = re.compile(_NUMBER + r"\s*(?:([kmg])(i?))?b?")
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 _SECONDS = {"ms": 0.001, "": 1, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -33,3 +34,12 @@ def parse_duration(text: str | float) -> float:
     if match is None or match[2] not in _SECONDS:
         raise UsageError(f"{text!r} is not a duration; write it like 300ms, 30s, 5min, 12h or 7d")
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def parse_size(text: str | int) -> int:
+    """Bytes from `500000`, `256MB`, `1.5 G` or `64MiB`."""
+    match = _SIZE.fullmatch(str(text).strip().lower())
+    if match is None:
+        raise UsageError(f"{text!r} is not a size; write it like 50MB or 2GB")
+    power = " kmg".index(match[2] or " ")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)

@@ -1,0 +1,93 @@
+"""How many layers a link can carry, judged from how long its exchanges take."""
+
+import math
+from collections import deque
+
+from farend_shared.ladder import RUNGS, STEADY_SHARE, rungs_within
+
+_BUSY_SHARE = 0.9
+"""A link that takes longer than this to carry one second of slices is not keeping up."""
+_SLOW_EXCHANGES = 2
+"""One slow exchange is a hiccup; so many in a row are a weak link."""
+_FAST_EXCHANGES = 3
+_TIMER_NOISE_S = 0.002
+_FIRST_HOLD_S = 4.0
+_LONGEST_HOLD_S = 300.0
+_RELAPSE_S = 30.0
+
+
+class Adaptation:
+    """Steps down the ladder at once when the link is too slow, and climbs back rung by rung."""
+
+    def __init__(self, budget_bps: int) -> None:
+        self._budget_bps = budget_bps
+        self._top = rungs_within(budget_bps)
+        self.layers = self._top
+        self.rate_bps = budget_bps
+        """What the link is taken to carry."""
+        self._quickest: tuple[float, int] | None = None
+        self._slow_bps: list[float] = []
+        self._fast_bps: deque[float] = deque(maxlen=2 * _FAST_EXCHANGES)
+        self._hold_s = _FIRST_HOLD_S
+        self._changed_s = self._climbed_s = -math.inf
+
+    @property
+    def weak(self) -> bool:
+        return self.layers < self._top
+
+    @property
+    def in_doubt(self) -> bool:
+        """The last batch was slow, so the next should be small."""
+        return bool(self._slow_bps)
+
+    @property
+    def round_trip_s(self) -> float:
+        return self._quickest[0] if self._quickest else 0.0
+
+    def observe(self, *, size: int, slices: int, took_s: float, now_s: float) -> None:
+        """Take in an exchange of `size` bytes, both ways together, that carried `slices`."""
+        self._quickest = min(self._quickest or (took_s, size), (took_s, size))
+        if not slices:
+            return
+        transfer_s = max(took_s - self.round_trip_s, _TIMER_NOISE_S)
+        # The quickest exchange's own bytes are inside the round trip, unless it was a full batch.
+        extra_bytes = max(size - self._quickest[1], size // 2)
+        carried_bps = 8 * extra_bytes / transfer_s
+        if transfer_s > _BUSY_SHARE * slices:
+            self._fast_bps.clear()
+            self._slow_bps.append(carried_bps)
+            if len(self._slow_bps) >= _SLOW_EXCHANGES:
+                self.step_down(max(self._slow_bps), now_s)
+        else:
+            self._slow_bps.clear()
+            self._fast_bps.append(carried_bps)
+            self._climb(now_s)
+
+    def step_down(self, carried_bps: float, now_s: float) -> None:
+        """Go to the finest profile that a link of this rate keeps up with."""
+        relapse = self._changed_s == self._climbed_s and now_s - self._climbed_s < _RELAPSE_S
+        if relapse:
+            self._hold_s = min(2 * self._hold_s, _LONGEST_HOLD_S)
+        elif not self.weak:
+            self._hold_s = _FIRST_HOLD_S
+        fitting = rungs_within(carried_bps * _BUSY_SHARE / STEADY_SHARE)
+        self._move(max(1, min(fitting, self.layers - 1)), carried_bps, now_s)
+
+    def _climb(self, now_s: float) -> None:
+        if not self.weak or len(self._fast_bps) < _FAST_EXCHANGES:
+            return
+        # Jitter only ever adds time, so the best sample is the truest.
+        carried_bps = max(self._fast_bps)
+        if now_s - self._changed_s >= self._hold_s and carried_bps >= RUNGS[self.layers].budget_bps:
+            self._climbed_s = now_s
+            self._move(self.layers + 1, carried_bps, now_s)
+
+    def _move(self, layers: int, carried_bps: float, now_s: float) -> None:
+        self.layers = layers
+        self.rate_bps = self._budget_bps
+        if self.weak:
+            floor_bps, ceiling_bps = RUNGS[layers - 1].budget_bps, RUNGS[layers].budget_bps - 1
+            self.rate_bps = int(min(max(carried_bps, floor_bps), ceiling_bps))
+        self._changed_s = now_s
+        self._slow_bps.clear()
+        self._fast_bps.clear()

@@ -1,0 +1,235 @@
+"""What a probe says next and what it makes of the answer. No thread, socket or clock is here."""
+
+import logging
+import math
+import secrets
+from dataclasses import dataclass, replace
+
+from farend_probe.uplink.epoch import Epoch
+from farend_probe.uplink.inbox import Inbox
+from farend_probe.uplink.outbox import Load, Outbox
+from farend_probe.uplink.pacing import Demand, Outcome, Pace
+from farend_probe.uplink.spool import Kind, Spool, SpooledRun
+from farend_probe.uplink.transport import RejectedError, Traffic
+from farend_shared import wire
+from farend_shared.messages import Batch, Cue, OutputSlice, Reply, Run, SourceSlice, State, Status
+
+log = logging.getLogger(__name__)
+
+_ENVELOPE_SLACK_BYTES = 24
+"""What the numbers and array headers of an envelope can grow by once its batch is filled."""
+_FIRST_RETRY_S = 0.25
+_LONGEST_RETRY_S = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    batch: Batch
+    body: bytes
+    load: Load
+    timeout_s: float
+
+
+class Conversation:
+    """One run's side of the protocol. Times are seconds since the run began."""
+
+    def __init__(
+        self,
+        *,
+        channel: str,
+        point: str | None,
+        run: Run,
+        pace: Pace,
+        spool: Spool,
+        max_delay_s: float,
+        started_utc_ms: int,
+    ) -> None:
+        self.run_id = secrets.randbits(32)
+        self.state = State.NO_SIGNAL if point is None else State.SEARCHING
+        self.shed_frames = 0
+        self.measured_layers = 0
+        self.starving = self.finishing = self.ended = False
+        self._channel, self._point, self._run, self._pace = channel, point, run, pace
+        self._started_utc_ms = started_utc_ms
+        self._epoch = Epoch()
+        self._acknowledged_run: Run | None = None
+        self._input_layers = 0
+        self._clock_ms = -1
+        self._envelope_bytes = 0
+        self._failures = 0
+        self._retry_s = -math.inf
+        self._spoke_for_earlier_run = False
+        self._saved = SpooledRun(
+            self.run_id, started_utc_ms, run, Status(clock_ms=0, state=self.state)
+        )
+        self.inbox = Inbox(max_delay_s)
+        slice_kind = Kind.SOURCE_SLICE if point is None else Kind.OUTPUT_SLICE
+        self.outbox = Outbox(spool, self._saved, slice_kind)
+
+    @property
+    def acquainted(self) -> bool:
+        """Whether a collector has ever answered this run."""
+        return bool(self._epoch.utc_ms)
+
+    def describe(self, run: Run) -> None:
+        if run != self._run:
+            self._run = run
+            self._save(self._saved._replace(run=run))
+
+    def due_s(self, transport_overhead: Traffic) -> float:
+        """When the next request should leave, unless something happens first."""
+        demand = Demand(
+            overhead=self._with_envelope(transport_overhead),
+            waiting=self.outbox.waiting + len(self.outbox.earlier_runs),
+            wants_cues=self._point is not None,
+            starving=self.starving and not self.inbox and not self.inbox.ended,
+            finishing=self.finishing or self._failures > 0,
+            media_s=max(self.outbox.slices, self.inbox.cues_received),
+        )
+        return max(self._pace.due_s(demand), self._retry_s)
+
+    def compose(self, transport_overhead: Traffic, now_s: float) -> Request:
+        earlier = self._earlier_run_to_speak_for()
+        self._spoke_for_earlier_run = earlier is not None
+        if earlier is None:
+            empty = self._heartbeat(transport_overhead, now_s)
+        else:
+            empty = self._heartbeat_of(earlier)
+        self._envelope_bytes = len(wire.encode(empty)) + _ENVELOPE_SLACK_BYTES
+        limits = self._pace.limits(self._with_envelope(transport_overhead), now_s)
+        if earlier is None:
+            limits = replace(limits, layers=self._layers_of_use())
+        # First contact, at the start or after a failure, is a heartbeat: it costs little if it is
+        # lost, times the round trip, and tells an outage from a weak link.
+        if self._failures or not self.acquainted:
+            load = Load(complete=False)
+        else:
+            load = self.outbox.choose(empty.run_id, limits)
+        over = earlier is not None or (self.finishing and not self.outbox.earlier_runs)
+        batch = _loaded(empty, load, ended=over and load.complete)
+        body = wire.encode(batch)
+        return Request(batch, body, load, self._pace.timeout_s(len(body)))
+
+    def acknowledge(self, request: Request, reply: Reply, outcome: Outcome) -> None:
+        batch = request.batch
+        self._failures = 0
+        self._epoch.observe(
+            sent_ms=outcome.started_s * 1000,
+            received_ms=outcome.ended_s * 1000,
+            collector_ms=reply.now_ms,
+        )
+        brought_cues = self.inbox.accept(reply.reference)
+        self._pace.record(replace(outcome, brought_cues=brought_cues))
+        if reply.need_run:
+            self._acknowledged_run = None
+            self._retry_s = outcome.ended_s + _FIRST_RETRY_S
+            return
+        self.outbox.acknowledge(request.load)
+        if batch.status.ended:
+            self.outbox.forget_run(batch.run_id)
+        if batch.run_id == self.run_id:
+            self.ended = batch.status.ended
+            self._acknowledged_run = batch.run or self._acknowledged_run
+            self._input_layers = reply.layers if self._point is not None else 0
+            if not self.ended and self._epoch.utc_ms != self._saved.status.epoch_ms:
+                self._save(self._saved._replace(status=self._status(outcome.ended_s)))
+
+    def fail(self, outcome: Outcome) -> None:
+        """The request may or may not have been stored; its items will go again."""
+        self._pace.record(outcome)
+        pause_s = min(_FIRST_RETRY_S * 2 ** min(self._failures, 8), _LONGEST_RETRY_S)
+        self._failures += 1
+        # The run's id spreads the retries of probes that lost their collector together.
+        self._retry_s = outcome.ended_s + pause_s * (1 - self.run_id % 100 / 400)
+
+    def reject(self, request: Request, error: RejectedError, outcome: Outcome) -> None:
+        """Give up an earlier run that the collector refuses, so that it cannot stop every start."""
+        if request.batch.run_id == self.run_id:
+            raise error
+        log.warning("an earlier run in the spool is discarded: %s", error)
+        self._pace.record(outcome)
+        self.outbox.forget_run(request.batch.run_id)
+
+    def _earlier_run_to_speak_for(self) -> SpooledRun | None:
+        """Earlier runs get what the present one leaves, and never two requests in a row."""
+        if self._failures or not self.acquainted or not self.outbox.earlier_runs:
+            return None
+        if self._spoke_for_earlier_run:
+            return None
+        # Where requests are rarer than slices, the present run always has something waiting.
+        limits = self._pace.limits(Traffic(), math.inf)
+        return (
+            self.outbox.earlier_runs[0]
+            if self.outbox.choose(self.run_id, limits).complete
+            else None
+        )
+
+    def _heartbeat(self, transport_overhead: Traffic, now_s: float) -> Batch:
+        want = None
+        if self._point is not None and not self.finishing:
+            max_bytes = self._pace.reply_bytes(transport_overhead, now_s)
+            want = self.inbox.want(layers=self._pace.layers, max_bytes=max_bytes)
+        return Batch(
+            channel=self._channel,
+            point=self._point,
+            run_id=self.run_id,
+            status=self._status(now_s),
+            want=want,
+            run=None if self._run == self._acknowledged_run else self._run,
+        )
+
+    def _heartbeat_of(self, earlier: SpooledRun) -> Batch:
+        # A run that never reached a collector is placed by this machine's clock, as corrected now.
+        ago_ms = max(1, self._started_utc_ms - earlier.started_ms)
+        status = earlier.status.model_copy(
+            update={
+                "clock_ms": max(ago_ms, earlier.status.clock_ms) + self._clock_ms,
+                "epoch_ms": earlier.status.epoch_ms or max(1, self._epoch.utc_ms - ago_ms),
+            }
+        )
+        return Batch(
+            channel=self._channel,
+            point=self._point,
+            run_id=earlier.run_id,
+            status=status,
+            run=earlier.run,
+        )
+
+    def _status(self, now_s: float) -> Status:
+        self._clock_ms = max(self._clock_ms + 1, round(now_s * 1000))
+        return Status(
+            clock_ms=self._clock_ms,
+            state=self.state,
+            layers=min(self.measured_layers, self._layers_of_use()),
+            used_bps=self._pace.used_bps(self.outbox, now_s),
+            epoch_ms=self._epoch.utc_ms,
+            uncertainty_ms=self._epoch.uncertainty_ms(self._clock_ms),
+            backlog=self.outbox.waiting,
+            discarded=self.outbox.discarded,
+            shed_frames=self.shed_frames,
+        )
+
+    def _layers_of_use(self) -> int:
+        if self._run.live and self._input_layers:
+            return min(self._pace.layers, self._input_layers)
+        return self._pace.layers
+
+    def _with_envelope(self, transport_overhead: Traffic) -> Traffic:
+        return transport_overhead._replace(sent=transport_overhead.sent + self._envelope_bytes)
+
+    def _save(self, run: SpooledRun) -> None:
+        self._saved = run
+        self.outbox.save(run)
+
+
+def _loaded(empty: Batch, load: Load, *, ended: bool) -> Batch:
+    backlog = max(0, empty.status.backlog - len(load.items))
+    items = load.items
+    return empty.model_copy(
+        update={
+            "status": empty.status.model_copy(update={"ended": ended, "backlog": backlog}),
+            "cues": tuple(item for item in items if isinstance(item, Cue)),
+            "source_slices": tuple(item for item in items if isinstance(item, SourceSlice)),
+            "output_slices": tuple(item for item in items if isinstance(item, OutputSlice)),
+        }
+    )

@@ -1,0 +1,245 @@
+"""The uplink as a probe uses it: a queue on one side, and a thread that talks on the other."""
+
+import logging
+import math
+import threading
+import time
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from farend_probe.link import Item
+from farend_probe.uplink.conversation import Conversation, Request
+from farend_probe.uplink.pacing import FilePace, LivePace, Outcome, Pace
+from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
+from farend_probe.uplink.transport import NoAnswerError, RejectedError, Transport, UnreachableError
+from farend_shared import wire
+from farend_shared.errors import CollectorError
+from farend_shared.messages import Cue, Reference, Reply, Run, State, check_name
+
+log = logging.getLogger(__name__)
+
+FIRST_CONTACT_S = 5.0
+PATIENCE_S = 120.0
+_FILE_QUEUE_ITEMS = 24
+_ABORT_WAIT_S = 0.2
+
+
+class Uplink:
+    """A `Link` to a collector. Leaving its `with` block finishes it, or aborts it on an error.
+
+    `spool` is a folder. `patience_s` is how long a collector may stay unreachable; by default
+    `FIRST_CONTACT_S` until it has answered once and `PATIENCE_S` afterwards. A live probe that
+    has been answered, or has a spool, never gives up while its source lasts.
+    """
+
+    def __init__(
+        self,
+        transport: Transport,
+        *,
+        channel: str,
+        point: str | None,
+        budget_bps: int,
+        live: bool,
+        max_delay_s: float = 30,
+        spool: Path | None = None,
+        spool_cap_bytes: int = DEFAULT_CAP_BYTES,
+        patience_s: float | None = None,
+    ) -> None:
+        check_name(channel)
+        if point is not None:
+            check_name(point)
+        self.started_s = time.monotonic()
+        self._transport = transport
+        self._live, self._spooling, self._patience_s = live, spool is not None, patience_s
+        pace: Pace = LivePace(budget_bps) if live else FilePace(budget_bps, transport.metered)
+        self._talk = Conversation(
+            channel=channel,
+            point=point,
+            run=Run(live=live, budget_bps=budget_bps),
+            pace=pace,
+            spool=Spool(spool_path(spool, channel, point), spool_cap_bytes) if spool else Spool(),
+            max_delay_s=max_delay_s,
+            started_utc_ms=time.time_ns() // 1_000_000,
+        )
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name="farend-uplink", daemon=True)
+        self._error: Exception | None = None
+        self._closed = False
+        self._down_since_s: float | None = None
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        try:
+            if error is None and not self._closed:
+                self.finish()
+        finally:
+            self.abort()
+
+    @property
+    def run_id(self) -> int:
+        return self._talk.run_id
+
+    def describe(self, run: Run) -> None:
+        with self._changed:
+            self._check()
+            self._talk.describe(run)
+
+    def set_layers(self, layers: int) -> None:
+        self._check()
+        self._talk.measured_layers = layers
+
+    def set_state(self, state: State, *, shed_frames: int = 0) -> None:
+        self._check()
+        self._talk.state, self._talk.shed_frames = state, shed_frames
+
+    def send(self, item: Item) -> None:
+        with self._changed:
+            self._check()
+            while not self._live and self._talk.outbox.waiting >= _FILE_QUEUE_ITEMS:
+                self._changed.wait()
+                self._check()
+            self._talk.outbox.add(item)
+            if not isinstance(item, Cue):  # A cue's slice follows at once, and shares its request.
+                self._changed.notify_all()
+
+    def references(self, *, wait: bool = False) -> list[Reference]:
+        inbox = self._talk.inbox
+        if not (wait or inbox):  # Asked for every frame, so the usual answer takes no lock.
+            self._check()
+            return []
+        with self._changed:
+            if not inbox:
+                self._talk.starving = True
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: bool(inbox) or self._stopped, timeout=1.0)
+                self._talk.starving = False
+            self._check()
+            return inbox.take()
+
+    def finish(self, timeout_s: float | None = None) -> bool:
+        """End the run and close the link. True once the collector has everything.
+
+        With a timeout it gives up after so long and returns false; a spool keeps what is left.
+        """
+        try:
+            with self._changed:
+                self._talk.finishing = True
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._stopped, timeout_s)
+                if self._error is not None:
+                    raise self._error
+                if not self._talk.ended and (waiting := self._talk.outbox.waiting):
+                    fate = "stay in the spool" if self._spooling else "are lost"
+                    log.warning("%d items were not sent, and %s", waiting, fate)
+                return self._talk.ended
+        finally:
+            self.abort()
+
+    def abort(self) -> None:
+        """Close the link at once. Safe from any thread; calls that wait on it then raise."""
+        with self._changed:
+            if not self._closed:
+                self._closed = True
+                self._talk.outbox.close()
+                self._changed.notify_all()
+        if self._thread.is_alive():
+            # A request on the network is left to time out; one in this process must be over.
+            self._thread.join(_ABORT_WAIT_S if self._transport.metered else None)
+
+    @property
+    def _stopped(self) -> bool:
+        return self._closed or self._talk.ended or self._error is not None
+
+    def _check(self) -> None:
+        if self._error is not None:
+            raise self._error
+        if self._closed:
+            raise CollectorError("the link to the collector is closed")
+
+    def _now_s(self) -> float:
+        return time.monotonic() - self.started_s
+
+    def _run(self) -> None:
+        try:
+            while request := self._next_request():
+                self._exchange(request)
+        except Exception as error:  # Raised again in the probe's own thread.
+            with self._changed:
+                self._error = error
+                self._changed.notify_all()
+        finally:
+            self._transport.close()
+
+    def _next_request(self) -> Request | None:
+        with self._changed:
+            while not self._stopped:
+                overhead = self._transport.overhead
+                wait_s = self._talk.due_s(overhead) - self._now_s()
+                if wait_s <= 0:
+                    return self._talk.compose(overhead, self._now_s())
+                self._changed.wait(wait_s)
+            return None
+
+    def _exchange(self, request: Request) -> None:
+        timeout_s = request.timeout_s
+        if not self._talk.acquainted:
+            timeout_s = min(timeout_s, max(self._allowed_outage_s(), FIRST_CONTACT_S))
+        started_s = self._now_s()
+        answer: Reply | UnreachableError | RejectedError
+        try:
+            answer = wire.decode(Reply, self._transport.exchange(request.body, timeout_s=timeout_s))
+        except (UnreachableError, RejectedError) as error:
+            answer = error
+        outcome = Outcome(
+            traffic=self._transport.last_traffic,
+            started_s=started_s,
+            ended_s=self._now_s(),
+            slices=request.load.slices,
+            answered=not isinstance(answer, UnreachableError),
+            timed_out=isinstance(answer, NoAnswerError),
+        )
+        with self._changed:
+            if not self._closed:
+                self._conclude(request, answer, outcome)
+                self._changed.notify_all()
+
+    def _conclude(
+        self, request: Request, answer: Reply | UnreachableError | RejectedError, outcome: Outcome
+    ) -> None:
+        if isinstance(answer, RejectedError):
+            self._talk.reject(request, answer, outcome)
+        elif isinstance(answer, UnreachableError):
+            self._talk.fail(outcome)
+            self._endure(answer, outcome)
+        else:
+            self._talk.acknowledge(request, answer, outcome)
+            # A collector may answer heartbeats and still fail every batch of items.
+            moving = request.load.items or not self._talk.outbox.waiting
+            if self._down_since_s is not None and moving:
+                down_s, self._down_since_s = outcome.ended_s - self._down_since_s, None
+                log.warning("the collector answers again after %.0f s", down_s)
+
+    def _endure(self, error: UnreachableError, outcome: Outcome) -> None:
+        if self._down_since_s is None:
+            self._down_since_s = outcome.started_s
+            if self._allowed_outage_s() > FIRST_CONTACT_S:
+                log.warning("%s; trying again", error)
+        if outcome.ended_s - self._down_since_s >= self._allowed_outage_s():
+            raise CollectorError(str(error))
+
+    def _allowed_outage_s(self) -> float:
+        talk = self._talk
+        if self._live and not talk.finishing and (talk.acquainted or self._spooling):
+            return math.inf
+        if self._patience_s is not None:
+            return self._patience_s
+        return PATIENCE_S if talk.acquainted else FIRST_CONTACT_S

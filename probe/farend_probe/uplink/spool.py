@@ -1,0 +1,176 @@
+"""What a probe has measured and the collector has not yet acknowledged: a small SQLite file."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+from farend_probe.link import Item
+from farend_shared import wire
+from farend_shared.errors import StoreError
+from farend_shared.messages import MAX_DELAY_S, Cue, OutputSlice, Run, SourceSlice, Status
+
+FORMAT_VERSION = 1
+DEFAULT_CAP_BYTES = 256_000_000
+MEMORY_CAP_BYTES = 32_000_000
+_APPLICATION_ID = int.from_bytes(b"FEsp")
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE runs (
+    run_id INTEGER PRIMARY KEY, started_ms INTEGER NOT NULL, run BLOB NOT NULL, status BLOB NOT NULL
+);
+CREATE TABLE items (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, run_id INTEGER NOT NULL, kind INTEGER NOT NULL,
+    number INTEGER NOT NULL, body BLOB NOT NULL
+);
+CREATE INDEX items_in_order ON items (run_id, kind, number);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+class Kind(IntEnum):
+    CUE = 0
+    SOURCE_SLICE = 1
+    OUTPUT_SLICE = 2
+
+
+_TYPES: tuple[type[Item], ...] = (Cue, SourceSlice, OutputSlice)
+
+
+class Entry(NamedTuple):
+    row: int
+    kind: Kind
+    body: bytes
+
+    def item(self) -> Item:
+        return wire.decode(_TYPES[self.kind], self.body)
+
+
+class SpooledRun(NamedTuple):
+    run_id: int
+    started_ms: int
+    """UTC on the probe's own clock: the epoch's last resort."""
+    run: Run
+    status: Status
+
+
+def spool_path(folder: Path, channel: str, point: str | None) -> Path:
+    """Each probe has its own file, so that many can share a folder."""
+    role = "input" if point is None else f"output,{point}"
+    name = f"{channel},{role}"
+    return folder / f"{quote(name, safe=',+@')}.spool"
+
+
+class Spool:
+    """Items by run, kind and number. Without a path it is kept in memory.
+
+    Opening raises `StoreError`; later methods raise `sqlite3.Error` if the disk fails.
+    """
+
+    def __init__(self, path: Path | None = None, cap_bytes: int = MEMORY_CAP_BYTES) -> None:
+        self.path = path
+        self._cap_bytes = cap_bytes
+        try:
+            if path is not None:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            self._db = sqlite3.connect(path or ":memory:", timeout=0, check_same_thread=False)
+        except (OSError, sqlite3.Error) as error:
+            cause = getattr(error, "strerror", error)
+            raise StoreError(f"cannot open the spool {path}: {cause}") from None
+        try:
+            self._prepare()
+            self.items = self._number("SELECT count(*) FROM items")
+        except (sqlite3.Error, StoreError) as error:
+            self._db.close()
+            busy = getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY
+            cause = "another probe of the same name is using it" if busy else error
+            raise StoreError(f"cannot open the spool {path}: {cause}") from None
+
+    def _prepare(self) -> None:
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        fresh = not self._number("SELECT count(*) FROM sqlite_master")
+        if not fresh and self._number("PRAGMA application_id") != _APPLICATION_ID:
+            raise StoreError("it is not a Farend spool")
+        if self._number("PRAGMA user_version") > FORMAT_VERSION:
+            raise StoreError("a later version of Farend wrote it")
+        # A commit survives the death of the process without waiting for the disk; a power cut
+        # can lose the last moments, but not corrupt the file.
+        self._db.executescript(
+            "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            "PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 524288;"
+        )
+        self._db.executescript(_SCHEMA if fresh else "BEGIN EXCLUSIVE; COMMIT;")
+        self._page_bytes = self._number("PRAGMA page_size")
+
+    def close(self) -> None:
+        self._db.close()
+
+    def add(self, run_id: int, kind: Kind, number: int, body: bytes) -> int:
+        """Store an item, and return how many older ones had to go to make room."""
+        with self._db:
+            self._db.execute(
+                "INSERT INTO items (run_id, kind, number, body) VALUES (?, ?, ?, ?)",
+                (run_id, kind, number, body),
+            )
+            lost = 0
+            if kind is Kind.CUE:  # No output probe can look back further than this.
+                lost = self._db.execute(
+                    "DELETE FROM items WHERE run_id = ? AND kind = ? AND number <= ?",
+                    (run_id, kind, number - MAX_DELAY_S),
+                ).rowcount
+            while lost <= self.items and self._used_bytes() > self._cap_bytes:
+                self._db.execute("DELETE FROM items WHERE id = (SELECT min(id) FROM items)")
+                lost += 1
+        self.items += 1 - lost
+        return lost
+
+    def entries(self, run_id: int, kind: Kind, numbers: range) -> Iterator[Entry]:
+        """The items with these numbers, oldest first, read one at a time."""
+        number = numbers.start - 1
+        while found := self._db.execute(
+            "SELECT number, id, body FROM items WHERE run_id = ? AND kind = ?"
+            " AND number > ? AND number < ? ORDER BY number LIMIT 1",
+            (run_id, kind, number, numbers.stop),
+        ).fetchone():
+            number, row, body = found
+            yield Entry(row, kind, body)
+
+    def holds(self, run_id: int) -> bool:
+        return bool(self._number("SELECT EXISTS (SELECT 1 FROM items WHERE run_id = ?)", run_id))
+
+    def remove(self, rows: Iterable[int]) -> None:
+        with self._db:
+            removed = self._db.executemany("DELETE FROM items WHERE id = ?", zip(rows))
+        self.items -= removed.rowcount
+
+    def save_run(self, run: SpooledRun) -> None:
+        with self._db:
+            self._db.execute(
+                "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?)",
+                (run.run_id, run.started_ms, wire.encode(run.run), wire.encode(run.status)),
+            )
+
+    def runs(self) -> list[SpooledRun]:
+        """Every run that has not been seen to its end, oldest first."""
+        rows = self._db.execute("SELECT * FROM runs ORDER BY started_ms").fetchall()
+        return [
+            SpooledRun(run_id, started_ms, wire.decode(Run, run), wire.decode(Status, status))
+            for run_id, started_ms, run, status in rows
+        ]
+
+    def remove_run(self, run_id: int) -> None:
+        with self._db:
+            removed = self._db.execute("DELETE FROM items WHERE run_id = ?", (run_id,))
+            self._db.execute("DELETE FROM runs WHERE run_id = ?", (run_id,))
+        self.items -= removed.rowcount
+
+    def _used_bytes(self) -> int:
+        pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
+        return pages * self._page_bytes
+
+    def _number(self, query: str, *values: int) -> int:
+        return int(self._db.execute(query, values).fetchone()[0])
