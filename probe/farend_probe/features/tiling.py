@@ -18,7 +18,8 @@ _MIN_RADIUS_SQUARED = np.float32(10**2)
 _AXIS_TAN = np.float32(math.tan(math.radians(5)))
 _OBLIQUE_FROM_TAN = np.float32(math.tan(math.radians(6)))
 _OBLIQUE_TO_TAN = np.float32(math.tan(math.radians(40)))
-_SAMPLED_PIXELS = 60_000
+_BLOCK_LINES = 8
+_LEAST_LINES = 16
 
 
 class EdgeEnergy(NamedTuple):
@@ -31,25 +32,31 @@ class EdgeEnergy(NamedTuple):
 
 
 def edge_energy(
-    luma: Plane, area: Rect | None = None, *, gain: float = 1.0, exact: bool = False
+    luma: Plane, area: Rect | None = None, *, gain: float = 1.0, pixels: int | None = 30_000
 ) -> EdgeEnergy:
     """The two features of one frame, over the pixels of `area` that have eight neighbours in it.
 
-    Unless `exact`, only evenly spaced lines are examined. Their places depend on nothing but the
-    area, so both ends examine the same content, and their spacing is odd, so they meet every line
-    of a codec's blocks equally often. `gain` is the luma gain to take out.
+    About `pixels` of them are examined (null: all), in 16 or more evenly spaced lines. Their places
+    depend on nothing but the area, so both ends examine the same content, and their spacing is odd,
+    so they meet every line of a codec's blocks in turn. `gain` is the luma gain to take out.
     """
     if area is not None:
         luma = luma[max(area.top, 0) : area.bottom, max(area.left, 0) : area.right]
     height, width = luma.shape
     if height < 3 or width < 3:
         return EdgeEnergy(0.0, 0.0)
-    step = 1 if exact else min(height * width // _SAMPLED_PIXELS, height // 16) | 1
+    step = 1 if pixels is None else _line_step(height - 2, width, pixels)
     lines = range((height - 3) % step // 2, height - 2, step)
     memory, stride = flat(luma)
     on_axes, oblique = _sum_wedges(memory, stride, width, lines.start, lines.stop, step, gain**2)
     divisor = len(lines) * (width - 2) * gain
     return EdgeEnergy(on_axes / divisor, oblique / divisor)
+
+
+def _line_step(height: int, width: int, pixels: int) -> int:
+    """The odd spacing that comes nearest to a whole number of rounds of a block's lines."""
+    lines = max(round(pixels / (width * _BLOCK_LINES)) * _BLOCK_LINES, _LEAST_LINES)
+    return height // lines | 1
 
 
 def gradient_histogram(luma: Plane, *, reach: int = 128) -> NDArray[np.int64]:
