@@ -47,6 +47,11 @@ class Assembler:
         self._layout: _Layout | None = None
         self._held: list[_Held] = []
 
+    @property
+    def step_s(self) -> float:
+        """The usual time from one picture to the next."""
+        return 1 / ASSUMED_RATE if self._layout is None else self._layout.step_s
+
     def add(
         self, decoder: Decoder, frame: av.VideoFrame, clock_s: float = 0.0, shed_before: int = 0
     ) -> Iterator[Picture]:

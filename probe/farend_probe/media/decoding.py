@@ -54,6 +54,8 @@ class Decoder:
             self._notes.add("Some packets could not be decoded; decoding went on without them.")
             return []
 
-    def restart(self) -> None:
-        """Forget earlier pictures, before going on from a keyframe."""
+    def restart(self) -> int:
+        """Forget earlier pictures before a keyframe. Returns how many were never given out."""
+        unseen = len(self.decode(None))
         self._context.flush_buffers()
+        return unseen

@@ -14,7 +14,8 @@ from farend_probe.media.limits import DECODER_LIMIT, check_size
 from farend_probe.media.location import Kind, Location
 from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
-from farend_probe.media.relay import relay
+from farend_probe.media.pipes import PipeReader, open_pipe, open_relay
+from farend_probe.media.stopping import Stop
 from farend_probe.media.streams import choose_stream
 from farend_shared.errors import MediaError, UsageError
 
@@ -57,6 +58,12 @@ class Demuxer:
         return self._stream.frames
 
     @property
+    def chosen_pid(self) -> int | None:
+        """The stream's PID, if it is one of several in a multiplex."""
+        several = self.format_name == "mpegts" and len(self._container.streams.video) > 1
+        return self._stream.id if several else None
+
+    @property
     def has_an_end(self) -> bool:
         """Whether a network source is a recording: a file on a server, or a closed playlist."""
         if self.format_name in {"hls", "rtsp"}:
@@ -93,12 +100,16 @@ def reason(error: av.FFmpegError) -> str:
 
 
 @contextmanager
-def open_demuxer(location: Location, options: SourceOptions, notes: Notes) -> Iterator[Demuxer]:
+def open_demuxer(
+    location: Location, options: SourceOptions, notes: Notes, stop: Stop
+) -> Iterator[Demuxer]:
     """Open the source once. A `MediaError` says why not, and leaves naming it to the caller."""
     with ExitStack() as stack:
-        target = location.target
+        target: str | PipeReader = location.target
         if location.kind is Kind.RELAYED:
-            target = stack.enter_context(relay(location, options))
+            target = stack.enter_context(open_relay(location, options, stop))
+        elif location.kind is Kind.PIPE:
+            target = stack.enter_context(open_pipe(location, stop))
         container = stack.enter_context(_open_container(target, location, options))
         stream = choose_stream(container, options, notes)
         if stream.codec_context.width:
@@ -109,7 +120,9 @@ def open_demuxer(location: Location, options: SourceOptions, notes: Notes) -> It
         yield Demuxer(container, stream, Decoder(container, stream, options, notes))
 
 
-def _open_container(target: str, location: Location, options: SourceOptions) -> InputContainer:
+def _open_container(
+    target: str | PipeReader, location: Location, options: SourceOptions
+) -> InputContainer:
     format_name = options.input_format
     settings = DECODER_LIMIT | _PROTOCOL_OPTIONS.get(location.scheme, {})
     if _is_raw(location, options):
@@ -118,6 +131,7 @@ def _open_container(target: str, location: Location, options: SourceOptions) -> 
     timeouts = None
     if location.kind is not Kind.FILE:
         settings["analyzeduration"] = str(_ANALYSIS_S * av.time_base)
+    if location.kind in {Kind.NETWORK, Kind.DEVICE}:
         timeouts = _timeouts_s(location, options)
     try:
         return av.open(
@@ -129,13 +143,13 @@ def _open_container(target: str, location: Location, options: SourceOptions) -> 
             metadata_errors="replace",
         )
     except av.FFmpegError as error:
+        if isinstance(target, PipeReader) and not target.received_bytes:
+            raise MediaError("nothing arrived") from None
         raise MediaError(reason(error)) from None
 
 
 def _timeouts_s(location: Location, options: SourceOptions) -> tuple[float, float]:
     """How long FFmpeg may take to open, and to read a packet, before we connect afresh."""
-    if location.kind is Kind.PIPE:
-        return float("inf"), float("inf")  # A pipe cannot be opened again.
     patience_s = options.timeout_s
     if location.scheme.startswith("http"):
         patience_s += _LONGEST_SEGMENT_S

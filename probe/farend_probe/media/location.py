@@ -92,12 +92,15 @@ def _is_device_format(name: str | None) -> bool:
         container = av.ContainerFormat(name, "r")
     except ValueError:
         raise UsageError(f"FFmpeg has no input format called {name!r}") from None
-    return container.no_file and name not in {"image2", "rtsp", "rtp", "hls"}
+    return container.no_file and name not in {"image2", "rtsp", "rtp", "sap"}
 
 
 def _locate_stdin() -> Location:
     if os.isatty(0):
         raise UsageError("standard input is a terminal: pipe video into it, or name a source")
+    redirected = Path("/dev/stdin").resolve()
+    if redirected.is_file():
+        return _locate_path(redirected)
     return Location(Kind.PIPE, "pipe:0", "standard input")
 
 

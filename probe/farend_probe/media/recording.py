@@ -8,6 +8,7 @@ from farend_probe.media.demuxing import Demuxer, open_demuxer
 from farend_probe.media.location import Location
 from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
+from farend_probe.media.stopping import Stop
 from farend_probe.media.timeline import ASSUMED_RATE
 from farend_probe.picture import Picture
 from farend_shared.errors import MediaError
@@ -25,7 +26,7 @@ class Recording:
         self._location = location
         self._options = options
         self._notes = Notes()
-        self._stopped = False
+        self._stop = Stop()
         self.duration_s: float | None = None
         # Whatever is wrong with the file is found now, before any work is spent on it.
         pictures = self._decoded()
@@ -43,17 +44,20 @@ class Recording:
         return self._notes.sentences
 
     def stop(self) -> None:
-        self._stopped = True
+        self._stop.request()
 
     def __iter__(self) -> Iterator[Picture]:
         for picture in self._decoded() if self._still is None else _held(self._still):
-            if self._stopped:
+            if self._stop.requested:
                 return
             yield picture
 
     def _decoded(self) -> Generator[Picture, None, None]:
         try:
-            with open_demuxer(self._location, self._options, self._notes) as demuxer:
+            with (
+                self._stop.interrupting_ffmpeg(),
+                open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer,
+            ):
                 self.duration_s = demuxer.duration_s
                 yield from self._read(demuxer)
         except MediaError as error:

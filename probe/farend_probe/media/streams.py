@@ -26,17 +26,23 @@ def choose_stream(container: InputContainer, options: SourceOptions, notes: Note
         videos = _in_programme(container, videos, options.programme)
     if options.stream is not None:
         return _numbered(container, videos, options.stream)
+    return videos[0] if len(videos) == 1 else _first(container, videos, notes)
+
+
+def _first(container: InputContainer, videos: list[VideoStream], notes: Notes) -> VideoStream:
+    """By programme order, since stream indices depend on where a multiplex was joined."""
+    listed = [
+        (stream, f" of programme {number}")
+        for number, indices in _programmes(container).items()
+        for stream in videos
+        if stream.index in indices
+    ] or [(stream, "") for stream in videos]
     # A multiplex can list services that are off the air.
-    chosen = next((stream for stream in videos if stream.codec_context.width), videos[0])
-    if len(videos) > 1:
-        programmes = _programmes(container)
-        owner = next(
-            (f" of programme {n}" for n in programmes if chosen.index in programmes[n]), ""
-        )
-        notes.add(
-            f"Took the first of {len(videos)} video streams, {_name(container, chosen)}{owner}; "
-            "choose another with --programme or --stream."
-        )
+    chosen, owner = next((each for each in listed if each[0].codec_context.width), listed[0])
+    notes.add(
+        f"It has {len(videos)} video streams and the first was taken, "
+        f"{_name(container, chosen)}{owner}. Choose another with --programme or --stream."
+    )
     return chosen
 
 
@@ -71,9 +77,9 @@ def _in_programme(
 
 
 def _numbered(container: InputContainer, videos: list[VideoStream], number: int) -> VideoStream:
-    matches = [stream for stream in videos if stream.index == number]
-    if container.format.name == "mpegts":
-        matches += [stream for stream in videos if stream.id == number]
+    has_pids = container.format.name == "mpegts"
+    matches = [stream for stream in videos if has_pids and stream.id == number]
+    matches += [stream for stream in videos if stream.index == number]
     if not matches:
         choice = ", ".join(_name(container, stream) for stream in videos)
         raise MediaError(f"it has no video stream {number}; choose from {choice}")
@@ -87,9 +93,10 @@ def _name(container: InputContainer, stream: VideoStream) -> str:
 
 def _programmes(container: InputContainer) -> dict[int, set[int]]:
     """The stream indices of each programme. PyAV shows them only in FFmpeg's printed listing."""
-    with _log_level_lock:
+    # The outer capture swallows what other threads log meanwhile, which may hold passwords.
+    with _log_level_lock, av.logging.Capture(local=False):
         level = av.logging.get_level()
-        av.logging.set_level(av.logging.PANIC if level is None else level)
+        av.logging.set_level(av.logging.INFO)
         try:
             listing = container.dumps_format()
         finally:

@@ -1,0 +1,106 @@
+"""A live source: decoded as it arrives, never waited on for long, and never made to wait."""
+
+import time
+from collections.abc import Iterator
+
+from farend_probe.media.assembly import Assembler
+from farend_probe.media.backlog import Arrival
+from farend_probe.media.receiver import Receiver
+from farend_probe.media.shedding import MAX_LAG_S, Shedder
+from farend_probe.picture import NoSignal, Picture
+from farend_shared.errors import MediaError
+
+NO_SIGNAL_REPEAT_S = 1.0
+# A burst is given nearly its playing time. Being a little short, the allowance never piles up.
+_BURST_ALLOWANCE = 0.95
+_LONGEST_BURST_S = 60.0
+# Later than this, the decoder itself is too slow, and only skipping packets catches up.
+_HOPELESS_LAG_S = 10.0
+# Streams that refresh gradually may mark no keyframes.
+_MOST_PACKETS_TO_KEYFRAME = 300
+
+
+class LiveSource:
+    """A `Source` that decodes, in the reader's thread, what a `Receiver` has queued."""
+
+    live = True
+    rewindable = False
+    duration_s = None
+
+    def __init__(self, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self._assembler = Assembler(receiver.notes)
+        self._shedder = Shedder()
+        self._due_s = 0.0
+        """When a player would show the newest packet."""
+        self._silent_at_s = 0.0
+        self._packets_to_skip = 0
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._receiver.notes.sentences
+
+    def stop(self) -> None:
+        self._receiver.stop.request()
+
+    def __iter__(self) -> Iterator[Picture | NoSignal]:
+        receiver = self._receiver
+        self._due_s = time.monotonic()
+        self._note_signal()
+        seen_picture = False
+        while not receiver.stop.requested:
+            finished = receiver.finished
+            arrival, discarded = receiver.backlog.take()
+            if arrival is None and finished:
+                self._finish(seen_picture)
+                return
+            if arrival is not None:
+                for picture in self._pictures(arrival, discarded):
+                    seen_picture = True
+                    yield picture
+            if time.monotonic() >= self._silent_at_s:
+                yield NoSignal(time.monotonic())
+                self._silent_at_s = time.monotonic() + NO_SIGNAL_REPEAT_S
+
+    def _note_signal(self) -> None:
+        self._silent_at_s = max(self._due_s, time.monotonic()) + self._receiver.options.timeout_s
+
+    def _finish(self, seen_picture: bool) -> None:
+        if self._receiver.error is not None:
+            raise self._receiver.error
+        if not seen_picture:
+            raise MediaError(
+                f"{self._receiver.location.shown}: none of its pictures can be decoded"
+            )
+
+    def _pictures(self, arrival: Arrival, discarded: int) -> Iterator[Picture]:
+        due_s = max(arrival.clock_s, self._due_s + _BURST_ALLOWANCE * self._assembler.step_s)
+        self._due_s = min(due_s, max(self._due_s, arrival.clock_s + _LONGEST_BURST_S))
+        lag_s = 0.0 if arrival.can_wait else time.monotonic() - self._due_s
+        if self._skips(arrival, discarded, lag_s):
+            self._note_signal()
+            return
+        for frame in arrival.decoder.decode(arrival.packet):
+            if not self._shedder.sheds(lag_s):
+                shed = self._shedder.collect()
+                yield from self._assembler.add(arrival.decoder, frame, arrival.clock_s, shed)
+            self._note_signal()
+        if arrival.packet is None:
+            for picture in self._assembler.flush():
+                yield picture
+                self._note_signal()
+
+    def _skips(self, arrival: Arrival, discarded: int, lag_s: float) -> bool:
+        """Whether to leave a packet undecoded. Our own losses must not show as damage."""
+        self._shedder.count(discarded)
+        if discarded or lag_s > _HOPELESS_LAG_S:
+            self._packets_to_skip = _MOST_PACKETS_TO_KEYFRAME
+        if not self._packets_to_skip or arrival.packet is None:
+            return False
+        self._packets_to_skip -= 1
+        if self._packets_to_skip and (lag_s > MAX_LAG_S or not arrival.packet.is_keyframe):
+            self._shedder.count(1)
+            return True
+        self._packets_to_skip = 0
+        self._shedder.count(arrival.decoder.restart())
+        return False

@@ -1,0 +1,53 @@
+"""Stopping a reader promptly, even while it waits inside FFmpeg."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import av.container.core
+
+POLL_S = 0.05
+_LEAP_S = 1e6
+
+
+class Stop:
+    """A flag without a lock, so that a signal handler can raise it whatever it interrupted."""
+
+    requested = False
+
+    def request(self) -> None:
+        self.requested = True
+
+    def sleep_until(self, clock_s: float) -> None:
+        while not self.requested and (left_s := clock_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, POLL_S))
+
+    @contextmanager
+    def interrupting_ffmpeg(self) -> Iterator[None]:
+        """While in this block, a request makes this thread's reads in FFmpeg time out at once."""
+        _clock.stop = self
+        try:
+            yield
+        finally:
+            _clock.stop = None
+
+
+class _LeapingClock(threading.local):
+    """The clock of PyAV's timeouts: true, except that it races for a thread that must stop.
+
+    A timeout is the only way that PyAV offers to break off a read, and closing the container from
+    another thread can crash. Should PyAV stop consulting this, stopping only takes longer.
+    """
+
+    stop: Stop | None = None
+    _lead_s = 0.0
+
+    def monotonic(self) -> float:
+        if self.stop is not None and self.stop.requested:
+            self._lead_s += _LEAP_S
+        return time.monotonic() + self._lead_s
+
+
+_clock = _LeapingClock()
+vars(av.container.core)["time"] = _clock
