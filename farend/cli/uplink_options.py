@@ -13,7 +13,6 @@ from farend_shared.units import parse_duration, parse_size
 if TYPE_CHECKING:
     from farend_probe.uplink import Uplink
 
-_PANEL = "Collector"
 _SMALLEST_SPOOL_BYTES = 1_000_000
 
 CollectorUrl = Annotated[
@@ -22,7 +21,6 @@ CollectorUrl = Annotated[
         "--collector",
         metavar="URL",
         help="The collector, such as http://host:8400.",
-        rich_help_panel=_PANEL,
     ),
 ]
 Token = Annotated[
@@ -31,7 +29,6 @@ Token = Annotated[
         "--token",
         metavar="TEXT",
         help="An ingest token. FAREND_TOKEN keeps it out of the process list.",
-        rich_help_panel=_PANEL,
     ),
 ]
 Ca = Annotated[
@@ -40,7 +37,6 @@ Ca = Annotated[
         "--ca",
         metavar="FILE",
         help="Trust this PEM certificate for https, in place of the system's.",
-        rich_help_panel=_PANEL,
     ),
 ]
 SpoolFolder = Annotated[
@@ -49,7 +45,6 @@ SpoolFolder = Annotated[
         "--spool",
         metavar="FOLDER",
         help="Keep what is not yet sent on disk, so that it survives a restart.",
-        rich_help_panel=_PANEL,
     ),
 ]
 SpoolSize = Annotated[
@@ -59,7 +54,6 @@ SpoolSize = Annotated[
         metavar="SIZE",
         help="The spool's cap; past it the oldest goes.",
         show_default="256MB",
-        rich_help_panel=_PANEL,
     ),
 ]
 Patience = Annotated[
@@ -70,7 +64,6 @@ Patience = Annotated[
         help="How long to try an unreachable collector. A live probe that has reached it once, or"
         " has a spool, tries for as long as its source lasts.",
         show_default="5s at first, then 2min",
-        rich_help_panel=_PANEL,
     ),
 ]
 

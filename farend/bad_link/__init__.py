@@ -1,0 +1,1 @@
+"""A TCP relay that behaves like a thin, distant or unreliable link."""
