@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from farend_probe.media.decoding import Decoder, VideoPacket
 from farend_probe.media.stopping import POLL_S, Stop
@@ -11,14 +12,21 @@ MAX_BYTES = 128 * 2**20
 MAX_PACKETS = 8192
 
 
+class Delivery(Enum):
+    STEADY = auto()
+    IN_SEGMENTS = auto()
+    """Seconds at a time, with silence between."""
+    ON_DEMAND = auto()
+    """The sender waits for us, so nothing need ever be discarded."""
+
+
 @dataclass(frozen=True, slots=True)
 class Arrival:
     decoder: Decoder
     packet: "VideoPacket | None"
     """None when the connection has ended."""
     clock_s: float
-    can_wait: bool
-    """Whether the sender waits for us, so that nothing need ever be discarded."""
+    delivery: Delivery
 
     @property
     def size(self) -> int:
@@ -42,7 +50,7 @@ class Backlog:
         """When full, wait if the sender can, and otherwise discard the oldest."""
         with self._changed:
             while self._bytes >= MAX_BYTES or len(self._arrivals) >= MAX_PACKETS:
-                if arrival.can_wait and not self._stop.requested:
+                if arrival.delivery is Delivery.ON_DEMAND and not self._stop.requested:
                     self._changed.wait(POLL_S)
                 else:
                     self._discarded += self._pop().packet is not None

@@ -35,7 +35,7 @@ class Decoder:
             guessed_rate=float(stream.guessed_rate or 0),
             average_rate=float(stream.average_rate or 0),
             given_rate=options.raw_rate,
-            may_jump=bool(container.format.flags & Flags.ts_discont.value),
+            may_jump=Flags.ts_discont in Flags(container.format.flags),
         )
 
     def pixel_aspect(self, frame: av.VideoFrame) -> float:

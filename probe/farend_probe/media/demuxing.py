@@ -1,5 +1,7 @@
 """One opening of a source, and the packets of its video."""
 
+import math
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
@@ -17,10 +19,13 @@ from farend_probe.media.options import SourceOptions
 from farend_probe.media.pipes import PipeReader, open_pipe, open_relay
 from farend_probe.media.stopping import Stop
 from farend_probe.media.streams import choose_stream
+from farend_probe.media.truncation import Extent, declared_duration_s
 from farend_shared.errors import MediaError, UsageError
 
+TIMED_OUT = "nothing arrived in time"
 _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
 _ANALYSIS_S = 2
+_OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
 _MAX_READ_ERRORS = 100
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
@@ -36,37 +41,29 @@ _PROTOCOL_OPTIONS = {
 class Demuxer:
     """The chosen video stream of an open container."""
 
-    def __init__(self, container: InputContainer, stream: VideoStream, decoder: Decoder) -> None:
+    def __init__(
+        self, container: InputContainer, stream: VideoStream, decoder: Decoder, patience_s: float
+    ) -> None:
         self._container = container
         self._stream = stream
+        self._patience_s = patience_s
         self.decoder = decoder
-        self.format_name = container.format.name
+        self.in_segments = container.format.name == "hls"
+        self.duration_s = declared_duration_s(container, stream)
+        self.extent = Extent(container, stream)
         self.failure: str | None = None
         """Why the packets ended, unless it was the end of the stream."""
 
     @property
-    def duration_s(self) -> float | None:
-        """The length that the container declares, if it does."""
-        stream, container = self._stream, self._container
-        if stream.duration and stream.time_base:
-            return float(stream.duration * stream.time_base)
-        return container.duration / av.time_base if container.duration else None
-
-    @property
-    def declared_packets(self) -> int:
-        """How many packets the container's index promises; 0 if it has none."""
-        return self._stream.frames
-
-    @property
     def chosen_pid(self) -> int | None:
         """The stream's PID, if it is one of several in a multiplex."""
-        several = self.format_name == "mpegts" and len(self._container.streams.video) > 1
+        several = self._container.format.name == "mpegts" and len(self._container.streams.video) > 1
         return self._stream.id if several else None
 
     @property
     def has_an_end(self) -> bool:
         """Whether a network source is a recording: a file on a server, or a closed playlist."""
-        if self.format_name in {"hls", "rtsp"}:
+        if self._container.format.name in {"hls", "rtsp"}:
             return bool(self._container.duration)
         return bool(self._container.size)
 
@@ -75,25 +72,36 @@ class Demuxer:
         errors = 0
         while errors < _MAX_READ_ERRORS:
             try:
-                for packet in self._container.demux(self._stream):
-                    if packet.size:
-                        errors = 0
-                        yield packet
+                for packet in self._timely(self._container.demux(self._stream)):
+                    errors, self.failure = 0, None
+                    yield packet
             except (av.InvalidDataError, av.BlockingIOError) as error:
                 errors += 1
-                self.failure = reason(error)
+                self.failure = _reason(error)
                 continue
             except av.FFmpegError as error:
-                self.failure = reason(error)
+                self.failure = _reason(error)
+            except TimeoutError:
+                self.failure = TIMED_OUT
             except IndexError:  # PyAV trips at the end over streams that appeared after opening.
                 pass
             return
 
+    def _timely(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:
+        """On a timeout FFmpeg first gives out its half-made packets, which are no signal."""
+        asked_s = time.monotonic()
+        for packet in packets:
+            if time.monotonic() - asked_s >= self._patience_s:
+                raise TimeoutError
+            if packet.size:
+                yield packet
+            asked_s = time.monotonic()
 
-def reason(error: av.FFmpegError) -> str:
+
+def _reason(error: av.FFmpegError) -> str:
     """FFmpeg's words without the location, which may hold a password."""
     if isinstance(error, av.ExitError):
-        return "nothing arrived in time"
+        return TIMED_OUT
     if isinstance(error, av.InvalidDataError | av.EOFError):
         return "it is not video that FFmpeg can read, or it is damaged"
     return str(error.strerror).lower()
@@ -117,7 +125,8 @@ def open_demuxer(
         for other in container.streams:
             if other.index != stream.index:
                 other.discard = Discard.all  # Also spares HLS from fetching other renditions.
-        yield Demuxer(container, stream, Decoder(container, stream, options, notes))
+        decoder = Decoder(container, stream, options, notes)
+        yield Demuxer(container, stream, decoder, _patience_s(location, options))
 
 
 def _open_container(
@@ -128,11 +137,14 @@ def _open_container(
     if _is_raw(location, options):
         format_name = "rawvideo"
         settings |= _raw_settings(location, options)
+    elif options.raw_rate is not None and location.path and not location.path.exists():
+        settings["framerate"] = _as_ratio(options.raw_rate)  # Numbered pictures.
     timeouts = None
     if location.kind is not Kind.FILE:
         settings["analyzeduration"] = str(_ANALYSIS_S * av.time_base)
     if location.kind in {Kind.NETWORK, Kind.DEVICE}:
-        timeouts = _timeouts_s(location, options)
+        patience_s = _patience_s(location, options)
+        timeouts = patience_s + _OPENING_S, patience_s
     try:
         return av.open(
             target,
@@ -145,15 +157,25 @@ def _open_container(
     except av.FFmpegError as error:
         if isinstance(target, PipeReader) and not target.received_bytes:
             raise MediaError("nothing arrived") from None
-        raise MediaError(reason(error)) from None
+        if isinstance(error, av.InvalidDataError) and _is_mp4(location):
+            raise MediaError(
+                "it is an MP4 file without a whole index: truncated or unfinished"
+            ) from None
+        raise MediaError(_reason(error)) from None
 
 
-def _timeouts_s(location: Location, options: SourceOptions) -> tuple[float, float]:
-    """How long FFmpeg may take to open, and to read a packet, before we connect afresh."""
-    patience_s = options.timeout_s
-    if location.scheme.startswith("http"):
-        patience_s += _LONGEST_SEGMENT_S
-    return patience_s + 5 * _ANALYSIS_S, patience_s
+def _patience_s(location: Location, options: SourceOptions) -> float:
+    """How long to wait for a packet before connecting afresh."""
+    if location.kind in {Kind.FILE, Kind.PIPE}:
+        return math.inf
+    return options.timeout_s + (_LONGEST_SEGMENT_S if location.scheme.startswith("http") else 0)
+
+
+def _is_mp4(location: Location) -> bool:
+    if location.kind is not Kind.FILE or location.path is None or not location.path.is_file():
+        return False
+    with location.path.open("rb") as file:
+        return file.read(8)[4:] == b"ftyp"
 
 
 def _is_raw(location: Location, options: SourceOptions) -> bool:
@@ -179,5 +201,9 @@ def _raw_settings(location: Location, options: SourceOptions) -> dict[str, str]:
     return {
         "video_size": "{}x{}".format(*options.raw_size),
         "pixel_format": options.raw_pixel_format,
-        "framerate": str(Fraction(options.raw_rate).limit_denominator(1001)),
+        "framerate": _as_ratio(options.raw_rate),
     }
+
+
+def _as_ratio(rate: float) -> str:
+    return str(Fraction(rate).limit_denominator(1001))

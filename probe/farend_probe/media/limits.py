@@ -6,6 +6,7 @@ from farend_shared.video import MAX_PIXELS, MAX_SIDE, MIN_SIDE
 # Decoders count the padding of their buffers too.
 DECODER_LIMIT = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
 LARGEST = f"{MAX_SIDE}x{MAX_PIXELS // MAX_SIDE}"
+UNDECODABLE = f"none of its pictures can be decoded: damaged, or larger than the limit of {LARGEST}"
 
 
 def check_size(width: int, height: int) -> None:

@@ -4,7 +4,8 @@ import time
 from collections.abc import Iterator
 
 from farend_probe.media.assembly import Assembler
-from farend_probe.media.backlog import Arrival
+from farend_probe.media.backlog import Arrival, Delivery
+from farend_probe.media.limits import UNDECODABLE
 from farend_probe.media.receiver import Receiver
 from farend_probe.media.shedding import MAX_LAG_S, Shedder
 from farend_probe.picture import NoSignal, Picture
@@ -33,6 +34,7 @@ class LiveSource:
         self._shedder = Shedder()
         self._due_s = 0.0
         """When a player would show the newest packet."""
+        self._in_segments = False
         self._silent_at_s = 0.0
         self._packets_to_skip = 0
 
@@ -63,20 +65,21 @@ class LiveSource:
                 self._silent_at_s = time.monotonic() + NO_SIGNAL_REPEAT_S
 
     def _note_signal(self) -> None:
-        self._silent_at_s = max(self._due_s, time.monotonic()) + self._receiver.options.timeout_s
+        # The gap after a segment is no silence until that segment would have been played.
+        quiet_from_s = max(self._due_s if self._in_segments else 0.0, time.monotonic())
+        self._silent_at_s = quiet_from_s + self._receiver.options.timeout_s
 
     def _finish(self, seen_picture: bool) -> None:
         if self._receiver.error is not None:
             raise self._receiver.error
         if not seen_picture:
-            raise MediaError(
-                f"{self._receiver.location.shown}: none of its pictures can be decoded"
-            )
+            raise MediaError(f"{self._receiver.location.shown}: {UNDECODABLE}")
 
     def _pictures(self, arrival: Arrival, discarded: int) -> Iterator[Picture]:
+        self._in_segments = arrival.delivery is Delivery.IN_SEGMENTS
         due_s = max(arrival.clock_s, self._due_s + _BURST_ALLOWANCE * self._assembler.step_s)
         self._due_s = min(due_s, max(self._due_s, arrival.clock_s + _LONGEST_BURST_S))
-        lag_s = 0.0 if arrival.can_wait else time.monotonic() - self._due_s
+        lag_s = 0.0 if arrival.delivery is Delivery.ON_DEMAND else time.monotonic() - self._due_s
         if self._skips(arrival, discarded, lag_s):
             self._note_signal()
             return

@@ -1,5 +1,7 @@
 """A decoder's frame as upright, 8-bit, limited-range 4:2:0 planes."""
 
+from typing import cast
+
 import av
 import numpy as np
 from av.video.plane import VideoPlane
@@ -22,7 +24,8 @@ _FIELD_ORDERS = {2: Scan.TOP_FIRST, 3: Scan.BOTTOM_FIRST, 4: Scan.TOP_FIRST, 5: 
 
 def view(plane: VideoPlane) -> Plane:
     """An 8-bit plane's own memory, which the array keeps alive."""
-    return np.ndarray((plane.height, plane.width), np.uint8, plane, 0, (plane.line_size, 1))
+    memory = cast(memoryview, plane)
+    return np.ndarray((plane.height, plane.width), np.uint8, memory, 0, (plane.line_size, 1))
 
 
 def _is_rgb(frame: av.VideoFrame) -> bool:

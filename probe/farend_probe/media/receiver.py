@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import dropwhile
 
-from farend_probe.media.backlog import Arrival, Backlog
+from farend_probe.media.backlog import Arrival, Backlog, Delivery
 from farend_probe.media.decoding import VideoPacket
-from farend_probe.media.demuxing import Demuxer, open_demuxer
+from farend_probe.media.demuxing import TIMED_OUT, Demuxer, open_demuxer
 from farend_probe.media.location import Kind, Location
 from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
@@ -95,23 +95,25 @@ class Receiver:
                 # Streams are numbered as they turn up, which differs with each connection.
                 self.options = replace(self.options, stream=demuxer.chosen_pid)
             finite = recording or self.location.kind is Kind.PIPE
-            self._pass_on(demuxer, can_wait=finite)
+            self._pass_on(demuxer, finite=finite)
             if finite and demuxer.failure:
                 self.notes.add(f"It broke off early: {demuxer.failure}.")
             return None if finite else demuxer.failure or "the stream has ended"
 
-    def _pass_on(self, demuxer: Demuxer, *, can_wait: bool) -> None:
+    def _pass_on(self, demuxer: Demuxer, *, finite: bool) -> None:
         packets = demuxer.packets()
-        if demuxer.format_name == "hls":
-            packets = self._unheard(packets)
+        delivery = Delivery.ON_DEMAND if finite else Delivery.STEADY
+        if demuxer.in_segments and not finite:
+            packets, delivery = self._unheard(packets), Delivery.IN_SEGMENTS
         for packet in packets:
             if self.stop.requested:
                 return
             if self._complaint:
                 self._complaint = ""
                 log.info("Receiving %s", self.location.shown)
-            self.backlog.put(Arrival(demuxer.decoder, packet, time.monotonic(), can_wait))
-        self.backlog.put(Arrival(demuxer.decoder, None, time.monotonic(), can_wait))
+            self.backlog.put(Arrival(demuxer.decoder, packet, time.monotonic(), delivery))
+        if demuxer.failure != TIMED_OUT:  # The decoder's last pictures would be stale by now.
+            self.backlog.put(Arrival(demuxer.decoder, None, time.monotonic(), delivery))
 
     def _unheard(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:
         """A stalled playlist offers its last segments again, which must not pass for a signal."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from farend_probe.media.assembly import Assembler
 from farend_probe.media.demuxing import Demuxer, open_demuxer
+from farend_probe.media.limits import UNDECODABLE
 from farend_probe.media.location import Location
 from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
@@ -33,7 +34,7 @@ class Recording:
         first_two = [next(pictures, None), next(pictures, None)]
         pictures.close()
         if first_two[0] is None:
-            raise MediaError(f"{location.shown}: none of its pictures can be decoded")
+            raise MediaError(f"{location.shown}: {UNDECODABLE}")
         self._still = first_two[0] if first_two[1] is None else None
         if self._still is not None:
             self.duration_s = STILL_S
@@ -66,11 +67,16 @@ class Recording:
     def _read(self, demuxer: Demuxer) -> Iterator[Picture]:
         decoder, assembler = demuxer.decoder, Assembler(self._notes)
         for packet in demuxer.packets():
+            demuxer.extent.add(packet)
             for frame in decoder.decode(packet):
                 yield from assembler.add(decoder, frame)
         for frame in decoder.decode(None):
             yield from assembler.add(decoder, frame)
         yield from assembler.flush()
+        if warning := demuxer.extent.warning():
+            self._notes.add(warning)
+        elif demuxer.failure and not self._stop.requested:
+            self._notes.add(f"It was measured as far as it could be read: {demuxer.failure}.")
 
 
 def _held(still: Picture) -> Iterator[Picture]:

@@ -98,7 +98,7 @@ def _programmes(container: InputContainer) -> dict[int, set[int]]:
         level = av.logging.get_level()
         av.logging.set_level(av.logging.INFO)
         try:
-            listing = container.dumps_format()
+            listing = container.dumps_format()  # type: ignore[attr-defined]
         finally:
             av.logging.set_level(level)
     programmes: dict[int, set[int]] = {}
