@@ -10,6 +10,8 @@ _BUSY_SHARE = 0.9
 _SLOW_EXCHANGES = 2
 """One slow exchange is a hiccup; so many in a row are a weak link."""
 _FAST_EXCHANGES = 3
+_LEAST_WORTH_S = 0.5
+"""An exchange smaller than so much of the steady traffic says nothing about the link's rate."""
 _TIMER_NOISE_S = 0.002
 _FIRST_HOLD_S = 4.0
 _LONGEST_HOLD_S = 300.0
@@ -47,20 +49,20 @@ class Adaptation:
     def observe(self, *, size: int, slices: int, took_s: float, now_s: float) -> None:
         """Take in an exchange of `size` bytes, both ways together, that carried `slices`."""
         self._quickest = min(self._quickest or (took_s, size), (took_s, size))
-        if not slices:
+        steady_bytes = STEADY_SHARE * RUNGS[self.layers - 1].budget_bps / 8
+        worth_s = max(slices, size / steady_bytes)
+        if worth_s < _LEAST_WORTH_S:
             return
         transfer_s = max(took_s - self.round_trip_s, _TIMER_NOISE_S)
-        # The quickest exchange's own bytes are inside the round trip, unless it was a full batch.
-        extra_bytes = max(size - self._quickest[1], size // 2)
-        carried_bps = 8 * extra_bytes / transfer_s
-        if transfer_s > _BUSY_SHARE * slices:
+        if transfer_s > _BUSY_SHARE * max(1.0, worth_s):
             self._fast_bps.clear()
-            self._slow_bps.append(carried_bps)
+            self._slow_bps.append(8 * size / transfer_s)
             if len(self._slow_bps) >= _SLOW_EXCHANGES:
                 self.step_down(max(self._slow_bps), now_s)
         else:
             self._slow_bps.clear()
-            self._fast_bps.append(carried_bps)
+            # To climb, err low: the quickest exchange's bytes may be hidden in the round trip.
+            self._fast_bps.append(8 * max(size - self._quickest[1], size // 2) / transfer_s)
             self._climb(now_s)
 
     def step_down(self, carried_bps: float, now_s: float) -> None:

@@ -166,7 +166,7 @@ class Conversation:
 
     def _heartbeat(self, transport_overhead: Traffic, now_s: float) -> Batch:
         want = None
-        if self._point is not None and not self.finishing:
+        if self._point is not None and not (self.finishing or self._failures):
             max_bytes = self._pace.reply_bytes(transport_overhead, now_s)
             want = self.inbox.want(layers=self._pace.layers, max_bytes=max_bytes)
         return Batch(

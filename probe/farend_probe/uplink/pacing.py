@@ -23,6 +23,8 @@ _IN_FLIGHT_S = 1.0
 _LONGEST_BATCH_S = 4.0
 _LIVE_HEARTBEAT_S = 1.25
 _LIVE_TIMEOUT_S = 5.0
+_STEEPEST_GUESS = 6
+"""A timeout gives no rate, so it lowers the assumed one by no more than this factor."""
 
 _FILE_BATCH_SLICES = 4
 _FILE_HEARTBEAT_S = 2.0
@@ -94,6 +96,7 @@ class LivePace:
         self._credit_bytes = 0.0
         self._load_bytes = 0
         self._unanswered_bps: float | None = None
+        self._last_answered = False
 
     @property
     def layers(self) -> int:
@@ -174,17 +177,19 @@ class LivePace:
 
     def _adapt(self, outcome: Outcome) -> None:
         took_s = outcome.ended_s - outcome.started_s
-        unanswered_bps, self._unanswered_bps = self._unanswered_bps, None
-        if outcome.timed_out and outcome.slices:
-            self._unanswered_bps = 8 * outcome.traffic.sent / took_s
-        elif outcome.answered:
-            size = sum(outcome.traffic)
-            self._link.observe(
-                size=size, slices=outcome.slices, took_s=took_s, now_s=outcome.ended_s
-            )
-            # A heartbeat passes right after a full batch did not: a weak link, not an outage.
-            if unanswered_bps is not None:
-                self._link.step_down(unanswered_bps, outcome.ended_s)
+        link, unanswered_bps = self._link, self._unanswered_bps
+        self._unanswered_bps = None
+        if outcome.timed_out and self._last_answered:
+            at_most_bps = 8 * outcome.traffic.sent / took_s
+            self._unanswered_bps = max(at_most_bps, link.rate_bps / _STEEPEST_GUESS)
+        self._last_answered = outcome.answered
+        if not outcome.answered:
+            return
+        size = sum(outcome.traffic)
+        link.observe(size=size, slices=outcome.slices, took_s=took_s, now_s=outcome.ended_s)
+        # A heartbeat passes at once where a full exchange did not: a weak link, not an outage.
+        if unanswered_bps and took_s < 3 * link.round_trip_s + 8 * size / RUNGS[0].budget_bps:
+            link.step_down(unanswered_bps, outcome.ended_s)
 
 
 class FilePace:
