@@ -37,6 +37,13 @@ class Estimates(Result):
     psnr_error_db: float | None = None
 
 
+class SamplingErrors(Result):
+    """The part of each estimate's standard error that averages away over time."""
+
+    vmaf: float = 0.0
+    psnr_db: float = 0.0
+
+
 class Causes(Result):
     """The points that each cause costs. They add up to 100 less the score."""
 
@@ -85,3 +92,11 @@ class Measurement(Result):
     """Local damage plain enough to be a `picture_damage` event."""
     weight: float = 1.0
     """The seconds of picture behind it."""
+    sampling_errors: SamplingErrors = SamplingErrors()
+    partial_weights: dict[str, float] = {}
+    """The seconds behind `estimates`, `parameters` or `tiling`, where fewer than `weight`."""
+
+    def seconds_of(self, part: str) -> float:
+        """The seconds behind `estimates`, `parameters` or `tiling`."""
+        absent = self.estimates.vmaf is None if part == "estimates" else getattr(self, part) is None
+        return 0.0 if absent else self.partial_weights.get(part, self.weight)

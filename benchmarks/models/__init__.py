@@ -1,0 +1,1 @@
+"""Rebuilds the shipped models, and the figures of `docs/accuracy.md`, from a corpus."""

@@ -1,0 +1,142 @@
+"""Models: the fitted weights of a score and of the VMAF estimate, kept as versioned JSON."""
+
+import json
+from functools import cache, cached_property
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from farend_collector.quality.evidence import Evidence
+from farend_collector.quality.measurement import Result
+from farend_collector.quality.terms import CAUSES, DESCRIPTOR_COUNT
+from farend_shared.errors import UsageError
+from farend_shared.messages import Name
+from farend_shared.quantisers import Values
+from farend_shared.text import read_text
+
+FORMAT = 1
+SHIPPED = ("farend", "wolf-pinson")
+
+Number = Annotated[float, Field(ge=-1e6, le=1e6)]
+Size = Annotated[float, Field(ge=0, le=1e6)]
+Row = Annotated[list[Number], Field(min_length=DESCRIPTOR_COUNT, max_length=DESCRIPTOR_COUNT)]
+
+
+class ScoreWeights(Result):
+    least: int
+    """They apply from this rung, or this number of cells, up to the next set's."""
+    weights: dict[str, Size]
+
+    @model_validator(mode="after")
+    def _known_impairments(self) -> Self:
+        if unknown := self.weights.keys() - CAUSES.keys():
+            raise ValueError(f"{min(unknown)[:40]!r} is not an impairment")
+        return self
+
+
+class VmafWeights(Result):
+    least: int
+    """They apply from this rung up to the next set's."""
+    weights: list[Number]
+    model_error: Size
+    """The standard error that remains however long the clip."""
+    sampling_error: Size
+    """The standard error of one second that averages away over many."""
+
+
+class Basis(Result):
+    """Standardised descriptors, and Gaussian bumps around typical ones."""
+
+    mean: Row
+    inverse_scale: Row
+    prototypes: Annotated[list[Row], Field(min_length=1, max_length=1000)]
+
+    @cached_property
+    def _arrays(self) -> tuple[Values, Values, Values]:
+        return np.array(self.mean), np.array(self.inverse_scale), np.array(self.prototypes)
+
+    @property
+    def size(self) -> int:
+        return 1 + len(self.mean) + len(self.prototypes)
+
+    def expand(self, descriptors: Values) -> Values:
+        """Second by term, from second by descriptor."""
+        mean, inverse_scale, prototypes = self._arrays
+        standard = (descriptors - mean) * inverse_scale
+        bumps = np.exp(-((standard[:, None] - prototypes) ** 2).sum(-1))
+        return np.concatenate([np.ones((len(standard), 1)), standard, bumps], 1)
+
+
+class VmafEstimator(Result):
+    basis: Basis
+    rungs: Annotated[list[VmafWeights], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _one_weight_a_term(self) -> Self:
+        if any(len(rung.weights) != self.basis.size for rung in self.rungs):
+            raise ValueError(f"each rung needs {self.basis.size} weights")
+        return self
+
+    def weights_for(self, rung: int) -> VmafWeights:
+        return next((r for r in reversed(self.rungs) if r.least <= rung), self.rungs[0])
+
+
+class Model(Result):
+    format: Literal[1] = 1
+    name: Name
+    """Stored with every result that it makes."""
+    description: str = ""
+    weights_follow: Literal["rung", "cells"] = "rung"
+    score: Annotated[list[ScoreWeights], Field(min_length=1)]
+    vmaf: VmafEstimator | None = None
+    """Without one, the shipped `farend` model's is used."""
+
+    def weights_for(self, evidence: Evidence) -> dict[str, float]:
+        level = evidence.rung if self.weights_follow == "rung" else evidence.cells
+        return next((s for s in reversed(self.score) if s.least <= level), self.score[0]).weights
+
+    @property
+    def estimator(self) -> VmafEstimator:
+        estimator = self.vmaf or _shipped("farend").vmaf
+        assert estimator is not None
+        return estimator
+
+
+def load_model(name_or_path: str | Path) -> Model:
+    """A shipped model by its name, or a model file that `farend fit` wrote."""
+    if name_or_path in SHIPPED:
+        return _shipped(str(name_or_path))
+    path = Path(name_or_path)
+    if not path.suffix and len(path.parts) <= 1 and not path.exists():
+        raise UsageError(
+            f"{str(name_or_path)[:80]!r} is not a model here: use {', '.join(SHIPPED)},"
+            " or a file from `farend fit`"
+        )
+    return _parse(read_text(path), path)
+
+
+@cache
+def _shipped(name: str) -> Model:
+    file = resources.files(__package__) / "models" / f"{name}.json"
+    return _parse(file.read_text("utf-8"), name)
+
+
+def _parse(text: str, origin: str | Path) -> Model:
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise UsageError(f"{origin} is not a model: it is not JSON ({error})") from None
+    if isinstance(content, dict) and content.get("format", FORMAT) != FORMAT:
+        raise UsageError(
+            f"{origin} is a model of format {str(content['format'])[:20]}, and this version of"
+            f" Farend reads format {FORMAT}"
+        )
+    try:
+        return Model.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(str(part) for part in first["loc"]) or "the file"
+        raise UsageError(f"{origin} is not a model: {place}: {first['msg']}") from None

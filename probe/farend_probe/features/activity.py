@@ -1,0 +1,186 @@
+"""Wolf & Pinson's programmable filters: one pass over a picture, summed over a grid of any size.
+
+Spatial activity is the mean of |horizontal difference| + |vertical difference|, temporal activity
+the mean |difference from an earlier frame|, and chroma activity the mean of |Cb| + |Cr|. The
+spatial-temporal feature is the product of the first two, which the collector forms.
+"""
+
+from enum import IntEnum
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.features import chance
+from farend_probe.kernel import kernel
+from farend_probe.picture import Plane
+
+Indices = NDArray[np.int64]
+
+FOLDED_COLUMNS = 256
+_NEUTRAL = 128
+_LINES_PER_FLUSH = 64  # So many lines of the largest term still fit the 16-bit column sums.
+
+
+class Sum(IntEnum):
+    """What is summed over each cell. Chroma sums have half as many samples as luma sums."""
+
+    LUMA = 0
+    SIGNED = 1
+    """Luma times a fixed random sign: the two ends' difference is a sample of the error."""
+    SPATIAL = 2
+    TEMPORAL = 3
+    CB = 4
+    CR = 5
+    CHROMA = 6
+
+
+class Cells(NamedTuple):
+    """A grid over some of a picture's lines."""
+
+    lines: Indices
+    """The lines that are read. Each has another below it."""
+    line_edges: Indices
+    """Row r of the grid holds `lines[line_edges[r] : line_edges[r + 1]]`."""
+    column_edges: Indices
+    """Even. The last has a column to its right."""
+    zones: NDArray[np.uint8]
+    """For each cell, which of two sets of signed column sums it adds to."""
+
+
+class FlatPlanes(NamedTuple):
+    """A picture as `flat` gives it, for the kernels."""
+
+    y: Plane
+    y_stride: int
+    cb: Plane
+    cb_stride: int
+    cr: Plane
+    cr_stride: int
+
+
+class Activity(NamedTuple):
+    sums: NDArray[np.int32] | NDArray[np.int64]
+    """`Sum` by row by column."""
+    signed_columns: NDArray[np.int32]
+    """Zone by column of pixels, the columns folded onto `FOLDED_COLUMNS`."""
+
+
+class ActivityFilter:
+    """Measures successive pictures, and remembers the lines that temporal activity needs."""
+
+    def __init__(self, cells: Cells, motion_lag: int) -> None:
+        self._cells = cells
+        width = int(cells.column_edges[-1] - cells.column_edges[0])
+        self._earlier = np.zeros((motion_lag, len(cells.lines), width), np.uint8)
+        self._sign_starts = chance.sign_starts(len(cells.lines), "lines")
+        self._turn = 0
+        largest_cell = np.diff(cells.line_edges).max() * np.diff(cells.column_edges).max()
+        self._sum_type = np.int32 if largest_cell * 510 < 2**31 else np.int64
+        ones = np.ones(cells.column_edges[-1] + 2, np.uint8)
+        self.unit = self.measure(FlatPlanes(ones, 0, ones, 0, ones, 0))
+        """The sums of a picture of ones: what one level of offset adds, and the sample counts."""
+
+    def measure(self, planes: FlatPlanes) -> Activity:
+        earlier = self._earlier[self._turn]
+        self._turn = (self._turn + 1) % len(self._earlier)
+        sums = np.zeros((len(Sum), *self._cells.zones.shape), self._sum_type)
+        columns = np.zeros((2, FOLDED_COLUMNS), np.int32)
+        _sum_cells(
+            *planes, *self._cells,
+            earlier, _short_signs(), self._sign_starts, sums, columns,
+        )  # fmt: skip
+        return Activity(sums, columns)
+
+
+@cache
+def _short_signs() -> NDArray[np.int8]:
+    return chance.signs().astype(np.int8)
+
+
+@kernel
+def _sum_cells(
+    y: Plane, y_stride: int, cb: Plane, cb_stride: int, cr: Plane, cr_stride: int,
+    lines: Indices, line_edges: Indices, column_edges: Indices, zones: NDArray[np.uint8],
+    earlier: Plane, signs: NDArray[np.int8], sign_starts: Indices,
+    sums: NDArray[np.int32], folded: NDArray[np.int32],
+) -> None:  # fmt: skip
+    left, width = column_edges[0], earlier.shape[1]
+    columns = np.empty((sums.shape[0], width), np.int16)
+    signed_columns = np.zeros((len(folded), width), np.int32)
+    for row in range(len(line_edges) - 1):
+        for first in range(line_edges[row], line_edges[row + 1], _LINES_PER_FLUSH):
+            columns[:] = 0
+            for number in range(first, min(first + _LINES_PER_FLUSH, line_edges[row + 1])):
+                line = lines[number]
+                here = y[line * y_stride + left :]
+                _add_luma(
+                    here, here[y_stride:], earlier[number], signs[sign_starts[number] :], columns
+                )
+                _add_chroma(
+                    cb[line // 2 * cb_stride + left // 2 :],
+                    cr[line // 2 * cr_stride + left // 2 :],
+                    columns,
+                )
+            _flush(columns, column_edges, zones[row], sums, row, signed_columns)
+    for zone in range(len(folded)):
+        for x in range(width):
+            folded[zone, x % FOLDED_COLUMNS] += signed_columns[zone, x]
+
+
+@kernel
+def _add_luma(
+    here: Plane, below: Plane, earlier: Plane, signs: NDArray[np.int8], columns: NDArray[np.int16]
+) -> None:
+    luma, signed, spatial, temporal = columns[0], columns[1], columns[2], columns[3]
+    right = here[1:]
+    for x in range(len(earlier)):
+        value = here[x]
+        luma[x] += value
+        signed[x] += value * signs[x]
+    for x in range(len(earlier)):
+        value, beside, under, before = here[x], right[x], below[x], earlier[x]
+        across = np.uint8(max(value, beside) - min(value, beside))
+        down = np.uint8(max(value, under) - min(value, under))
+        spatial[x] += across + down
+        temporal[x] += np.uint8(max(value, before) - min(value, before))
+        earlier[x] = value
+
+
+@kernel
+def _add_chroma(cb: Plane, cr: Plane, columns: NDArray[np.int16]) -> None:
+    blue, red, chroma = columns[4], columns[5], columns[6]
+    neutral = np.uint8(_NEUTRAL)
+    for x in range(columns.shape[1] // 2):
+        b, r = cb[x], cr[x]
+        blue[x] += b
+        red[x] += r
+        chroma[x] += np.uint8(max(b, neutral) - min(b, neutral)) + np.uint8(
+            max(r, neutral) - min(r, neutral)
+        )
+
+
+@kernel
+def _flush(
+    columns: NDArray[np.int16], column_edges: Indices, zones: NDArray[np.uint8],
+    sums: NDArray[np.int32], row: int, signed_columns: NDArray[np.int32],
+) -> None:  # fmt: skip
+    one = np.uint64(1)  # Unsigned indices spare the check for negative ones, which stops vectors.
+    for cell in range(len(zones)):
+        start = np.uint64(column_edges[cell] - column_edges[0])
+        stop = np.uint64(column_edges[cell + 1] - column_edges[0])
+        zone = zones[cell]
+        luma = signed = spatial = temporal = blue = red = chroma = np.int32(0)
+        for x in range(start, stop):
+            luma = np.int32(luma + columns[0, x])
+            signed = np.int32(signed + columns[1, x])
+            spatial = np.int32(spatial + columns[2, x])
+            temporal = np.int32(temporal + columns[3, x])
+            signed_columns[zone, x] += columns[1, x]
+        for x in range(start >> one, stop >> one):
+            blue = np.int32(blue + columns[4, x])
+            red = np.int32(red + columns[5, x])
+            chroma = np.int32(chroma + columns[6, x])
+        for kind, total in enumerate((luma, signed, spatial, temporal, blue, red, chroma)):
+            sums[kind, row, cell] += total

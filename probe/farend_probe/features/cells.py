@@ -1,0 +1,67 @@
+"""Lays the grids and the patches of a profile onto a picture's pixels."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.features.activity import Cells, Indices
+from farend_shared import geometry
+from farend_shared.geometry import PATCH_SIDE, Shape, Zone
+from farend_shared.video import Rect, Region, VideoFormat
+
+_SAMPLED_PIXELS = 140_000
+_WIDEST_LINE_STEP = 13
+"""So that damage 64 lines high is always crossed by several measured lines."""
+_PLASTIC = 1.324717957244746
+"""Multiples of its first two inverse powers fill a square evenly, however many are taken."""
+
+
+def in_measured_lines(video: VideoFormat, area: Rect) -> Rect:
+    spacing = geometry.line_spacing(video)
+    return Rect(area.left, area.top // spacing, area.right, area.bottom // spacing)
+
+
+def _inside(video: VideoFormat, x: NDArray[np.int64], y: NDArray[np.int64]) -> NDArray[np.bool_]:
+    core = in_measured_lines(video, geometry.core(video))
+    return (core.left <= x) & (x < core.right) & (core.top <= y) & (y < core.bottom)
+
+
+def grid_cells(video: VideoFormat, shape: Shape, *, widest_step: int = _WIDEST_LINE_STEP) -> Cells:
+    """A grid over the measured area, on lines an odd number apart.
+
+    An odd step meets every line of a codec's blocks equally often.
+    """
+    area = in_measured_lines(video, video.measured_area)
+    step = min(area.width * area.height // _SAMPLED_PIXELS | 1, widest_step)
+    step = min(step, max(3, (area.height // shape.rows - 2) | 1))  # No row is left without a line.
+    lines = np.arange(area.top + step // 2, area.bottom - 1, step)
+    line_edges = geometry.edges(len(lines), shape.rows)
+    column_edges = area.left + 2 * geometry.edges((area.width - 1) // 2, shape.columns)
+    middle_x = (column_edges[:-1] + column_edges[1:]) // 2
+    middle_y = (lines[line_edges[:-1]] + lines[line_edges[1:] - 1]) // 2
+    zones = np.where(_inside(video, middle_x, middle_y[:, None]), Zone.CORE, Zone.RIM)
+    return Cells(lines, line_edges, column_edges, zones.astype(np.uint8))
+
+
+def region_cells(video: VideoFormat, region: Region) -> Cells:
+    """A grid of regions of a size chosen by hand, on every line."""
+    shape, covered = geometry.region_grid(video, region)
+    area = in_measured_lines(video, covered)
+    column_edges = area.left + 2 * geometry.edges(area.width // 2, shape.columns)
+    line_edges = geometry.edges(area.height, shape.rows)
+    zones = np.zeros((shape.rows, shape.columns), np.uint8)
+    return Cells(np.arange(area.top, area.bottom), line_edges, column_edges, zones)
+
+
+def patch_corners(video: VideoFormat, count: int) -> tuple[Indices, Indices]:
+    """The left and top of `count` evenly scattered patches in each zone, zone by zone."""
+    area = in_measured_lines(video, video.measured_area)
+    turns = np.arange(16 * count)
+    x = (turns / _PLASTIC + 0.5) % 1
+    y = (turns / _PLASTIC**2 + 0.5) % 1
+    left = area.left + (x * (area.width - PATCH_SIDE + 1)).astype(np.int64)
+    top = area.top + (y * (area.height - PATCH_SIDE + 1)).astype(np.int64)
+    in_core = _inside(video, left + PATCH_SIDE // 2, top + PATCH_SIDE // 2)
+    # A tiny picture has no room for patches in the rim, and both zones then share the core's.
+    in_rim = ~in_core if np.count_nonzero(~in_core) >= count else in_core
+    chosen = np.concatenate([turns[in_core][:count], turns[in_rim][:count]])
+    return left[chosen], top[chosen]

@@ -1,0 +1,87 @@
+"""Measures pictures one by one, and packs a slice of them into the layers of a profile."""
+
+from collections.abc import Sequence
+
+from farend_probe.features import cells
+from farend_probe.features.activity import ActivityFilter, FlatPlanes
+from farend_probe.features.frame import FrameFeatures, Levels, Shown
+from farend_probe.features.packer import Packer
+from farend_probe.features.patches import copy_patches
+from farend_probe.features.tiling import edge_energy
+from farend_probe.picture import Plane, flat
+from farend_shared import geometry, profiles
+from farend_shared.video import Region, Scan, VideoFormat
+
+_FINE_LINE_STEP = 3
+_TILING_PIXELS = 16_000
+
+
+class Extractor:
+    """One probe's features, for the first `layers` layers of the source `video`.
+
+    `motion_lag` is the number of pictures that a temporal difference spans: by default the
+    source's own, and fewer for an output that shows fewer frames.
+    """
+
+    def __init__(
+        self,
+        video: VideoFormat,
+        region: Region | None,
+        layers: int,
+        *,
+        motion_lag: int | None = None,
+    ) -> None:
+        self._video, self._region, self._layers = video, region, layers
+        self._motion_lag = motion_lag or video.motion_lag
+        self._seen = 0
+        self._area = cells.in_measured_lines(video, video.measured_area)
+        self._corners = cells.patch_corners(video, geometry.PATCHES_PER_ZONE)
+        base = cells.grid_cells(video, geometry.fitted(geometry.BASE_SHAPE, video))
+        self._base = ActivityFilter(base, self._motion_lag)
+        finest = profiles.layouts(video, region, 1)[:layers][-1].shape
+        self._extra: ActivityFilter | None = None
+        if region is not None and layers > profiles.REGION_LAYER:
+            self._extra = ActivityFilter(cells.region_cells(video, region), self._motion_lag)
+        elif finest.cells > base.zones.size:
+            fine = cells.grid_cells(video, finest, widest_step=_FINE_LINE_STEP)
+            self._extra = ActivityFilter(fine, self._motion_lag)
+        self._packer = Packer(
+            self._base.unit, base.zones, self._extra.unit if self._extra else None
+        )
+
+    def restart(self) -> None:
+        """Forget the previous pictures, so that no temporal difference is taken from them."""
+        self._seen = 0
+
+    def measure(self, y: Plane, cb: Plane, cr: Plane) -> FrameFeatures:
+        """The features of one picture of the source's size."""
+        if y.shape != (self._video.height, self._video.width):
+            raise ValueError(f"the picture is {y.shape[1]}x{y.shape[0]}, not of the source's size")
+        if self._video.scan is not Scan.PROGRESSIVE:
+            first = int(self._video.scan is Scan.BOTTOM_FIRST)
+            y, cb, cr = y[first::2], cb[first::2], cr[first::2]
+        planes = FlatPlanes(*flat(y), *flat(cb), *flat(cr))
+        self._seen += 1
+        return FrameFeatures(
+            base=self._base.measure(planes),
+            extra=self._extra.measure(planes) if self._extra else None,
+            patches=copy_patches(planes.y, planes.y_stride, *self._corners),
+            edges=edge_energy(y, self._area, pixels=_TILING_PIXELS),
+            has_motion=self._seen > self._motion_lag,
+        )
+
+    def pack(
+        self,
+        index: int,
+        frames: int,
+        shown: Sequence[Shown],
+        *,
+        gain: float = 1.0,
+        offset: float = 0.0,
+    ) -> tuple[bytes, ...]:
+        """The layers of slice `index`, of `frames` source frames, with gain and offset taken out."""
+        layouts = profiles.layouts(self._video, self._region, frames)[: self._layers]
+        if not frames:
+            return (b"",) * len(layouts)
+        span = self._region.frames if self._region else 1
+        return self._packer.pack(layouts, index, frames, shown, Levels(gain, offset), span)
