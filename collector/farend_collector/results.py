@@ -3,13 +3,12 @@
 from datetime import datetime
 from typing import Any, Literal
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from farend_collector.quality.measurement import (
     Causes,
     DamageMap,
     Estimates,
-    Measurement,
     Parameters,
     Result,
     Tiling,
@@ -71,12 +70,30 @@ class Format(Answer):
 
 class Event(Answer):
     kind: str
-    """freeze, black, frames_dropped, picture_damage, delay_change, format_change, probe_overload."""
+    """Such as freeze, black, frames_dropped, picture_damage, delay_change or format_change."""
     start_s: float
     end_s: float
     frames: int = 0
     """Frames dropped or shed, or the change of delay."""
     utc: datetime | None = None
+
+
+class Measured(Answer):
+    """How good the picture was. Null is unmeasured, never zero."""
+
+    model: str
+    profile: str | None = None
+    score: float | None = None
+    grade: str | None = None
+    dmos: float | None = None
+    cause: str | None = None
+    """The cause that costs most."""
+    causes: Causes | None = None
+    estimates: Estimates = Estimates()
+    parameters: Parameters | None = None
+    tiling: Tiling | None = None
+    worst_region: WorstRegion | None = None
+    damage_map: DamageMap | None = None
 
 
 class Entry(Answer):
@@ -88,7 +105,6 @@ class Entry(Answer):
     duration_s: int = 1
     state: StateName
     score: float | None = None
-    mean_score: float | None = None
     cause: str | None = None
     """The cause that costs most."""
     vmaf: float | None = None
@@ -98,8 +114,12 @@ class Entry(Answer):
 
 
 class DetailedEntry(Entry):
-    measurement: Measurement | None = None
-    """Everything measured; null unless `detail` is asked for."""
+    mean_score: float | None = None
+    measured_s: int = 0
+    measurement: Measured | None = None
+    """With `detail`: everything measured in that second or, from a roll-up, in its minute."""
+    detection: Detections | None = None
+    """With `detail`, likewise."""
 
 
 class Timeline(Answer):
@@ -128,7 +148,7 @@ class Period(Answer):
     measured_seconds: int = 0
     measured_share: float | None = None
     availability: float | None = None
-    """Of the time of which anything is known, the share with the right programme, lit and moving."""
+    """Of the time observed, the share with the right programme and no freeze or black."""
     errored_seconds: int = 0
     """Seconds with a freeze, black, dropped frames, picture damage or a score under 50."""
     mean_score: float | None = None
@@ -136,33 +156,20 @@ class Period(Answer):
     percentile_1: float | None = None
     percentile_5: float | None = None
     percentile_50: float | None = None
-    states: dict[str, int] = {}
+    states: dict[str, int] = Field(default_factory=dict)
     """The seconds spent in each state."""
-    worst_moments: list[Moment] = []
+    worst_moments: list[Moment] = Field(default_factory=list)
 
 
-class Quality(Answer):
-    """What a point's present and a period's summary have in common. Null is unmeasured."""
+class Quality(Measured):
+    """What a point's present and a period's summary have in common."""
 
     state: StateName
-    model: str
-    profile: str | None = None
-    score: float | None = None
-    grade: str | None = None
-    dmos: float | None = None
-    cause: str | None = None
-    """The cause that costs most."""
-    causes: Causes | None = None
-    estimates: Estimates = Estimates()
-    parameters: Parameters | None = None
-    tiling: Tiling | None = None
-    worst_region: WorstRegion | None = None
-    damage_map: DamageMap | None = None
     detection: Detections = Detections()
     calibration: Alignment = Alignment()
     bandwidth: Bandwidth = Bandwidth()
-    notes: list[str] = []
-    events: list[Event] = []
+    notes: list[str] = Field(default_factory=list)
+    events: list[Event] = Field(default_factory=list)
 
 
 class Report(Quality):
@@ -173,7 +180,7 @@ class Report(Quality):
     source_format: Format | None = None
     output_format: Format | None = None
     period: Period = Period()
-    timeline: list[Entry] = []
+    timeline: list[Entry] = Field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The report as strict JSON's plain types."""
@@ -209,7 +216,7 @@ class PointStatus(Quality):
     age_s: float | None = None
     """The time since that second was scored."""
     probe: ProbeStatus
-    recent: list[float | None] = []
+    recent: list[float | None] = Field(default_factory=list)
     """The scores of the `recent_s` seconds up to its newest, oldest first."""
 
 

@@ -40,7 +40,7 @@ def _required(name: str, kind: Any) -> Column[Any]:
 
 
 def _slice() -> Column[int]:
-    return Column("slice", Integer, primary_key=True, autoincrement=False)
+    return Column("slice", BigInteger, primary_key=True, autoincrement=False)
 
 
 def _chart_columns() -> list[Column[Any]]:
@@ -122,10 +122,11 @@ pairings = Table(
     _part_of("point_id", "points"),
     _part_of("input_run_id", "runs"),
     _required("output_run_id", Id),  # the latest output run to take part
-    Column("first_slice", Integer),
-    Column("last_slice", Integer),
-    Column("last_scored_slice", Integer),
-    _required("kept_from", Integer),  # earlier seconds have expired and remain as minutes
+    Column("first_slice", BigInteger),
+    Column("last_slice", BigInteger),
+    Column("last_scored_slice", BigInteger),
+    _required("seconds_from", BigInteger),  # earlier seconds have expired and remain as minutes
+    _required("minutes_from", BigInteger),  # earlier minutes have expired too
     Index("pairings_by_point", "point_id", "input_run_id", unique=True),
     Index("pairings_by_input", "input_run_id"),
     sqlite_autoincrement=True,
@@ -168,6 +169,21 @@ minutes = Table(
     _required("score_sum", Double),
     _required("digest", LargeBinary),  # a packed `Digest`
     Index("minutes_by_time", "pairing_id", "utc_ms"),
+)
+
+# Roll-ups of 60 minutes, which only make long reports quick. A null digest is due to be made.
+hours = Table(
+    "hours",
+    metadata,
+    _part_of("pairing_id", "pairings", primary_key=True),
+    _slice(),
+    Column("digest", LargeBinary),
+    Index(
+        "hours_due",
+        "pairing_id",
+        sqlite_where=text("digest IS NULL"),
+        postgresql_where=text("digest IS NULL"),
+    ),
 )
 
 events = Table(

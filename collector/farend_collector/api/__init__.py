@@ -1,0 +1,1 @@
+"""The HTTP server: the probes' route, the REST API and who may use them."""

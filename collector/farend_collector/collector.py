@@ -1,0 +1,157 @@
+"""The collector without its HTTP server: what the routes and `compare` both use."""
+
+import time
+from collections.abc import Callable
+from typing import Self
+
+from sqlalchemy import delete
+
+from farend_collector.errors import NotFoundError
+from farend_collector.history import spans, timeline
+from farend_collector.history.periods import When, parse_period
+from farend_collector.history.present import channels_now
+from farend_collector.history.report import make_report
+from farend_collector.history.timeline import MAX_DETAILED_ENTRIES, MAX_ENTRIES
+from farend_collector.ingest.exchange import Exchange
+from farend_collector.ingest.runs import lock_channel
+from farend_collector.quality import Model, load_model
+from farend_collector.results import ChannelStatus, DetailedEntry, PointStatus, Report, Timeline
+from farend_collector.store.database import Store
+from farend_collector.store.schema import channels, points, runs
+from farend_shared import wire
+from farend_shared.messages import Batch, Reply
+
+MAX_CHANNELS = 2_000
+
+Clock = Callable[[], float]
+"""Gives UTC in seconds."""
+
+
+class Collector:
+    """Takes the probes' batches and answers questions about them. Safe to use from many threads.
+
+    It keeps nothing in memory, so any number of collectors can share one PostgreSQL database.
+    """
+
+    def __init__(
+        self,
+        url: str | Store,
+        model: str | Model = "farend",
+        clock: Clock = time.time,
+        *,
+        max_channels: int = MAX_CHANNELS,
+    ) -> None:
+        self.model = load_model(model) if isinstance(model, str) else model
+        self.store = Store.open(url) if isinstance(url, str) else url
+        self.clock = clock
+        self._exchange = Exchange(self.store, self.model, max_channels)
+
+    @classmethod
+    def temporary(cls, model: str | Model = "farend", clock: Clock = time.time) -> Self:
+        """A collector that starts quickly and whose data is gone when it is closed."""
+        loaded = load_model(model) if isinstance(model, str) else model
+        return cls(Store.temporary(), loaded, clock)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.store.close()
+
+    def now_ms(self) -> int:
+        return round(self.clock() * 1000)
+
+    def exchange(self, body: bytes) -> bytes:
+        """The encoded reply to an encoded batch."""
+        return wire.encode(self.take(wire.decode(Batch, body)))
+
+    def take(self, batch: Batch) -> Reply:
+        """Store a batch, all or nothing, and score what it completes."""
+        now_ms = self.now_ms()
+        with self.store.writing() as connection:
+            return self._exchange.take(connection, batch, now_ms)
+
+    def channels(self, *, recent_s: int = 0) -> list[ChannelStatus]:
+        """Every channel and its points now, each with its last `recent_s` scores."""
+        return self._channels(None, recent_s)
+
+    def channel(self, channel: str, *, recent_s: int = 0) -> ChannelStatus:
+        if found := self._channels(channel, recent_s):
+            return found[0]
+        raise NotFoundError(f"there is no channel {channel!r}")
+
+    def point(self, channel: str, point: str, *, recent_s: int = 0) -> PointStatus:
+        for status in self.channel(channel, recent_s=recent_s).points:
+            if status.name == point:
+                return status
+        raise NotFoundError(f"there is no point {point!r} in the channel {channel!r}")
+
+    def report(
+        self,
+        channel: str,
+        point: str,
+        start: When = None,
+        end: When = None,
+        *,
+        max_entries: int = MAX_ENTRIES,
+    ) -> Report:
+        """The summary of the seconds that start from `start` up to `end`; by default, of all."""
+        now_ms = self.now_ms()
+        period = parse_period(start, end, now_ms)
+        with self.store.reading() as connection:
+            row = spans.find_point(connection, channel, point)
+            coverage = spans.cover(connection, row, *period, now_ms)
+            return make_report(
+                connection, coverage, model=self.model.name, max_entries=max_entries, now_ms=now_ms
+            )
+
+    def timeline(
+        self,
+        channel: str,
+        point: str,
+        start: When = None,
+        end: When = None,
+        *,
+        max_entries: int = MAX_ENTRIES,
+        detail: bool = False,
+    ) -> Timeline:
+        """The same seconds one by one or, past `max_entries`, the worst of every few."""
+        now_ms = self.now_ms()
+        period = parse_period(start, end, now_ms)
+        most = min(max_entries, MAX_DETAILED_ENTRIES) if detail else max_entries
+        with self.store.reading() as connection:
+            row = spans.find_point(connection, channel, point)
+            covered = spans.cover(connection, row, *period, now_ms).spans
+            step = timeline.choose_step(covered, most)
+            entries = [
+                DetailedEntry(**fields)
+                for span in covered
+                for fields in timeline.entries(connection, span, step, detail=detail)
+            ]
+            events = timeline.events_of(connection, covered, date_files=True)
+        return Timeline(channel=channel, point=point, step_s=step, timeline=entries, events=events)
+
+    def remove(self, channel: str, point: str | None = None) -> None:
+        """Remove a point, or a whole channel, with its history. A running probe brings it back."""
+        with self.store.writing() as connection:
+            owner = lock_channel(connection, channel)
+            if owner is None:
+                raise NotFoundError(f"there is no channel {channel!r}")
+            if point is None:
+                connection.execute(delete(channels).where(channels.c.id == owner.id))
+                return
+            row = spans.find_point(connection, channel, point)
+            connection.execute(delete(points).where(points.c.id == row.id))
+            connection.execute(
+                delete(runs).where(runs.c.channel_id == owner.id, runs.c.point == point)
+            )
+
+    def _channels(self, name: str | None, recent_s: int) -> list[ChannelStatus]:
+        now_ms = self.now_ms()
+        with self.store.reading() as connection:
+            return channels_now(
+                connection, name, model=self.model.name, recent_s=recent_s, now_ms=now_ms
+            )

@@ -1,0 +1,139 @@
+"""The summary of any number of seconds. Digests merge, so a roll-up can stand for its seconds."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from itertools import islice
+
+from pydantic import Field
+
+from farend_collector.quality import pool
+from farend_collector.quality.measurement import Measurement, Result, WorstRegion
+from farend_collector.results import Alignment
+from farend_collector.store.records import Packed, Second, main_cause, state_name
+from farend_shared.messages import State
+
+ERRORED_BELOW = 50.0
+WORST_MOMENTS = 5
+MEDIAN_FIELDS = (
+    "delay_frames",
+    "delay_s",
+    "delay_uncertainty_s",
+    "shift_x",
+    "shift_y",
+    "gain",
+    "offset",
+    "fields_swapped",
+    "assumed",
+)
+"""The fields of an `Alignment` that are summarised by their median."""
+GUESSED = "still_"
+"""Marks the tallies of still seconds, whose alignment counts only when there is no other."""
+
+_MOMENT_S = 10
+"""Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
+_OUTAGES = frozenset({"freeze", "black"})
+_ERRORS = _OUTAGES | {"frames_dropped", "picture_damage"}
+_MERGED_AT_ONCE = 600
+
+
+class WorstSecond(Result):
+    slice: int
+    utc_ms: int
+    score: float
+    cause: str | None = None
+    region: WorstRegion | None = None
+
+
+class Digest(Packed):
+    sums: dict[str, float] = Field(default_factory=dict)
+    """Seconds in each state and of each kind, and the totals behind means."""
+    tallies: dict[str, list[tuple[float, int]]] = Field(default_factory=dict)
+    """For each quantity that has percentiles: its values, and how often each came."""
+    measurement: Measurement | None = None
+    alignment: Alignment | None = None
+    """The latest."""
+    worst: tuple[WorstSecond, ...] = ()
+
+    def count(self, name: str) -> int:
+        return round(self.sums.get(name, 0))
+
+    def mean(self, name: str) -> float | None:
+        count = self.sums.get(f"{name}_seconds")
+        return self.sums[name] / count if count else None
+
+    def percentile(self, name: str, percent: float) -> float | None:
+        """The least value that so many percent of the seconds do not exceed."""
+        tally = sorted(self.tallies.get(name, ()))
+        remaining = sum(count for _, count in tally) * percent / 100
+        for value, count in tally:
+            remaining -= count
+            if remaining <= 0:
+                return value
+        return None
+
+
+def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
+    """The digest of one second."""
+    kinds = {incident.kind for incident in second.faults}
+    sums: dict[str, float] = {"seconds": 1, state_name(second.state): 1}
+    means: dict[str, float | None] = {"channel_bytes": second.channel_bytes}
+    prefix = GUESSED if second.state == State.STILL else ""
+    values = {prefix + name: getattr(second.alignment, name, None) for name in MEDIAN_FIELDS}
+    worst: tuple[WorstSecond, ...] = ()
+    if second.detection:
+        means |= vars(second.detection)
+    if found := second.measurement:
+        means["score"] = found.score
+        values["score"] = round(found.score, 1)
+        sums["available"] = not kinds & _OUTAGES
+        sums["errored"] = bool(kinds & _ERRORS) or found.score < ERRORED_BELOW
+        cause, region = main_cause(found), found.worst_region
+        worst = (
+            WorstSecond(slice=index, utc_ms=utc_ms, score=found.score, cause=cause, region=region),
+        )
+    for name, value in means.items():
+        if value is not None:
+            sums |= {name: value, f"{name}_seconds": 1}
+    return Digest(
+        sums=sums,
+        tallies={name: [(value, 1)] for name, value in values.items() if value is not None},
+        measurement=found,
+        alignment=second.alignment,
+        worst=worst,
+    )
+
+
+def merge(digests: Iterable[Digest]) -> Digest:
+    """The digest of them all, given oldest first. Memory does not grow with their number."""
+    remaining = iter(digests)
+    merged: list[Digest] = []
+    while some := list(islice(remaining, _MERGED_AT_ONCE)):
+        merged = [_merge(merged + some)]
+    return merged[0] if merged else Digest()
+
+
+def _merge(digests: list[Digest]) -> Digest:
+    sums: dict[str, float] = defaultdict(float)
+    tallies: dict[str, Counter[float]] = defaultdict(Counter)
+    for digest in digests:
+        for name, amount in digest.sums.items():
+            sums[name] += amount
+        for name, tally in digest.tallies.items():
+            counts = tallies[name]
+            for value, count in tally:
+                counts[value] += count
+    measurements = [digest.measurement for digest in digests if digest.measurement]
+    return Digest(
+        sums=sums,
+        tallies={name: list(counts.items()) for name, counts in tallies.items()},
+        measurement=pool(measurements) if measurements else None,
+        alignment=next((d.alignment for d in reversed(digests) if d.alignment), None),
+        worst=_worst(second for digest in digests for second in digest.worst),
+    )
+
+
+def _worst(seconds: Iterable[WorstSecond]) -> tuple[WorstSecond, ...]:
+    chosen: dict[int, WorstSecond] = {}
+    for second in sorted(seconds, key=lambda second: second.score):
+        chosen.setdefault(second.slice // _MOMENT_S, second)
+    return tuple(chosen.values())[:WORST_MOMENTS]

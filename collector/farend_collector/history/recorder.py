@@ -1,0 +1,95 @@
+"""Writing scored seconds down, each once, with the events and roll-ups that follow from them."""
+
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
+
+from farend_collector.history.events import add_incident
+from farend_collector.history.rollups import Rollups, minute_of
+from farend_collector.store.database import Store
+from farend_collector.store.records import Second, main_cause
+from farend_collector.store.schema import pairings, points, seconds
+
+_THOSE = (
+    seconds.c.pairing_id == bindparam("pairing_id"),
+    seconds.c.slice.in_(bindparam("slices", expanding=True)),
+)
+_KNOWN = select(seconds.c.slice, seconds.c.detail).where(*_THOSE)
+_FORGET = delete(seconds).where(*_THOSE)
+_ADD = insert(seconds)
+_UPDATE_PAIRING = update(pairings).where(pairings.c.id == bindparam("key"))
+
+
+class Scored(NamedTuple):
+    slice: int
+    utc_ms: int
+    shown_ms: int
+    second: Second
+
+
+class Recorder:
+    def __init__(self, store: Store) -> None:
+        self._rollups = Rollups(store)
+
+    def record(
+        self, connection: Connection, pairing: Row[Any], scored: list[Scored], now_ms: int
+    ) -> None:
+        """Store what is new. A second is replaced only if it was unmeasured and now is not."""
+        keys = {"pairing_id": pairing.id, "slices": [item.slice for item in scored]}
+        stored = {row.slice: Second.unpack(row.detail) for row in connection.execute(_KNOWN, keys)}
+        fresh: dict[int, Scored] = {}
+        for item in scored:
+            known = fresh[item.slice].second if item.slice in fresh else stored.get(item.slice)
+            improves = known is None or (item.second.measurement and not known.measurement)
+            if improves and item.slice >= pairing.seconds_from:
+                fresh[item.slice] = item
+        if not fresh:
+            return
+        if replaced := [index for index in fresh if index in stored]:
+            connection.execute(_FORGET, keys | {"slices": replaced})
+        connection.execute(_ADD, [second_row(pairing, item, now_ms) for item in fresh.values()])
+        for index, item in fresh.items():
+            for incident in item.second.faults:
+                if index not in stored or incident not in stored[index].faults:
+                    add_incident(connection, pairing.id, index, item.utc_ms, incident)
+        self._advance(connection, pairing, fresh)
+
+    def _advance(self, connection: Connection, pairing: Row[Any], fresh: dict[int, Scored]) -> None:
+        """Move the pairing's bounds, and keep every minute before the newest rolled up."""
+        is_first = pairing.last_slice is None
+        touched = [*fresh] if is_first else [*fresh, pairing.last_slice]
+        measured = [index for index, item in fresh.items() if item.second.measurement]
+        if pairing.last_scored_slice is not None:
+            measured.append(pairing.last_scored_slice)
+        bounds = {
+            "first_slice": min(fresh) if is_first else min(*fresh, pairing.first_slice),
+            "last_slice": max(touched),
+            "last_scored_slice": max(measured, default=None),
+        }
+        connection.execute(_UPDATE_PAIRING, {"key": pairing.id} | bounds)
+        for minute in set(map(minute_of, touched)) - {minute_of(max(touched))}:
+            self._rollups.roll_minute(connection, pairing.id, minute)
+        if is_first:
+            is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
+            newest = update(points).where(points.c.id == pairing.point_id, is_older)
+            connection.execute(newest.values(pairing_id=pairing.id))
+
+
+def second_row(pairing: Row[Any], item: Scored, now_ms: int) -> dict[str, object]:
+    measurement, alignment = item.second.measurement, item.second.alignment
+    return {
+        "pairing_id": pairing.id,
+        "slice": item.slice,
+        "point_id": pairing.point_id,
+        "utc_ms": item.utc_ms,
+        "state": int(item.second.state),
+        "score": measurement.score if measurement else None,
+        "vmaf": measurement.estimates.vmaf if measurement else None,
+        "psnr_db": measurement.estimates.psnr_db if measurement else None,
+        "cause": main_cause(measurement),
+        "delay_frames": alignment.delay_frames if alignment else None,
+        "delay_s": alignment.delay_s if alignment else None,
+        "shown_ms": item.shown_ms,
+        "stored_ms": now_ms,
+        "detail": item.second.pack(),
+    }

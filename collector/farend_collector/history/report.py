@@ -1,0 +1,142 @@
+"""The report on a period at one point."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from sqlalchemy import Connection
+
+from farend_collector.history import timeline
+from farend_collector.history.digest import GUESSED, MEDIAN_FIELDS, Digest, merge
+from farend_collector.history.events import MAX_EVENTS
+from farend_collector.history.notes import as_format, notes_on
+from farend_collector.history.present import probe_state, quality_fields
+from farend_collector.history.rollups import rolled_digests, second_digests
+from farend_collector.history.spans import Coverage, Span
+from farend_collector.results import (
+    Alignment,
+    Bandwidth,
+    Detections,
+    Entry,
+    Moment,
+    Period,
+    Report,
+    StateName,
+)
+from farend_collector.store.records import state_name, utc
+from farend_shared.messages import State
+
+_MOSTLY_MEASURED = 0.8
+_PRECEDENCE = (State.LOCKED, State.STILL, State.MISMATCH, State.SEARCHING, State.NO_SIGNAL)
+"""A period's state is the first of these that any of its seconds reported."""
+
+
+def make_report(
+    connection: Connection, coverage: Coverage, *, model: str, max_entries: int, now_ms: int
+) -> Report:
+    spans = coverage.spans
+    digests = [merge(_digests(connection, span)) for span in spans]
+    digest = merge(digests)
+    source = spans[-1].source.description if spans else None
+    output = spans[-1].output.description if spans else coverage.output.description
+    period = _period(digest, _states(spans, digests, coverage.input_silent_s), spans)
+    events = timeline.events_of(connection, spans, date_files=False)
+    step = timeline.choose_step(spans, max_entries)
+    channel_bytes = digest.mean("channel_bytes")
+    return Report(
+        **quality_fields(digest.measurement, model),
+        state=_state(digest, probe_state(coverage.output, now_ms)),
+        detection=Detections(flats=digest.mean("flats"), mcea=digest.mean("mcea")),
+        calibration=_calibration(digest),
+        bandwidth=Bandwidth(
+            budget_bps=min(output.budget_bps, (source or output).budget_bps),
+            used_bps=None if channel_bytes is None else round(8 * channel_bytes),
+        ),
+        notes=notes_on(source, output) + _caveats(period, len(events)),
+        events=events,
+        source_format=as_format(source.format) if source else None,
+        output_format=as_format(output.format),
+        period=period,
+        timeline=[
+            Entry(**(fields if span.live else fields | {"utc": None}))
+            for span in spans
+            for fields in timeline.entries(connection, span, step)
+        ],
+    )
+
+
+def _digests(connection: Connection, span: Span) -> Iterator[Digest]:
+    # A file is summed from its seconds, in order, so that not even rounding differs between runs.
+    start, first_minute, last_minute, end = span.pieces(coarse=span.live)
+    yield from second_digests(connection, span.pairing.id, start, first_minute)
+    if first_minute < last_minute:
+        yield from rolled_digests(connection, span.pairing.id, first_minute, last_minute)
+        yield from second_digests(connection, span.pairing.id, last_minute, end)
+
+
+def _state(digest: Digest, now: State) -> StateName:
+    return state_name(next((s for s in _PRECEDENCE if digest.count(state_name(s))), now))
+
+
+def _states(spans: list[Span], digests: list[Digest], input_silent_s: int) -> dict[str, int]:
+    """The seconds in each state, those for which the point sent nothing included."""
+    states: Counter[str] = Counter(silent=input_silent_s)
+    for span, digest in zip(spans, digests, strict=True):
+        first, last = span.pairing.first_slice, span.pairing.last_slice
+        length = span.end - span.start
+        before = 0 if first is None else min(length, max(0, first - span.start))
+        after = length if last is None else min(length, max(0, span.end - last - 1))
+        states.update({state_name(state): digest.count(state_name(state)) for state in State})
+        states["searching"] += before
+        states[state_name(span.tail_state)] += after
+        states["silent"] += length - before - after - digest.count("seconds")
+    return {name: states[name] for name in map(state_name, State) if states[name] > 0}
+
+
+def _period(digest: Digest, states: dict[str, int], spans: list[Span]) -> Period:
+    total, measured = sum(states.values()), digest.count("score_seconds")
+    observed = measured + states.get("mismatch", 0) + states.get("no_signal", 0)
+    is_live = any(span.live for span in spans)
+    return Period(
+        seconds=total,
+        measured_seconds=measured,
+        measured_share=measured / total if total else None,
+        availability=digest.count("available") / observed if observed else None,
+        errored_seconds=digest.count("errored"),
+        mean_score=digest.mean("score"),
+        min_score=digest.worst[0].score if digest.worst else None,
+        percentile_1=digest.percentile("score", 1),
+        percentile_5=digest.percentile("score", 5),
+        percentile_50=digest.percentile("score", 50),
+        states=states,
+        worst_moments=[
+            Moment(
+                t_s=second.slice,
+                utc=utc(second.utc_ms) if is_live else None,
+                score=second.score,
+                cause=second.cause,
+                worst_region=second.region,
+            )
+            for second in digest.worst
+        ],
+    )
+
+
+def _calibration(digest: Digest) -> Alignment:
+    if digest.alignment is None:
+        return Alignment()
+    prefix = "" if "delay_frames" in digest.tallies else GUESSED
+    medians: dict[str, Any] = {name: digest.percentile(prefix + name, 50) for name in MEDIAN_FIELDS}
+    return Alignment(**(vars(digest.alignment) | medians))
+
+
+def _caveats(period: Period, events: int) -> list[str]:
+    notes = []
+    if 0 < period.measured_seconds < _MOSTLY_MEASURED * period.seconds:
+        notes.append(
+            f"The score covers {period.measured_seconds} of {period.seconds} seconds;"
+            " the rest were not measured."
+        )
+    if events == MAX_EVENTS:
+        notes.append(f"Only the last {MAX_EVENTS} events are listed.")
+    return notes

@@ -1,0 +1,81 @@
+"""One exchange with a probe, in one transaction: the reply is sent only once it is durable."""
+
+from collections import defaultdict
+from typing import Any
+
+from sqlalchemy import Connection, Row
+
+from farend_collector.ingest import reference, runs, shapes
+from farend_collector.ingest.join import Join
+from farend_collector.ingest.runs import StoredRun
+from farend_collector.quality import Model
+from farend_collector.store.database import Store
+from farend_shared.messages import Batch, OutputSlice, Reply
+
+
+class Exchange:
+    def __init__(self, store: Store, model: Model, max_channels: int) -> None:
+        self._store = store
+        self._join = Join(store, model)
+        self._max_channels = max_channels
+
+    def take(self, connection: Connection, batch: Batch, now_ms: int) -> Reply:
+        channel = runs.lock_channel(connection, batch.channel)
+        if channel is None:
+            if batch.run is None:
+                return Reply(now_ms=now_ms, need_run=True)
+            channel = runs.add_channel(self._store, connection, batch.channel, self._max_channels)
+        run = runs.find_run(connection, channel.id, batch.point or "", batch.run_id)
+        if run is None:
+            if batch.run is None:
+                return Reply(now_ms=now_ms, need_run=True)
+            run = runs.add_run(connection, channel, batch, batch.run, now_ms)
+        runs.hear(connection, run, batch, now_ms)
+        if batch.point is not None:
+            return self._take_output(connection, channel, run, batch)
+        shapes.check_input(batch, run.description)
+        runs.make_current(connection, channel, run)
+        self._join.take_input(connection, run, batch)
+        return Reply(now_ms=now_ms)
+
+    def _take_output(
+        self, connection: Connection, channel: Row[Any], run: StoredRun, batch: Batch
+    ) -> Reply:
+        point = runs.point_of(connection, channel.id, run.point)
+        runs.make_current(connection, point, run)
+        current = runs.run_by_id(connection, channel.run_id) if channel.run_id else None
+
+        def input_run(number: int | None) -> StoredRun | None:
+            if number is None:
+                return None
+            if current and current.number == number:
+                return current
+            return runs.find_run(connection, channel.id, "", number)
+
+        for number, outputs in _by_input_run(batch).items():
+            # Slices of an input run that has expired or been removed have nothing to join.
+            if source := input_run(number):
+                for output in outputs:
+                    shapes.check_output(output, source.description)
+                self._join.take_output(connection, point, source, run, outputs)
+
+        named = input_run(batch.want.input_run) if batch.want else None
+        reply = Reply(now_ms=run.heard_ms, layers=_useful_layers(named, current))
+        if batch.want is None:
+            return reply
+        request = reference.Request(connection, point.id, run, batch.want, reply)
+        return reply.model_copy(update={"reference": request.answer(named, current)})
+
+
+def _by_input_run(batch: Batch) -> dict[int, list[OutputSlice]]:
+    groups = defaultdict(list)
+    for output in batch.output_slices:
+        groups[output.input_run].append(output)
+    return groups
+
+
+def _useful_layers(named: StoredRun | None, current: StoredRun | None) -> int:
+    """The input's profile. One that has ended says nothing of the next, unless it is being read."""
+    if named and not named.description.live:
+        return named.status.layers
+    return current.status.layers if current and not current.ended else 0

@@ -1,0 +1,35 @@
+"""A pairing is one point's view of one input run."""
+
+from typing import Any
+
+from sqlalchemy import Connection, Row, bindparam, insert, select, update
+
+from farend_collector.store.schema import pairings
+
+_PAIRING = select(pairings).where(
+    pairings.c.point_id == bindparam("point_id"),
+    pairings.c.input_run_id == bindparam("input_run_id"),
+)
+
+
+def find_pairing(connection: Connection, point_id: int, input_run_id: int) -> Row[Any] | None:
+    keys = {"point_id": point_id, "input_run_id": input_run_id}
+    return connection.execute(_PAIRING, keys).first()
+
+
+def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id: int) -> Row[Any]:
+    """The pairing, made if it is new, and naming the later of its output run and this one."""
+    pairing = find_pairing(connection, point_id, input_run_id)
+    if pairing is None:
+        new = insert(pairings).values(
+            point_id=point_id,
+            input_run_id=input_run_id,
+            output_run_id=output_run_id,
+            seconds_from=0,
+            minutes_from=0,
+        )
+        return connection.execute(new.returning(pairings)).one()
+    if pairing.output_run_id < output_run_id:
+        change = update(pairings).where(pairings.c.id == pairing.id).returning(pairings)
+        return connection.execute(change.values(output_run_id=output_run_id)).one()
+    return pairing

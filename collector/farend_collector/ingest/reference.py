@@ -1,0 +1,93 @@
+"""Answering an output probe's request for cues."""
+
+from sqlalchemy import Connection, bindparam, select
+
+from farend_collector.ingest.pairings import find_pairing, pair
+from farend_collector.ingest.runs import StoredRun, run_by_id
+from farend_collector.store.schema import cues
+from farend_shared import wire
+from farend_shared.messages import Cue, Reference, Reply, Want
+
+_PATIENCE_MS = 2_000
+"""How long a missing cue holds up the next: it may have been overtaken, or may never come."""
+_ARRAY_HEAD_BYTES = 2
+_SMALLEST_CUE_BYTES = 6
+
+_CUES_FROM = (
+    select(cues.c.slice, cues.c.stored_ms, cues.c.body)
+    .where(cues.c.run_id == bindparam("run_id"), cues.c.slice >= bindparam("start"))
+    .order_by(cues.c.slice)
+    .limit(bindparam("most"))
+)
+
+
+class Request:
+    """One output probe's `Want`, and the reply that the reference has to fit into."""
+
+    def __init__(
+        self, connection: Connection, point_id: int, output: StoredRun, want: Want, reply: Reply
+    ) -> None:
+        self._connection = connection
+        self._point_id = point_id
+        self._output = output
+        self._want = want
+        self._reply = reply
+
+    def answer(self, named: StoredRun | None, current: StoredRun | None) -> Reference | None:
+        """More of the input run that the probe named or, once that is spent, the current one."""
+        if named is None:
+            return self._offer(current) if current else None
+        reference = self._read(named, self._want.next_index, introduce=False)
+        stays = named.ended and not self._output.description.live
+        if current is None or current.id == named.id or stays:
+            return reference
+        is_draining = named.description.live and reference is not None and bool(reference.cues)
+        return reference if is_draining else self._offer(current) or reference
+
+    def _offer(self, source: StoredRun) -> Reference | None:
+        if source.description.format is None or self._has_finished(source):
+            return None
+        start = max(0, source.slices - 1 - self._want.reach_s) if source.description.live else 0
+        reference = self._read(source, start, introduce=True)
+        # Without a cue the probe could not tell where to go on from.
+        if reference is None or not (reference.cues or source.slices == 0):
+            return None
+        pair(self._connection, self._point_id, source.id, self._output.id)
+        return reference
+
+    def _has_finished(self, source: StoredRun) -> bool:
+        """Whether an earlier run of this point was done with it, so that this is a rerun."""
+        pairing = source.ended and find_pairing(self._connection, self._point_id, source.id)
+        if not pairing or pairing.output_run_id == self._output.id:
+            return False
+        return run_by_id(self._connection, pairing.output_run_id).ended
+
+    def _read(self, source: StoredRun, start: int, *, introduce: bool) -> Reference | None:
+        run = source.description.model_copy(update={"notes": ()}) if introduce else None
+        envelope = Reference(input_run=source.number, ended=True, run=run)
+        empty_reply = wire.encode(self._reply.model_copy(update={"reference": envelope}))
+        room = self._want.max_bytes - len(empty_reply) - _ARRAY_HEAD_BYTES
+        if room < 0:
+            return None
+        found, is_all = self._cues(source, start, room)
+        ended = source.ended and is_all
+        if not found and not ended:
+            return None
+        return envelope.model_copy(update={"cues": tuple(found), "ended": ended})
+
+    def _cues(self, source: StoredRun, start: int, room: int) -> tuple[list[Cue], bool]:
+        """The cues from `start` that fit, and whether they are the last that are expected."""
+        overdue_ms = self._reply.now_ms - _PATIENCE_MS
+        most = min(wire.MAX_ITEMS, room // _SMALLEST_CUE_BYTES) + 1
+        keys = {"run_id": source.id, "start": start, "most": most}
+        found: list[Cue] = []
+        for index, stored_ms, body in self._connection.execute(_CUES_FROM, keys).all():
+            cue = wire.decode(Cue, body)
+            cue = cue.model_copy(update={"layers": cue.layers[: self._want.layers]})
+            room -= wire.encoded_size(cue)
+            is_early = index > start and stored_ms > overdue_ms
+            if room < 0 or is_early or len(found) == wire.MAX_ITEMS:
+                return found, False
+            found.append(cue)
+            start = index + 1
+        return found, start >= source.slices or source.heard_ms <= overdue_ms

@@ -1,0 +1,163 @@
+"""Channels, points and runs: who a batch is from, and which run of each probe is current."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sqlalchemy import Connection, Row, bindparam, func, insert, select, update
+
+from farend_collector.store.database import Store
+from farend_collector.store.records import read_run
+from farend_collector.store.schema import channels, points, runs
+from farend_shared import ladder, wire
+from farend_shared.errors import ProtocolError
+from farend_shared.messages import Batch, Run, Status
+
+MAX_POINTS = 64
+"""For each channel."""
+
+# Holding the channel's row is all the coordination that several collectors need.
+_LOCK_CHANNEL = select(channels).where(channels.c.name == bindparam("name")).with_for_update()
+_RUN_BY_ID = select(runs).where(runs.c.id == bindparam("id"))
+_RUN_BY_NUMBER = select(runs).where(
+    runs.c.channel_id == bindparam("channel_id"),
+    runs.c.point == bindparam("point"),
+    runs.c.number == bindparam("number"),
+)
+_UPDATE_RUN = update(runs).where(runs.c.id == bindparam("key"))
+_POINT = select(points).where(
+    points.c.channel_id == bindparam("channel_id"), points.c.name == bindparam("name")
+)
+
+
+@dataclass
+class StoredRun:
+    """A row of `runs`, decoded."""
+
+    id: int
+    channel_id: int
+    point: str
+    number: int
+    begun_ms: int
+    origin_ms: int
+    heard_ms: int
+    ended: bool
+    slices: int
+    description: Run
+    status: Status
+
+    @classmethod
+    def of(cls, row: Row[Any]) -> Self:
+        *plain, description, status = row
+        return cls(*plain, read_run(description), wire.decode(Status, status))  # type: ignore[call-arg]
+
+    @property
+    def patience_ms(self) -> int:
+        """How long the probe may go unheard: four requests, and at least 15 s."""
+        rung = ladder.RUNGS[min(self.status.layers, len(ladder.RUNGS)) - 1]
+        interval_s = ladder.interval_s(min(self.description.budget_bps, rung.budget_bps))
+        return round(1000 * max(15.0, 4 * interval_s))
+
+    def is_unheard(self, now_ms: int) -> bool:
+        return now_ms - self.heard_ms > self.patience_ms
+
+
+def run_by_id(connection: Connection, run_id: int) -> StoredRun:
+    return StoredRun.of(connection.execute(_RUN_BY_ID, {"id": run_id}).one())
+
+
+def find_run(connection: Connection, channel_id: int, point: str, number: int) -> StoredRun | None:
+    keys = {"channel_id": channel_id, "point": point, "number": number}
+    row = connection.execute(_RUN_BY_NUMBER, keys).first()
+    return StoredRun.of(row) if row else None
+
+
+def lock_channel(connection: Connection, name: str) -> Row[Any] | None:
+    return connection.execute(_LOCK_CHANNEL, {"name": name}).first()
+
+
+def add_channel(store: Store, connection: Connection, name: str, max_channels: int) -> Row[Any]:
+    if connection.execute(select(func.count()).select_from(channels)).scalar_one() >= max_channels:
+        raise ProtocolError(f"the collector already has its limit of {max_channels} channels")
+    connection.execute(store.insert(channels).values(name=name).on_conflict_do_nothing())
+    return connection.execute(_LOCK_CHANNEL, {"name": name}).one()
+
+
+def point_of(connection: Connection, channel_id: int, name: str) -> Row[Any]:
+    """The point's row, made if it is new."""
+    keys = {"channel_id": channel_id, "name": name}
+    if point := connection.execute(_POINT, keys).first():
+        return point
+    count = select(func.count()).where(points.c.channel_id == channel_id)
+    if connection.execute(count).scalar_one() >= MAX_POINTS:
+        raise ProtocolError(f"the channel already has its limit of {MAX_POINTS} points")
+    return connection.execute(insert(points).values(keys).returning(points)).one()
+
+
+def add_run(
+    connection: Connection, channel: Row[Any], batch: Batch, description: Run, now_ms: int
+) -> StoredRun:
+    begun_ms = origin_ms = batch.status.epoch_ms or now_ms - batch.status.clock_ms
+    if batch.point is None and not description.live and channel.run_id:
+        # A file is read faster than it plays, so its seconds could overlap the last run's.
+        previous = run_by_id(connection, channel.run_id)
+        origin_ms = max(begun_ms, previous.origin_ms + 1000 * min(previous.slices, 86_400))
+    new = insert(runs).values(
+        channel_id=channel.id,
+        point=batch.point or "",
+        number=batch.run_id,
+        begun_ms=begun_ms,
+        origin_ms=origin_ms,
+        heard_ms=now_ms,
+        ended=False,
+        slices=0,
+        description=wire.encode(description),
+        status=wire.encode(batch.status),
+    )
+    return StoredRun.of(connection.execute(new.returning(runs)).one())
+
+
+def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> None:
+    """Bring the run up to date. A batch that was overtaken changes only when it was heard."""
+    is_latest = (batch.status.ended, batch.status.clock_ms) >= (run.ended, run.status.clock_ms)
+    changes: dict[str, object] = {"key": run.id}
+    if batch.run and _replaces(batch.run, run, is_latest):
+        run.description = batch.run
+        changes["description"] = wire.encode(batch.run)
+    if is_latest:
+        run.status, run.ended = batch.status, batch.status.ended
+        run.begun_ms = batch.status.epoch_ms or run.begun_ms
+    indexes = [item.index for items in (batch.cues, batch.source_slices) for item in items]
+    run.slices = max(run.slices, max(indexes, default=-1) + 1)
+    run.heard_ms = now_ms
+    changes |= {"begun_ms": run.begun_ms, "heard_ms": now_ms, "ended": run.ended}
+    changes |= {"slices": run.slices, "status": wire.encode(run.status)}
+    connection.execute(_UPDATE_RUN, changes)
+
+
+def _replaces(new: Run, run: StoredRun, is_latest: bool) -> bool:
+    old = run.description
+    if old.format is None or new.format is None:
+        return new.format is not None or (old.format is None and is_latest)
+    if not run.point and (new.format, new.region) != (old.format, old.region):
+        raise ProtocolError("an input's format and region cannot change within a run")
+    return is_latest
+
+
+def make_current(connection: Connection, owner: Row[Any], run: StoredRun) -> None:
+    """Make the run its channel's or point's current one, if it was begun last.
+
+    When a spooled run first turns up, its beginning can only be guessed. So a live run that goes
+    on also takes over from one that has stopped.
+    """
+    if owner.run_id == run.id:
+        return
+    if owner.run_id is not None:
+        current = run_by_id(connection, owner.run_id)
+        has_stopped = current.ended or current.is_unheard(run.heard_ms)
+        goes_on = run.description.live and not run.ended
+        if (run.begun_ms, run.id) < (current.begun_ms, current.id) and not (
+            goes_on and has_stopped
+        ):
+            return
+    table = points if run.point else channels
+    connection.execute(update(table).where(table.c.id == owner.id).values(run_id=run.id))

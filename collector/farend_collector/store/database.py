@@ -1,0 +1,174 @@
+"""Transactions on SQLite or PostgreSQL. Whatever the database refuses becomes a `StoreError`."""
+
+import sqlite3
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any, Self
+
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func, make_url
+from sqlalchemy import select as sql_select
+from sqlalchemy.dialects import sqlite
+from sqlalchemy.pool import StaticPool
+
+from farend_collector.store.schema import metadata
+from farend_shared.errors import StoreError, UsageError
+
+WAIT_S = 10
+"""The longest wait for a connection or a lock."""
+
+_SQLITE_SETTINGS = (
+    "PRAGMA journal_mode = WAL",
+    "PRAGMA synchronous = FULL",  # an acknowledged batch must outlive a power cut
+    "PRAGMA foreign_keys = ON",
+    "PRAGMA journal_size_limit = 67108864",
+)
+_POSTGRESQL_SETTINGS = (
+    f"SET lock_timeout = '{WAIT_S}s'",
+    # A collector that hangs must not keep its channels locked against the others.
+    "SET idle_in_transaction_session_timeout = '60s'",
+)
+
+
+class Store:
+    """One database, safe to use from many threads."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.is_sqlite = engine.dialect.name == "sqlite"
+        self._one_connection = isinstance(engine.pool, StaticPool)
+        # SQLite has one writer; queueing here is fairer and quicker than its sleep-and-retry.
+        self._turn = threading.Lock()
+
+    @classmethod
+    def open(cls, location: str) -> Self:
+        """Open a URL or a SQLite file's path, creating or upgrading the tables."""
+        from farend_collector.store.migrations import upgrade
+
+        url = parse_location(location)
+        store = cls(_sqlite(url) if url.get_backend_name() == "sqlite" else _postgresql(url))
+        try:
+            with store.writing() as connection:
+                if not store.is_sqlite:
+                    connection.execute(sql_select(func.pg_advisory_xact_lock(_key("migration"))))
+                upgrade(connection)
+        except StoreError as error:
+            store.close()
+            shown = url.database if store.is_sqlite else url.set(drivername="postgresql", query={})
+            raise StoreError(f"cannot open {shown}: {error}") from None
+        return store
+
+    @classmethod
+    def temporary(cls) -> Self:
+        """A private database that spills to disk when large and is gone when closed."""
+        engine = create_engine(
+            "sqlite://",
+            creator=lambda: sqlite3.connect("", isolation_level=None, check_same_thread=False),
+            poolclass=StaticPool,
+        )
+        _on_connect(engine, ("PRAGMA foreign_keys = ON",))
+        metadata.create_all(engine, checkfirst=False)
+        return cls(engine)
+
+    def close(self) -> None:
+        with self._turn:
+            self._engine.dispose()
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """A transaction that is durable once the block has ended."""
+        with self._transaction(exclusive=self.is_sqlite) as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        """A transaction that sees one snapshot."""
+        snapshot = "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
+        with self._transaction(exclusive=self._one_connection) as connection:
+            connection.exec_driver_sql(snapshot)
+            yield connection
+
+    def try_lock(self, connection: Connection, name: str) -> bool:
+        """Within `writing`: claim a job until the commit, unless another collector has it."""
+        if self.is_sqlite:
+            return True
+        return bool(connection.scalar(sql_select(func.pg_try_advisory_xact_lock(_key(name)))))
+
+    def insert(self, table: Table) -> Any:
+        """An INSERT with this database's `on_conflict_do_nothing` and `on_conflict_do_update`."""
+        if self.is_sqlite:
+            return sqlite.insert(table)
+        from sqlalchemy.dialects import postgresql
+
+        return postgresql.insert(table)
+
+    @contextmanager
+    def _transaction(self, *, exclusive: bool) -> Iterator[Connection]:
+        turn: AbstractContextManager[None] = self._taking_turn() if exclusive else nullcontext()
+        try:
+            with turn, self._engine.begin() as connection:
+                yield connection
+        except exc.DBAPIError as error:
+            raise StoreError(str(error.orig).partition("\n")[0]) from error
+        except exc.TimeoutError as error:
+            raise StoreError("every database connection is busy") from error
+
+    @contextmanager
+    def _taking_turn(self) -> Iterator[None]:
+        if not self._turn.acquire(timeout=-1 if self._one_connection else WAIT_S):
+            raise StoreError("the database is too busy")
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+
+def parse_location(location: str) -> URL:
+    """The URL for `postgresql://…`, `sqlite:///…` or a plain path."""
+    try:
+        url = make_url(location) if "://" in location else URL.create("sqlite", database=location)
+    except (exc.ArgumentError, ValueError):
+        raise UsageError("the database is not a URL like postgresql://user@host/name") from None
+    backend = url.get_backend_name()
+    if backend in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if backend != "sqlite":
+        raise UsageError(f"the database must be SQLite or PostgreSQL, not {backend}")
+    if url.host or url.database in (None, "", ":memory:"):
+        raise UsageError("a SQLite database is a file: write farend.db or sqlite:///farend.db")
+    return URL.create("sqlite", database=str(Path(str(url.database)).expanduser()))
+
+
+def _sqlite(url: URL) -> Engine:
+    # The driver's own transaction handling is off: it would begin too late for a snapshot.
+    options = {"isolation_level": None, "check_same_thread": False, "timeout": WAIT_S}
+    engine = create_engine(url, connect_args=options, pool_timeout=WAIT_S, pool_use_lifo=True)
+    _on_connect(engine, _SQLITE_SETTINGS)
+    return engine
+
+
+def _postgresql(url: URL) -> Engine:
+    defaults = {"connect_timeout": "5", "tcp_user_timeout": "20000", "application_name": "farend"}
+    try:
+        engine = create_engine(url.set(query={**defaults, **url.query}), pool_timeout=WAIT_S)
+    except ImportError:
+        raise UsageError("PostgreSQL needs its driver: pip install 'farend[postgres]'") from None
+    _on_connect(engine, _POSTGRESQL_SETTINGS)
+    return engine
+
+
+def _on_connect(engine: Engine, statements: tuple[str, ...]) -> None:
+    def configure(connection: Any, _: object) -> None:
+        for statement in statements:
+            connection.execute(statement)
+        connection.commit()
+
+    event.listen(engine, "connect", configure)
+
+
+def _key(name: str) -> int:
+    return zlib.crc32(f"farend {name}".encode())

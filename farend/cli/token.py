@@ -1,0 +1,95 @@
+"""`farend token`. It works on the database, so it needs no running collector and no token."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from farend.cli.collector import DEFAULT_DATABASE, Database
+from farend.cli.options import Json
+from farend_shared.errors import UsageError
+
+if TYPE_CHECKING:
+    from farend_collector.store.database import Store
+
+app = typer.Typer(help="Make, list and revoke a collector's access tokens.", no_args_is_help=False)
+
+TokenName = Annotated[str, typer.Argument(metavar="NAME", help="Who or what holds the token.")]
+
+
+@app.command()
+def create(
+    name: TokenName,
+    role: Annotated[Literal["ingest", "read", "admin"], typer.Option(help="What it may do.")],
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A channel that it may feed; repeat it, or use *."),
+    ] = None,
+    database: Database = DEFAULT_DATABASE,
+) -> None:
+    """Make a token and print it, once. From then on the collector needs tokens."""
+    from farend_collector import tokens
+    from farend_collector.store.database import Store
+
+    with closing(Store.open(database)) as store:
+        print(tokens.create(store, name, tokens.Role(role), channel or (), _now_ms()))
+    print(f"Made the {role} token {name!r}. It cannot be shown again.", file=sys.stderr)
+
+
+@app.command("list")
+def list_tokens(database: Database = DEFAULT_DATABASE, as_json: Json = False) -> None:
+    """List the tokens, without their secrets."""
+    from farend_collector import tokens
+    from farend_collector.store.records import utc
+
+    def dated(ms: int | None) -> str | None:
+        return None if ms is None else f"{utc(ms):%Y-%m-%dT%H:%M:%SZ}"
+
+    with _existing(database) as store:
+        callers = list(tokens.by_digest(store).values())
+    if as_json:
+        rows = [
+            {"name": caller.name, "role": caller.role, "channels": caller.channels}
+            | {"created": dated(caller.created_ms), "revoked": dated(caller.revoked_ms)}
+            for caller in callers
+        ]
+        print(json.dumps(rows, indent=2))
+        return
+    if not callers:
+        print("There are no tokens.", file=sys.stderr)
+    width = max((len(caller.name) for caller in callers), default=0)
+    for caller in callers:
+        status = "made" if caller.revoked_ms is None else "revoked"
+        since = dated(caller.revoked_ms or caller.created_ms)
+        line = f"{caller.name:{width}}  {caller.role:6}  {status:7} {since}"
+        print(f"{line}  {', '.join(caller.channels)}".rstrip())
+
+
+@app.command()
+def revoke(name: TokenName, database: Database = DEFAULT_DATABASE) -> None:
+    """Revoke a token. Running collectors refuse it within a second."""
+    from farend_collector import tokens
+
+    with _existing(database) as store:
+        tokens.revoke(store, name, _now_ms())
+    print(f"Revoked {name!r}.", file=sys.stderr)
+
+
+def _existing(database: str) -> closing[Store]:
+    """The store, without making an empty one where the path is mistaken."""
+    from farend_collector.store.database import Store, parse_location
+
+    url = parse_location(database)
+    if url.get_backend_name() == "sqlite" and not Path(str(url.database)).exists():
+        raise UsageError(f"there is no database {url.database}; name it with --database")
+    return closing(Store.open(database))
+
+
+def _now_ms() -> int:
+    return round(time.time() * 1000)
