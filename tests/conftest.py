@@ -5,6 +5,8 @@ import pytest
 
 from tests.support import need
 
+pytest_plugins = ["tests.postgres"]
+
 
 @pytest.fixture(scope="session")
 def corpus():
