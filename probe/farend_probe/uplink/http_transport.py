@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ipaddress
-import json
 import logging
 import re
 import socket
@@ -12,14 +10,18 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from farend_probe.uplink.endpoint import (
+    authorization,
+    is_loopback,
+    parse_url,
+    refusal_detail,
+    trust,
+)
 from farend_probe.uplink.transport import NoAnswerError, RejectedError, Traffic, UnreachableError
 from farend_shared.errors import CollectorError, UsageError
-from farend_shared.text import read_text
 from farend_shared.wire import MAX_BODY_BYTES
 
 if TYPE_CHECKING:
-    import ssl
-
     import httpx
 
 log = logging.getLogger(__name__)
@@ -30,7 +32,6 @@ _FIRST_REPLY_HEAD_BYTES = 250
 _HANDSHAKE = Traffic(sent=2_000, received=6_000)
 _RECORD_BYTES = 29
 _RECORD_PAYLOAD_BYTES = 4_096
-_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
 # Closing with a reset stops the kernel from pushing an abandoned batch through a slow link.
 _RESET_ON_CLOSE = (
     socket.SOL_SOCKET,
@@ -47,17 +48,17 @@ class HttpTransport:
     def __init__(self, url: str, token: str | None = None, ca: Path | None = None) -> None:
         import httpx  # A tenth of a second that `compare` need not spend.
 
-        base = _parse_url(url)
+        base = parse_url(url)
         self._name = str(base).rstrip("/")
         self._url = base.copy_with(path=base.path.rstrip("/") + "/v1/ingest")
         self._secure = base.scheme == "https"
         if ca is not None and not self._secure:
             raise UsageError(f"a CA is of use only with an https:// collector, not {self._name}")
-        self._headers = _authorization(token)
-        if self._headers and not self._secure and not _is_loopback(base.host):
+        self._headers = authorization(token)
+        if self._headers and not self._secure and not is_loopback(base.host):
             log.warning("the token goes to %s unencrypted; use https://", self._name)
         self._pool = httpx.HTTPTransport(
-            verify=_trust(ca) if self._secure else False,
+            verify=trust(ca) if self._secure else False,
             limits=httpx.Limits(max_connections=1, keepalive_expiry=_KEEP_ALIVE_S),
             socket_options=[_RESET_ON_CLOSE],
         )
@@ -152,7 +153,7 @@ class HttpTransport:
 
     def _status_error(self, response: httpx.Response, body: bytes) -> CollectorError:
         status = response.status_code
-        detail = _detail(body) or f"HTTP {status} {response.reason_phrase}"
+        detail = refusal_detail(body) or f"HTTP {status} {response.reason_phrase}"
         collector = f"the collector at {self._name}"
         if status == 401 and not self._headers:
             return CollectorError(f"{collector} needs a token; give one with --token")
@@ -172,61 +173,5 @@ class HttpTransport:
         return kind(f"{self._name} is not a Farend collector: it answered with {answer}")
 
 
-def _parse_url(text: str) -> httpx.URL:
-    import httpx
-
-    text = text.strip()
-    try:
-        url = httpx.URL(text if "://" in text else f"http://{text}")
-        url.host.encode("idna")
-    except (httpx.InvalidURL, ValueError):
-        url = httpx.URL()
-    if url.userinfo:
-        raise UsageError("the collector's address must hold no user or password; use --token")
-    port_is_valid = url.port is None or 0 < url.port < 2**16
-    if url.scheme not in ("http", "https") or not url.host or url.query or not port_is_valid:
-        raise UsageError(f"{text!r} is not a collector's address; write it like http://host:8400")
-    return url.copy_with(fragment=None)
-
-
-def _authorization(token: str | None) -> dict[str, str]:
-    token = (token or "").strip()
-    if not re.fullmatch(r"[!-~]{0,256}", token):
-        raise UsageError("the token must be up to 256 ASCII characters without spaces")
-    return {"Authorization": f"Bearer {token}"} if token else {}
-
-
-def _trust(ca: Path | None) -> ssl.SSLContext:
-    """Trust the certificates in `ca` alone, or without it those that the system trusts."""
-    import ssl
-
-    if ca is None:
-        return ssl.create_default_context()
-    blocks = _CERTIFICATE.findall(read_text(ca))
-    lines = [line.strip() for block in blocks for line in block.splitlines() if line.strip()]
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    try:
-        context.load_verify_locations(cadata="\n".join(lines))
-    except (ssl.SSLError, TypeError, ValueError):
-        raise UsageError(f"{ca} holds no readable PEM certificate") from None
-    return context
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _size(headers: httpx.Headers) -> int:
     return sum(len(name) + len(value) + len(": \r\n") for name, value in headers.raw) + len("\r\n")
-
-
-def _detail(body: bytes) -> str:
-    """The collector's own reason, as one printable line; nothing from any other server's page."""
-    try:
-        detail = json.loads(body[:4096])["detail"]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        return ""
-    return "".join(letter if letter.isprintable() else " " for letter in str(detail))[:240]

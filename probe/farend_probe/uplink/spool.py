@@ -1,11 +1,12 @@
 """What a probe has measured and the collector has not yet acknowledged: a small SQLite file."""
 
+import hashlib
+import re
 import sqlite3
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote
 
 from farend_probe.link import Item
 from farend_shared import wire
@@ -60,9 +61,9 @@ class SpooledRun(NamedTuple):
 
 def spool_path(folder: Path, channel: str, point: str | None) -> Path:
     """Each probe has its own file, so that many can share a folder."""
-    role = "input" if point is None else f"output,{point}"
-    name = f"{channel},{role}"
-    return folder / f"{quote(name, safe=',+@')}.spool"
+    name = f"{channel}/input" if point is None else f"{channel}/output/{point}"
+    readable = re.sub(r"[^A-Za-z0-9]+", "-", name)[:100].strip("-")
+    return folder / f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}.spool"
 
 
 class Spool:

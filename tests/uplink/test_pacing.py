@@ -1,0 +1,114 @@
+"""The live uplink's promises, in simulated time."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from farend.bad_link.conditions import PRESETS, Change, Conditions, Outage
+from farend_probe.uplink.epoch import Epoch
+from farend_shared.ladder import RUNGS, interval_s
+from tests.uplink.simulation import PERFECT, Simulation, busiest_bps
+
+ends = pytest.mark.parametrize("point", [None, "output"])
+
+
+def assert_within_budget(run):
+    assert busiest_bps(run.sent) <= run.budget_bps
+    assert busiest_bps(run.received) <= run.budget_bps
+
+
+def layers_of(run, seconds):
+    return {run.slices[second].layers for second in seconds}
+
+
+@ends
+@pytest.mark.parametrize("rung", RUNGS, ids=lambda rung: rung.name)
+def test_every_rung_delivers_promptly_within_its_budget(rung, point):
+    run = Simulation(rung.budget_bps, PERFECT, point).run(35)
+
+    assert_within_budget(run)
+    assert layers_of(run, range(20)) == {run.layers}
+    assert max(arrival.late_s for arrival in run.slices.values()) < 2 * rung.interval_s + 0.1
+
+
+@ends
+@pytest.mark.parametrize("budget_bps", [2_400, 10_000, 64_000])
+def test_after_an_outage_live_slices_go_first_and_the_backlog_follows_whole(budget_bps, point):
+    run = Simulation(budget_bps, Conditions(outages=(Outage(20, 60),)), point).run(200, finish=True)
+
+    assert_within_budget(run)
+    assert layers_of(run, range(180)) == {run.layers}
+    assert run.cues == list(range(len(run.cues)))
+    assert max(run.slices[second].late_s for second in range(130, 180)) < 3 + 2 * interval_s(
+        budget_bps
+    )
+    assert run.slices[60].late_s > 20
+
+
+@ends
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_link_that_is_only_distant_or_lossy_costs_no_layers(name, point):
+    run = Simulation(10_000, PRESETS[name], point).run(150)
+
+    assert layers_of(run, range(140)) == {run.layers}
+
+
+@ends
+def test_a_short_stall_costs_no_layers(point):
+    for length_s in (1, 3, 5, 8, 11):
+        run = Simulation(64_000, Conditions(outages=(Outage(10.2, length_s),)), point).run(70)
+        assert layers_of(run, range(11)) | layers_of(run, range(24, 65)) == {run.layers}, length_s
+
+
+@ends
+@pytest.mark.parametrize(
+    ("budget_bps", "link_bps", "layers"),
+    [(256_000, 10_000, 3), (64_000, 40_000, 4), (10_000, 5_000, 2), (1_000_000, 4_000, 1)],
+)
+def test_a_squeezed_link_gets_the_finest_profile_that_it_carries(
+    budget_bps, link_bps, layers, point
+):
+    patience_s = 5 + 2 * interval_s(link_bps)
+    link = Conditions(changes=(Change(10, link_bps), Change(70, 10**9)))
+
+    run = Simulation(budget_bps, link, point).run(125)
+
+    assert_within_budget(run)
+    assert set(run.slices) >= set(range(120))
+    assert layers_of(run, range(45, 62)) == {layers}
+    assert max(run.slices[second].late_s for second in range(45, 62)) < patience_s
+    assert layers_of(run, range(112, 120)) == {run.layers}
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(
+    budget_bps=st.integers(2_400, 300_000),
+    point=st.sampled_from([None, "output"]),
+    link=st.builds(
+        Conditions,
+        bandwidth_bps=st.integers(3_000, 10**6),
+        delay_s=st.floats(0, 1),
+        jitter_s=st.floats(0, 0.5),
+        loss=st.floats(0, 0.2),
+        outages=st.lists(st.builds(Outage, st.floats(0, 50), st.floats(0, 20)), max_size=2),
+    ),
+)
+def test_on_any_link_the_budget_holds_and_nothing_queued_is_lost(budget_bps, point, link):
+    run = Simulation(budget_bps, link, point).run(70, finish=True)
+
+    assert_within_budget(run)
+    assert sorted(run.slices) == list(range(run.talk.outbox.slices))
+    assert run.batches[-1].status.ended
+
+
+def test_the_epoch_is_within_its_stated_uncertainty_however_lopsided_the_link():
+    epoch, truth_ms = Epoch(), 1_800_000_000_000
+    for sent_ms, up_ms, down_ms in [(0, 900, 10), (1000, 5, 300), (2000, 40, 20), (3000, 2000, 1)]:
+        received_ms = sent_ms + up_ms + down_ms
+        collector_ms = truth_ms + sent_ms + up_ms
+        epoch.observe(sent_ms=sent_ms, received_ms=received_ms, collector_ms=collector_ms)
+        assert abs(epoch.utc_ms - truth_ms) <= epoch.uncertainty_ms(received_ms)
+    assert epoch.uncertainty_ms(5001) < 35
+
+    epoch.observe(sent_ms=6000, received_ms=6200, collector_ms=truth_ms + 3_600_000 + 6100)
+    assert epoch.utc_ms == truth_ms + 3_600_000
