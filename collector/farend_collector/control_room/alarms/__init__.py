@@ -1,0 +1,1 @@
+"""Alarms: their rules, the timing of raising and clearing, and their history."""

@@ -1,0 +1,84 @@
+"""What can raise an alarm, how soon, and how severely."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from farend_shared.units import parse_duration
+
+Seconds = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=86_400)]
+Limit = Annotated[float, Field(strict=True)]
+
+
+class Kind(StrEnum):
+    """Each is also the name of a rule."""
+
+    LOW_QUALITY = "low_quality"
+    FREEZE = "freeze"
+    BLACK = "black"
+    NO_SIGNAL = "no_signal"
+    WRONG_CONTENT = "wrong_content"
+    PROBE_SILENT = "probe_silent"
+    NOT_MEASURED = "not_measured"
+    LEVEL = "level"
+    LATENCY = "latency"
+
+
+class Severity(StrEnum):
+    """The perceived severities of ITU-T X.733, mildest first."""
+
+    WARNING = "warning"
+    MINOR = "minor"
+    MAJOR = "major"
+    CRITICAL = "critical"
+
+    @property
+    def rank(self) -> int:
+        """From 1 for a warning to 4 for critical."""
+        return list(Severity).index(self) + 1
+
+
+class Table(BaseModel):
+    """A table of the alarms file. A key that it does not know is a mistake."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Rule(Table):
+    enabled: bool = True
+    severity: Severity
+    raise_after: Seconds
+    clear_after: Seconds
+
+
+class QualityRule(Rule):
+    below: Annotated[Limit, Field(ge=0, le=100)] = 50
+
+
+class LevelRule(Rule):
+    max_gain_error: Annotated[Limit, Field(gt=0)] = 0.1
+    max_offset: Annotated[Limit, Field(gt=0)] = 10
+
+
+class LatencyRule(Rule):
+    min_delay: Seconds | None = None
+    max_delay: Seconds = 60
+
+
+class Rules(Table):
+    """Every rule for one probe."""
+
+    low_quality: QualityRule = QualityRule(severity=Severity.MAJOR, raise_after=5, clear_after=5)
+    freeze: Rule = Rule(severity=Severity.CRITICAL, raise_after=2, clear_after=3)
+    black: Rule = Rule(severity=Severity.CRITICAL, raise_after=2, clear_after=3)
+    no_signal: Rule = Rule(severity=Severity.CRITICAL, raise_after=3, clear_after=3)
+    wrong_content: Rule = Rule(severity=Severity.CRITICAL, raise_after=5, clear_after=3)
+    probe_silent: Rule = Rule(severity=Severity.MAJOR, raise_after=15, clear_after=3)
+    not_measured: Rule = Rule(severity=Severity.MINOR, raise_after=60, clear_after=3)
+    level: LevelRule = LevelRule(severity=Severity.MINOR, raise_after=10, clear_after=10)
+    latency: LatencyRule = LatencyRule(severity=Severity.WARNING, raise_after=10, clear_after=10)
+
+    def of(self, kind: Kind) -> Rule:
+        rule: Rule = getattr(self, kind.value)
+        return rule

@@ -1,0 +1,1 @@
+"""Telling other systems that an alarm was raised or cleared."""

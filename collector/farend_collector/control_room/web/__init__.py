@@ -1,0 +1,71 @@
+"""Serves the dashboard's files. They hold no data, so they need no token."""
+
+import gzip
+import hashlib
+import mimetypes
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+from fastapi import APIRouter, HTTPException, Request, Response
+
+STATIC = Path(__file__).with_name("static")
+
+_HEADERS = {
+    # Plotly styles its charts inline. Scripts may come from the collector's files only.
+    "content-security-policy": (
+        "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "x-content-type-options": "nosniff",
+    "referrer-policy": "same-origin",
+    "cache-control": "no-cache",
+    "vary": "accept-encoding",
+}
+_TYPES = mimetypes.MimeTypes()
+"""Python's own table: the Windows registry often calls a script plain text."""
+
+router = APIRouter(include_in_schema=False)
+
+
+class _Asset(NamedTuple):
+    compressed: bytes
+    etag: str
+
+
+@router.api_route("/", methods=["GET", "HEAD"])
+def dashboard(request: Request) -> Response:
+    return static_file("index.html", request)
+
+
+@router.get("/static/{name:path}")
+def static_file(name: str, request: Request) -> Response:
+    path = _files().get(name)
+    if path is None:
+        raise HTTPException(404, "there is no such file")
+    asset = _asset(path)
+    headers = _HEADERS | {"etag": asset.etag}
+    if request.headers.get("if-none-match") == asset.etag:
+        return Response(status_code=304, headers=headers)
+    media_type, _ = _TYPES.guess_type(name)
+    if "gzip" not in request.headers.get("accept-encoding", ""):
+        return Response(path.read_bytes(), headers=headers, media_type=media_type)
+    headers["content-encoding"] = "gzip"
+    return Response(asset.compressed, headers=headers, media_type=media_type)
+
+
+@cache
+def _files() -> dict[str, Path]:
+    files = {path.relative_to(STATIC).as_posix(): path for path in STATIC.rglob("*.*")}
+    # Found without importing it, which would cost a collector time and memory.
+    if (plotly := find_spec("plotly")) and plotly.origin:
+        files["plotly.min.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
+    return files
+
+
+@cache
+def _asset(path: Path) -> _Asset:
+    content = path.read_bytes()
+    etag = f'W/"{hashlib.sha256(content).hexdigest()[:20]}"'
+    return _Asset(gzip.compress(content, compresslevel=3), etag)

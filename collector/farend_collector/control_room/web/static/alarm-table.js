@@ -1,0 +1,47 @@
+// Alarms as rows, each with its Acknowledge button.
+
+import { request } from "./api.js";
+import { element, table } from "./dom.js";
+import { duration, moment, secondsBetween, words } from "./format.js";
+import { reportFailure } from "./notice.js";
+import { incidentAddress, pointAddress } from "./route.js";
+
+export function alarmTable(alarms, now) {
+  const headings = ["Severity", "Alarm", "Where", "Since (UTC)", "For", "Acknowledged"];
+  const rows = alarms.map((alarm) => row(alarm, now));
+  return element("div.alarm-table", {}, table(headings, rows));
+}
+
+function row(alarm, now) {
+  return element(
+    "tr",
+    { "data-key": alarm.id, "data-severity": alarm.severity },
+    element("td", {}, element("span.severity", {}, words(alarm.severity))),
+    element("td", {}, element("b", {}, words(alarm.kind)), element("span.detail", {}, alarm.message)),
+    element("td", {}, place(alarm)),
+    element("td", {}, moment(alarm.started_at, now)),
+    element("td", {}, duration(secondsBetween(alarm.started_at, alarm.cleared_at ?? now))),
+    element("td", {}, acknowledgement(alarm, now)),
+  );
+}
+
+function place({ channel, point, started_at, cleared_at }) {
+  if (point === null) return `${channel} (input)`;
+  const href = cleared_at
+    ? incidentAddress(channel, point, started_at, cleared_at)
+    : pointAddress(channel, point);
+  return element("a", { href }, `${channel} / ${point}`);
+}
+
+function acknowledgement(alarm, now) {
+  if (alarm.acknowledged_at) {
+    const who = alarm.acknowledged_by ? ` by ${alarm.acknowledged_by}` : "";
+    return `✓ ${moment(alarm.acknowledged_at, now)}${who}`;
+  }
+  if (alarm.cleared_at) return "No";
+  const onclick = () =>
+    request(`v1/alarms/${alarm.id}/acknowledge`, { method: "POST" }).catch((error) =>
+      reportFailure("Could not acknowledge the alarm", error),
+    );
+  return element("button", { onclick }, "Acknowledge");
+}

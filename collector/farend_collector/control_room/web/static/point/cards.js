@@ -1,0 +1,123 @@
+// The details under a point's chart. Most give the newest second beside the chosen period.
+
+import { element, table } from "../dom.js";
+import { MISSING, duration, moment, number, plural, rate, words } from "../format.js";
+import { incidentAddress } from "../route.js";
+import { damageMap } from "./damage-map.js";
+
+const LISTED_EVENTS = 6;
+
+export function cards({ tile, status, report, now }) {
+  const latest = tile.stale ? "Last" : "Now";
+  const format = report?.source_format ?? status.probe.format;
+  const maps = [damageMap(latest, status, format), damageMap("Period", report, format)];
+  const notes = [...new Set([...status.notes, ...(report?.notes ?? [])])];
+  return [
+    card("What each cause costs", causes(latest, status.causes, report?.causes)),
+    card("Where the damage is", element("div.maps", {}, maps), scale()),
+    card("Gain and loss parameters", parameters(latest, status, report)),
+    card("Events in the period", report && events(tile, report.events, now)),
+    card("Delay and calibration", calibration(status.calibration, status.probe.format)),
+    card("Side channel", sideChannel(tile, status)),
+    notes.length > 0 && card("Notes", notes.map((note) => element("p", {}, note))),
+  ];
+}
+
+function card(title, ...content) {
+  return element("section.panel", { "aria-label": title }, element("h2", {}, title), content);
+}
+
+function row(name, ...cells) {
+  const values = cells.map((cell) => element("td", {}, cell));
+  return element("tr", {}, element("th", { scope: "row" }, name), values);
+}
+
+function facts(...rows) {
+  return element("table.facts", {}, element("tbody", {}, rows));
+}
+
+function bar(share) {
+  return element("span.bar", { style: `--share: ${Math.min(1, share || 0)}` });
+}
+
+function unmeasured() {
+  return element("p.none", {}, "Not measured.");
+}
+
+function scale() {
+  return element("div.scale", {}, "0", element("span"), "100");
+}
+
+function causes(latest, present, period) {
+  if (!present && !period) return unmeasured();
+  const largest = Math.max(25, ...Object.values(present ?? {}));
+  const rows = Object.keys(present ?? period).map((name) =>
+    row(
+      words(name),
+      bar(present?.[name] / largest),
+      number(present?.[name], 1),
+      number(period?.[name], 1),
+    ),
+  );
+  return element("div.numbers.causes", {}, table(["Points lost", "", latest, "Period"], rows));
+}
+
+function parameters(latest, status, report) {
+  const [present, period] = [status.parameters, report?.parameters];
+  if (!present && !period) return unmeasured();
+  const rows = Object.keys(present ?? period).map((name) =>
+    row(words(name), number(present?.[name], 3), number(period?.[name], 3)),
+  );
+  return element("div.numbers", {}, table(["0 is untouched", latest, "Period"], rows));
+}
+
+function events({ channel, point }, all, now) {
+  if (!all.length) return element("p.none", {}, "None.");
+  const newest = all.slice(-LISTED_EVENTS).reverse();
+  const rows = newest.map(({ kind, utc, start_s, end_s, frames }) => {
+    const end = Date.parse(utc) + (end_s - start_s) * 1000;
+    const link = element("a", { href: incidentAddress(channel, point, utc, end) }, moment(utc, now));
+    return row(words(kind), link, frames ? plural(frames, "frame") : number(end_s - start_s, 1, " s"));
+  });
+  const earlier = all.length - newest.length;
+  return [facts(rows), earlier > 0 && element("p.none", {}, `and ${earlier} earlier`)];
+}
+
+function calibration(found, format) {
+  const { delay_s, delay_uncertainty_s, delay_frames, shift_x, shift_y } = found;
+  const uncertainty = delay_uncertainty_s ? ` ± ${number(delay_uncertainty_s, 3)}` : "";
+  const shift = `${number(shift_x)} right, ${number(shift_y)} down`;
+  const picture = format && `${format.width}×${format.height}, ${+format.frame_rate.toFixed(2)} fps`;
+  return facts(
+    row("Delay", delay_s === null ? MISSING : `${number(delay_s, 3)}${uncertainty} s`),
+    row("Frame offset", number(delay_frames)),
+    row("Shift in pixels", shift_x === null ? MISSING : shift),
+    row("Luma gain", number(found.gain, 3)),
+    row("Luma offset", number(found.offset, 1)),
+    row("Picture", picture ?? MISSING),
+    found.fields_swapped && row("Field order", "Swapped"),
+    found.assumed && row("Pairing of frames", "Assumed"),
+  );
+}
+
+function sideChannel(tile, { probe, profile, model }) {
+  const inUse = profile ?? probe.profile ?? MISSING;
+  const adapted = element("span.adapted", {}, `↓ ${inUse}, adapted to a thin link`);
+  return [
+    element(
+      "p.usage",
+      {},
+      element("b", {}, rate(probe.used_bps)),
+      element("span.detail", {}, ` of ${rate(probe.budget_bps)}`),
+      bar(probe.used_bps / probe.budget_bps),
+    ),
+    facts(
+      row("Profile", tile.adapted ? adapted : inUse),
+      row("Model", model),
+      row("Probe last heard", `${duration(probe.heard_ago_s)} ago`),
+      row("Waiting to be sent", plural(probe.backlog, "item")),
+      probe.discarded > 0 && row("Lost to a full queue", plural(probe.discarded, "item")),
+      probe.shed_frames > 0 && row("Shed under overload", plural(probe.shed_frames, "frame")),
+    ),
+  ];
+}

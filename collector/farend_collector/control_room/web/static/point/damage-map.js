@@ -1,0 +1,31 @@
+// Where in the picture the damage is: brighter is worse.
+
+import { element } from "../dom.js";
+
+export function damageMap(caption, quality, format) {
+  const map = quality?.damage_map;
+  const shape = `aspect-ratio: ${format?.width ?? 16} / ${format?.height ?? 9}`;
+  if (!map) {
+    const blank = element("div.map.blank", { style: shape }, "Not measured");
+    return element("figure", {}, blank, element("figcaption", {}, caption));
+  }
+  const cells = map.cells.map((damage) => element("i", { style: `--damage: ${damage}%` }));
+  const where = worstPlace(map);
+  const style = `${shape}; grid-template-columns: repeat(${map.columns}, 1fr)`;
+  return element(
+    "figure",
+    {},
+    element("div.map", { style, role: "img", "aria-label": where }, cells),
+    element("figcaption", {}, caption, element("span.detail", {}, where)),
+  );
+}
+
+function worstPlace({ cells, columns, rows }) {
+  const worst = Math.max(...cells);
+  if (worst === Math.min(...cells)) return worst ? `${worst} everywhere` : "No damage";
+  const place = cells.indexOf(worst);
+  const third = (index, count) => Math.floor(((index + 0.5) / count) * 3);
+  const down = ["top", "middle", "bottom"][third(Math.floor(place / columns), rows)];
+  const across = ["left", "centre", "right"][third(place % columns, columns)];
+  return `Worst: ${worst}, ${down} ${across}`;
+}

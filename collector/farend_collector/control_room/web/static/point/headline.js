@@ -1,0 +1,49 @@
+// The top of a point's page: its name, its score now, and the channel's other points.
+
+import { element } from "../dom.js";
+import { number } from "../format.js";
+import { pointAddress } from "../route.js";
+import { adaptedBadge, stateBadge, verdict } from "../tile.js";
+import { figure } from "./summary.js";
+
+export function headline(tile, status, siblings, query) {
+  const { vmaf, vmaf_error, psnr_db, psnr_error_db } = status?.estimates ?? {};
+  const error = (value) => value > 0 && `± ${number(value, 1)}`;
+  return element(
+    "section.panel.headline",
+    { "data-grade": !tile.stale && tile.grade, "data-stale": tile.stale },
+    element(
+      "div.reading",
+      {},
+      element("span.score", {}, number(tile.score)),
+      element("span.grade", {}, verdict(tile)),
+    ),
+    element(
+      "div.identity",
+      {},
+      element("h1", {}, tile.channel, element("span.detail", {}, ` / ${tile.point}`)),
+      element("div.status", {}, stateBadge(tile), adaptedBadge(tile)),
+      siblings.length > 1 && pointLinks(tile, siblings, query),
+    ),
+    element(
+      "dl.figures",
+      {},
+      figure("Estimated VMAF", number(vmaf, 1), error(vmaf_error)),
+      figure("Estimated PSNR", number(psnr_db, 1, " dB"), error(psnr_error_db)),
+      figure("Delay", number(status?.calibration.delay_s, 2, " s")),
+    ),
+  );
+}
+
+function pointLinks(tile, siblings, query) {
+  const byName = siblings.toSorted((one, other) => one.point.localeCompare(other.point));
+  const links = byName.map(({ channel, point, score, stale }) =>
+    element(
+      "a.button",
+      { href: pointAddress(channel, point, query), "aria-current": point === tile.point && "page" },
+      `${point} `,
+      element("b", {}, number(stale ? null : score)),
+    ),
+  );
+  return element("nav.siblings", { "aria-label": "The channel's points" }, links);
+}

@@ -1,0 +1,22 @@
+// The service over the chosen period, in one row of figures.
+
+import { element } from "../dom.js";
+import { number, percent } from "../format.js";
+
+export function figure(name, value, aside) {
+  const small = aside && element("small", {}, ` ${aside}`);
+  return element("div", {}, element("dt", {}, name), element("dd", {}, value, small));
+}
+
+export function periodFigures({ period }) {
+  return element(
+    "dl.figures.period",
+    {},
+    figure("Mean score", number(period.mean_score, 1)),
+    figure("5th percentile", number(period.percentile_5, 1)),
+    figure("Lowest", number(period.min_score, 1)),
+    figure("Measured", percent(period.measured_share)),
+    figure("Availability", percent(period.availability)),
+    figure("Errored seconds", number(period.errored_seconds)),
+  );
+}

@@ -1,0 +1,37 @@
+// Each view's address, kept in the URL's fragment.
+
+/** `{view, channel, point, query}` for the address now shown. */
+export function currentRoute() {
+  const [path, search] = location.hash.slice(1).split("?");
+  const query = Object.fromEntries(new URLSearchParams(search));
+  const names = path.match(/^\/channels\/([^/]+)\/points\/([^/]+)$/)?.slice(1);
+  if (!names) return { view: path === "/alarms" ? "alarms" : "wall", query };
+  const [channel, point] = names.map(decoded);
+  return { view: "point", channel, point, query };
+}
+
+export function pointAddress(channel, point, query = {}) {
+  const path = `#/channels/${encodeURIComponent(channel)}/points/${encodeURIComponent(point)}`;
+  return withQuery(path, query);
+}
+
+/** The address of a point's history around something that lasted from `start` to `end`. */
+export function incidentAddress(channel, point, start, end) {
+  const margin = Math.max(20_000, (new Date(end) - new Date(start)) / 4);
+  const from = new Date(new Date(start).getTime() - margin).toISOString();
+  const to = new Date(new Date(end).getTime() + margin).toISOString();
+  return pointAddress(channel, point, { from, to });
+}
+
+export function withQuery(path, query) {
+  const search = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
+  return search.size ? `${path}?${search}` : path;
+}
+
+function decoded(text) {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}

@@ -1,0 +1,175 @@
+"""A report as one HTML file that needs no server and no network."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+
+from farend.report_chart import report_chart
+from farend_collector.quality.measurement import Causes, DamageMap
+from farend_collector.results import Report
+from farend_shared.errors import UsageError
+from farend_shared.units import format_rate
+
+MAX_LISTED_EVENTS = 200
+_STYLES = files("farend_collector") / "control_room" / "web" / "static" / "styles"
+_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+
+
+class _Markup(str):
+    """Text that is already HTML. Any other text is escaped on its way into the page."""
+
+
+def write_html(report: Report, path: Path | str, *, title: str) -> None:
+    """Write the page, in the dashboard's style, with its chart library inside it."""
+    styles = (_STYLES / f"{name}.css" for name in ("base", "wall", "point"))
+    head = _tag(
+        "head",
+        _Markup('<meta charset="utf-8"><link rel="icon" href="data:,">'),
+        _Markup('<meta name="viewport" content="width=device-width, initial-scale=1">'),
+        _Markup(f'<meta http-equiv="content-security-policy" content="{_POLICY}">'),
+        _tag("title", f"{title} · Farend"),
+        _tag("style", *(_Markup(style.read_text("utf-8")) for style in styles)),
+    )
+    chart = _card("Score", _tag("div.chart", _Markup(report_chart(report))), _period(report))
+    main = _tag("main.stack", _headline(report, title), chart, _tag("div.cards", *_cards(report)))
+    page = "<!doctype html>\n" + _tag("html", head, _tag("body", main), lang="en") + "\n"
+    try:
+        # A file's name need not be valid text.
+        Path(path).write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise UsageError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _headline(report: Report, title: str) -> _Markup:
+    reading = _tag(
+        "div.reading",
+        _tag("span.score", _number(report.score, 3 if report.terms else 1)),
+        _tag("span.grade", _words(report.grade or ("no score" if report.score is None else ""))),
+    )
+    status = _tag(
+        "div.status",
+        _tag("span.state", _words(report.state), data_state=report.state),
+        _tag("span.detail", f"Model {report.model}"),
+    )
+    figures = _figures(
+        "dl.figures",
+        ("Estimated VMAF", _number(report.estimates.vmaf, 1)),
+        ("Estimated PSNR", _number(report.estimates.psnr_db, 1, " dB")),
+        ("Delay", _number(report.calibration.delay_s, 2, " s")),
+    )
+    identity = _tag("div.identity", _tag("h1", title), status)
+    return _tag("section.panel.headline", reading, identity, figures, data_grade=report.grade or "")
+
+
+def _period(report: Report) -> _Markup:
+    period = report.period
+    if not period.seconds:
+        return _Markup()
+    return _figures(
+        "dl.figures.period",
+        ("Mean score", _number(period.mean_score, 1)),
+        ("5th percentile", _number(period.percentile_5, 1)),
+        ("Lowest", _number(period.min_score, 1)),
+        ("Measured", f"{period.measured_seconds} of {period.seconds} s"),
+        ("Errored seconds", str(period.errored_seconds)),
+    )
+
+
+def _cards(report: Report) -> Iterable[_Markup]:
+    if report.notes:
+        yield _card("Notes", *(_tag("p", note) for note in report.notes))
+    if report.causes:
+        yield _card("What each cause costs", _causes(report.causes))
+    if report.damage_map:
+        shape = report.source_format
+        aspect = shape.width / shape.height if shape else 16 / 9
+        yield _card("Where the damage is", _damage_map(report.damage_map, aspect))
+    if terms := report.terms or dict(report.parameters or ()):
+        rows = [(_words(name), _number(value, 3)) for name, value in terms.items()]
+        yield _card("Terms" if report.terms else "Gain and loss parameters", _table(rows))
+    yield _card("Events", *_events(report))
+    if moments := report.period.worst_moments:
+        rows_of_three = [
+            (f"At {moment.t_s:g} s", _words(moment.cause or ""), _number(moment.score, 1))
+            for moment in moments
+        ]
+        yield _card("Worst moments", _table(rows_of_three))
+    yield _card("Calibration and side channel", _calibration(report))
+
+
+def _causes(causes: Causes) -> _Markup:
+    largest = max(25, *dict(causes).values())
+    rows = [
+        (_words(name), _tag("span.bar", style=f"--share: {cost / largest:.3f}"), _number(cost, 1))
+        for name, cost in causes
+    ]
+    return _tag("div.causes", _table(rows))
+
+
+def _damage_map(damage: DamageMap, aspect: float) -> _Markup:
+    cells = (_tag("i", style=f"--damage: {cell}%", title=str(cell)) for cell in damage.cells)
+    style = f"aspect-ratio: {aspect:.3f}; grid-template-columns: repeat({damage.columns}, 1fr)"
+    label = f"Damage from {min(damage.cells)} to {max(damage.cells)}"
+    grid = _tag("div.map", *cells, style=style, role="img", aria_label=label)
+    return _tag("div", grid, _tag("div.scale", "0", _tag("span"), "100"))
+
+
+def _events(report: Report) -> Iterable[_Markup]:
+    yield _table(
+        (_words(event.kind), f"{event.start_s:.2f} to {event.end_s:.2f} s")
+        for event in report.events[:MAX_LISTED_EVENTS]
+    )
+    if not report.events:
+        yield _tag("p.none", "None.")
+    elif (unlisted := len(report.events) - MAX_LISTED_EVENTS) > 0:
+        yield _tag("p.none", f"and {unlisted} more")
+
+
+def _calibration(report: Report) -> _Markup:
+    found, bandwidth = report.calibration, report.bandwidth
+    rows = [
+        ("Delay in frames", _number(found.delay_frames, 0)),
+        ("Shift in pixels", f"{_number(found.shift_x, 0)} right, {_number(found.shift_y, 0)} down"),
+        ("Luma gain and offset", f"{_number(found.gain, 3)}, {_number(found.offset, 1)}"),
+    ]
+    for name, video in (("Reference", report.source_format), ("Output", report.output_format)):
+        if video:
+            rows.append((name, f"{video.width}×{video.height}, {video.frame_rate:g} fps"))
+    if bandwidth.used_bps and bandwidth.budget_bps:
+        used = f"{format_rate(bandwidth.used_bps)} of {format_rate(bandwidth.budget_bps)}"
+        rows.append(("Side channel", used))
+    return _table(rows)
+
+
+def _card(title: str, *content: str) -> _Markup:
+    return _tag("section.panel", _tag("h2", title), *content)
+
+
+def _figures(selector: str, *figures: tuple[str, str]) -> _Markup:
+    return _tag(selector, *(_tag("div", _tag("dt", name), _tag("dd", x)) for name, x in figures))
+
+
+def _table(rows: Iterable[Sequence[str]]) -> _Markup:
+    lines = (
+        _tag("tr", _tag("th", name, scope="row"), *(_tag("td", cell) for cell in cells))
+        for name, *cells in rows
+    )
+    return _tag("table.facts", _tag("tbody", *lines))
+
+
+def _tag(selector: str, *content: str, **attributes: str) -> _Markup:
+    name, *classes = selector.split(".")
+    if classes:
+        attributes["class"] = " ".join(classes)
+    given = "".join(f' {key.replace("_", "-")}="{escape(x)}"' for key, x in attributes.items())
+    inner = "".join(part if isinstance(part, _Markup) else escape(part) for part in content)
+    return _Markup(f"<{name}{given}>{inner}</{name}>")
+
+
+def _number(value: float | None, decimals: int, unit: str = "") -> str:
+    return "–" if value is None else f"{value:z.{decimals}f}{unit}"
+
+
+def _words(name: str) -> str:
+    return name.replace("_", " ").capitalize()

@@ -1,0 +1,152 @@
+"""Chains whose seconds a test chooses, put into a real collector's database without video."""
+
+from sqlalchemy import select
+
+from farend_collector.control_room import AlarmSettings
+from farend_collector.control_room.alarms.history import alarm_page
+from farend_collector.control_room.alarms.monitor import Monitor
+from farend_collector.history.recorder import Recorder, Scored
+from farend_collector.ingest import runs
+from farend_collector.ingest.pairings import pair
+from farend_collector.quality.measurement import (
+    Causes,
+    DamageMap,
+    Estimates,
+    Measurement,
+    Parameters,
+)
+from farend_collector.quality.scale import dmos, grade
+from farend_collector.results import Alignment
+from farend_collector.store.records import Incident, Second
+from farend_collector.store.schema import channels
+from farend_shared.messages import Batch, Run, State, Status
+from farend_shared.video import VideoFormat
+
+VIDEO = VideoFormat(width=1280, height=720, frames_per_1000_s=25_000)
+
+
+def second(score=90.0, *, cause="blur", faults=(), profile="64k", **alignment):
+    """A scored second. Each fault is (kind, start_ms, end_ms)."""
+    harm = (100 - score) / 100
+    measurement = Measurement(
+        model="farend",
+        profile=profile,
+        score=score,
+        grade=grade(score),
+        dmos=dmos(score),
+        causes=Causes(**{cause: 100 - score}),
+        estimates=Estimates(vmaf=score, psnr_db=25 + score / 5),
+        parameters=Parameters(**dict.fromkeys(Parameters.model_fields, harm)),
+        damage_map=DamageMap(columns=3, rows=2, cells=[0, 0, round(100 * harm), 0, 0, 0]),
+    )
+    usual = {"delay_frames": 10, "delay_s": 0.4, "shift_x": 0, "shift_y": 0, "gain": 1, "offset": 0}
+    return Second(
+        state=State.LOCKED,
+        measurement=measurement,
+        alignment=Alignment(**usual | alignment),
+        faults=[Incident(kind=kind, start_ms=start, end_ms=end) for kind, start, end in faults],
+    )
+
+
+def frozen(start_ms=0, end_ms=1000):
+    return second(5, cause="freezing", faults=[("freeze", start_ms, end_ms)])
+
+
+GOOD = second()
+POOR = second(30, cause="blocking")
+FROZEN = frozen()
+
+
+class Chain:
+    """An input probe and one point, whose first second was `age_s` ago."""
+
+    def __init__(self, collector, channel="news", point="edge", *, age_s=0, live=True):
+        self.collector, self.channel, self.point = collector, channel, point
+        self.begun_ms = collector.now_ms() - 1000 * age_s
+        self.run = Run(live=live, budget_bps=64_000, format=VIDEO)
+        self.next_slice = 0
+        self.report()
+
+    def report(self, state=State.LOCKED, *, ended=False, source=State.LOCKED):
+        """A heartbeat from each probe whose state is not None."""
+        for point, said in ((None, source), (self.point, state)):
+            if said is not None:
+                status = Status(
+                    clock_ms=self.collector.now_ms() - self.begun_ms,
+                    state=said,
+                    layers=5,
+                    used_bps=50_000,
+                    epoch_ms=self.begun_ms,
+                    ended=ended,
+                )
+                batch = Batch(
+                    channel=self.channel, point=point, run_id=1, status=status, run=self.run
+                )
+                self.collector.take(batch)
+
+    def record(self, seconds, *, first=None):
+        """Store seconds from the slice `first`, or after the last ones. None is a gap."""
+        first = self.next_slice if first is None else first
+        self.next_slice = max(self.next_slice, first + len(seconds))
+        scored = [
+            Scored(index, self.begun_ms + 1000 * index, self.begun_ms + 1000 * index, each)
+            for index, each in enumerate(seconds, first)
+            if each is not None
+        ]
+        store = self.collector.store
+        with store.writing() as connection:
+            channel = connection.execute(select(channels).filter_by(name=self.channel)).one()
+            point = runs.point_of(connection, channel.id, self.point)
+            pairing = pair(connection, point.id, channel.run_id, point.run_id)
+            Recorder(store).record(connection, pairing, scored, self.collector.now_ms())
+
+
+class Clock:
+    def __init__(self):
+        self.now_s = 1_800_000_000.0
+
+    def __call__(self):
+        return self.now_s
+
+
+class Room:
+    """A chain and the alarm monitor, stepped a second at a time on the collector's `Clock`."""
+
+    def __init__(self, collector, document=None, **chain):
+        self.collector = collector
+        self.settings = AlarmSettings(document or {})
+        self.monitor = Monitor(collector, self.settings)
+        self.chain = Chain(collector, **chain)
+        self.notices = []
+        self._began_s = collector.clock()
+
+    def play(self, seconds, *, batch=1, **status):
+        """Each batch arrives as its last second ends."""
+        for first in range(0, len(seconds), batch):
+            part = seconds[first : first + batch]
+            self.collector.clock.now_s += len(part)
+            self.chain.report(**status)
+            self.chain.record(part)
+            self.look()
+
+    def wait(self, seconds_s, **status):
+        self.play([None] * seconds_s, **status)
+
+    def look(self):
+        self.notices += self.monitor.run_round()
+
+    @property
+    def story(self):
+        """(seconds from the start, "raised" or "cleared", kind) for each notice."""
+        return [
+            (
+                each.timestamp.timestamp() - self._began_s,
+                each.type[len("alarm.") :],
+                each.alarm.kind,
+            )
+            for each in self.notices
+        ]
+
+    def alarms(self, selection="all"):
+        with self.collector.store.reading() as connection:
+            return alarm_page(connection, selection).alarms
