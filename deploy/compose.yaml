@@ -1,0 +1,79 @@
+# Two collectors on one PostgreSQL behind a proxy, with Prometheus and Grafana.
+# docs/deploy.md says how to make the passwords, the certificate and the first tokens.
+
+x-collector: &collector
+  build:
+    context: ..
+    dockerfile: deploy/Dockerfile
+  environment:
+    FAREND_DATABASE: postgresql://farend@database/farend
+    FAREND_ALARMS: /etc/farend/alarms.toml
+    PGPASSWORD: ${DATABASE_PASSWORD:?set it in deploy/.env}
+  volumes:
+    - ./alarms.toml:/etc/farend/alarms.toml:ro
+  depends_on:
+    database:
+      condition: service_healthy
+  read_only: true
+  tmpfs: /tmp
+  restart: unless-stopped
+
+services:
+  collector-1: *collector
+  collector-2: *collector
+
+  database:
+    image: postgres:15
+    environment:
+      POSTGRES_USER: farend
+      POSTGRES_PASSWORD: ${DATABASE_PASSWORD:?set it in deploy/.env}
+    volumes:
+      - database:/var/lib/postgresql/data
+    healthcheck:
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=farend]
+      interval: 2s
+      retries: 30
+    restart: unless-stopped
+
+  proxy:
+    image: haproxy:lts
+    ports:
+      - "8400:8400"
+    volumes:
+      - ./haproxy/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro
+    secrets: [site.pem]
+    depends_on: [collector-1, collector-2]
+    restart: unless-stopped
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    volumes:
+      - ./prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+    secrets: [prometheus.token]
+    restart: unless-stopped
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    ports:
+      - "127.0.0.1:3000:3000"
+    environment:
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?set it in deploy/.env}
+    volumes:
+      - ./grafana/datasources.yml:/etc/grafana/provisioning/datasources/farend.yml:ro
+      - ./grafana/dashboards.yml:/etc/grafana/provisioning/dashboards/farend.yml:ro
+      - ./grafana/farend.json:/etc/grafana/dashboards/farend.json:ro
+      - grafana:/var/lib/grafana
+    depends_on: [prometheus]
+    restart: unless-stopped
+
+secrets:
+  site.pem:
+    file: ./secrets/site.pem
+  prometheus.token:
+    file: ./secrets/prometheus.token
+
+volumes:
+  database:
+  prometheus:
+  grafana:

@@ -1,0 +1,13 @@
+global:
+  scrape_interval: 5s
+  evaluation_interval: 5s
+
+rule_files:
+  - rules.yml
+
+scrape_configs:
+  - job_name: farend
+    authorization:
+      credentials_file: /run/secrets/prometheus.token
+    static_configs:
+      - targets: ["collector-1:8400", "collector-2:8400"]
