@@ -1,12 +1,10 @@
 """Events: the faults of neighbouring seconds, joined in whatever order they arrive."""
 
-from typing import Any
-
-from sqlalchemy import Connection, Row, bindparam, delete, insert, select
+from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
 from farend_collector.store.records import Incident, utc
-from farend_collector.store.schema import events
+from farend_collector.store.schema import AnyRow, events
 
 JOINING_GAP_MS = 100
 """Faults this close are one event: a slice's first frame may come a frame after its start."""
@@ -45,7 +43,7 @@ def add_incident(
 
 def events_between(
     connection: Connection, pairing_id: int, start: int, end: int, most: int
-) -> list[Row[Any]]:
+) -> list[AnyRow]:
     """The last `most` events that touch the slices from `start` up to `end`, oldest first."""
     touching = select(events).where(
         events.c.pairing_id == pairing_id,
@@ -57,7 +55,7 @@ def events_between(
     return sorted(rows, key=lambda row: (row.start_ms, row.kind))
 
 
-def as_event(row: Row[Any], *, dated: bool = True) -> Event:
+def as_event(row: AnyRow, *, dated: bool = True) -> Event:
     return Event(
         kind=row.kind,
         start_s=row.start_ms / 1000,

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, and_, case, func, select, true
+from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
 
 from farend_collector.history.events import JOINING_GAP_MS, as_event
 from farend_collector.history.notes import as_format, notes_on
@@ -18,7 +18,7 @@ from farend_collector.results import (
     ProbeStatus,
 )
 from farend_collector.store.records import Second, main_cause, state_name, utc
-from farend_collector.store.schema import channels, events, pairings, points, runs, seconds
+from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
 from farend_shared.messages import State
 from farend_shared.profiles import profile_name
 from farend_shared.video import Region
@@ -78,7 +78,7 @@ def _current_runs(connection: Connection, chosen: ColumnElement[bool]) -> dict[i
     return {row.id: StoredRun.of(row) for row in rows}
 
 
-def _newest_seconds(connection: Connection, chosen: ColumnElement[bool]) -> list[Row[Any]]:
+def _newest_seconds(connection: Connection, chosen: ColumnElement[bool]) -> list[AnyRow]:
     """Each point with its run's newest second; once the run has ended, its last scored one."""
     last_scored = func.coalesce(pairings.c.last_scored_slice, pairings.c.last_slice)
     shown = case((runs.c.ended, last_scored), else_=pairings.c.last_slice)
@@ -116,7 +116,7 @@ def _recent_scores(
 
 
 def _point_fields(
-    row: Row[Any], source: StoredRun | None, run: StoredRun, model: str, now_ms: int
+    row: AnyRow, source: StoredRun | None, run: StoredRun, model: str, now_ms: int
 ) -> dict[str, Any]:
     state = probe_state(run, now_ms)
     fields: dict[str, Any] = {

@@ -1,14 +1,14 @@
 """Writing scored seconds down, each once, with the events and roll-ups that follow from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sqlalchemy import Connection, Row, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from farend_collector.history.events import add_incident
 from farend_collector.history.rollups import Rollups, minute_of
 from farend_collector.store.database import Store
 from farend_collector.store.records import Second, main_cause
-from farend_collector.store.schema import pairings, points, seconds
+from farend_collector.store.schema import AnyRow, pairings, points, seconds
 
 _THOSE = (
     seconds.c.pairing_id == bindparam("pairing_id"),
@@ -32,7 +32,7 @@ class Recorder:
         self._rollups = Rollups(store)
 
     def record(
-        self, connection: Connection, pairing: Row[Any], scored: list[Scored], now_ms: int
+        self, connection: Connection, pairing: AnyRow, scored: list[Scored], now_ms: int
     ) -> None:
         """Store what is new. A second is replaced only if it was unmeasured and now is not."""
         keys = {"pairing_id": pairing.id, "slices": [item.slice for item in scored]}
@@ -54,7 +54,7 @@ class Recorder:
                     add_incident(connection, pairing.id, index, item.utc_ms, incident)
         self._advance(connection, pairing, fresh)
 
-    def _advance(self, connection: Connection, pairing: Row[Any], fresh: dict[int, Scored]) -> None:
+    def _advance(self, connection: Connection, pairing: AnyRow, fresh: dict[int, Scored]) -> None:
         """Move the pairing's bounds, and keep every minute before the newest rolled up."""
         is_first = pairing.last_slice is None
         touched = [*fresh] if is_first else [*fresh, pairing.last_slice]
@@ -75,7 +75,7 @@ class Recorder:
             connection.execute(newest.values(pairing_id=pairing.id))
 
 
-def second_row(pairing: Row[Any], item: Scored, now_ms: int) -> dict[str, object]:
+def second_row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
     measurement, alignment = item.second.measurement, item.second.alignment
     return {
         "pairing_id": pairing.id,

@@ -7,12 +7,12 @@ Hours are made later, by the upkeep, and readers fall back on minutes until then
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, Table, delete, insert, select, update
+from sqlalchemy import Connection, Select, Table, delete, insert, select, update
 
 from farend_collector.history.digest import Digest, digest_of, merge
 from farend_collector.store.database import Store
 from farend_collector.store.records import Second
-from farend_collector.store.schema import hours, minutes, seconds
+from farend_collector.store.schema import AnyRow, hours, minutes, seconds
 
 MINUTE = 60
 HOUR = 3600
@@ -23,7 +23,9 @@ def minute_of(index: int) -> int:
     return index - index % MINUTE
 
 
-def within(table: Table, pairing_id: int, start: int, end: int, *columns: str) -> Select[Any]:
+def within(
+    table: Table, pairing_id: int, start: int, end: int, *columns: str
+) -> Select[*tuple[Any, ...]]:
     """The named columns of a pairing's rows from slice `start` up to `end`, in order."""
     return (
         select(*(table.c[name] for name in columns))
@@ -32,7 +34,7 @@ def within(table: Table, pairing_id: int, start: int, end: int, *columns: str) -
     )
 
 
-def worst_of(rows: Sequence[Row[Any]]) -> Row[Any]:
+def worst_of(rows: Sequence[AnyRow]) -> AnyRow:
     """The row with the lowest score, or the first if none has one."""
     scored = [row for row in rows if row.score is not None]
     return min(scored, key=lambda row: row.score) if scored else rows[0]

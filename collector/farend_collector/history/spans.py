@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, select
 
 from farend_collector.errors import NotFoundError
 from farend_collector.history.periods import Bound
 from farend_collector.history.present import probe_state
 from farend_collector.history.rollups import MINUTE, minute_of
 from farend_collector.ingest.runs import StoredRun, run_by_id
-from farend_collector.store.schema import channels, minutes, pairings, points, seconds
+from farend_collector.store.schema import AnyRow, channels, minutes, pairings, points, seconds
 from farend_shared.messages import State
 
 
@@ -28,7 +28,7 @@ class Pieces(NamedTuple):
 class Span:
     """The slices from `start` up to `end` of one pairing."""
 
-    pairing: Row[Any]
+    pairing: AnyRow
     source: StoredRun
     output: StoredRun
     start: int
@@ -72,7 +72,7 @@ class Coverage:
     """Time in which a live input probe was down, so that there was no source time to count."""
 
 
-def find_point(connection: Connection, channel: str, point: str) -> Row[Any]:
+def find_point(connection: Connection, channel: str, point: str) -> AnyRow:
     query = select(points).join(channels).where(channels.c.name == channel, points.c.name == point)
     if row := connection.execute(query).first():
         return row
@@ -80,7 +80,7 @@ def find_point(connection: Connection, channel: str, point: str) -> Row[Any]:
 
 
 def cover(
-    connection: Connection, point: Row[Any], start: Bound | None, end: Bound | None, now_ms: int
+    connection: Connection, point: AnyRow, start: Bound | None, end: Bound | None, now_ms: int
 ) -> Coverage:
     query = select(pairings).where(pairings.c.point_id == point.id).order_by(pairings.c.id)
     whole = [_whole(connection, pairing, now_ms) for pairing in connection.execute(query).all()]
@@ -92,7 +92,7 @@ def cover(
     )
 
 
-def _whole(connection: Connection, pairing: Row[Any], now_ms: int) -> Span:
+def _whole(connection: Connection, pairing: AnyRow, now_ms: int) -> Span:
     source = run_by_id(connection, pairing.input_run_id)
     output = run_by_id(connection, pairing.output_run_id)
     state = probe_state(output, now_ms)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from sqlalchemy import Column, Connection, Row, case, literal, select
+from sqlalchemy import Column, Connection, case, literal, select
 
 from farend_collector.history.digest import Digest
 from farend_collector.history.events import MAX_EVENTS, as_event, events_between
@@ -14,7 +14,7 @@ from farend_collector.history.spans import Span
 from farend_collector.quality.measurement import Measurement
 from farend_collector.results import Detections, Event
 from farend_collector.store.records import Second, state_name, utc
-from farend_collector.store.schema import minutes, seconds
+from farend_collector.store.schema import AnyRow, minutes, seconds
 
 MAX_ENTRIES = 86_400
 MAX_DETAILED_ENTRIES = 3_600
@@ -70,7 +70,7 @@ def events_of(connection: Connection, spans: list[Span], *, date_files: bool) ->
     return found
 
 
-def _rows(connection: Connection, span: Span, *, coarse: bool) -> Iterator[Row[Any]]:
+def _rows(connection: Connection, span: Span, *, coarse: bool) -> Iterator[AnyRow]:
     start, first_minute, last_minute, end = span.pieces(coarse=coarse)
     columns = ("slice", "utc_ms", *CHART_COLUMNS)
     as_a_minute = (
@@ -89,8 +89,8 @@ def _rows(connection: Connection, span: Span, *, coarse: bool) -> Iterator[Row[A
             yield from connection.execute(query).all()
 
 
-def _group(rows: Iterator[Row[Any]], edges: list[int]) -> dict[int, list[Row[Any]]]:
-    groups: dict[int, list[Row[Any]]] = defaultdict(list)
+def _group(rows: Iterator[AnyRow], edges: list[int]) -> dict[int, list[AnyRow]]:
+    groups: dict[int, list[AnyRow]] = defaultdict(list)
     place = 0
     for row in rows:
         while place + 1 < len(edges) and edges[place + 1] <= row[0]:
@@ -99,19 +99,19 @@ def _group(rows: Iterator[Row[Any]], edges: list[int]) -> dict[int, list[Row[Any
     return groups
 
 
-def _zero_ms(row: Row[Any]) -> int:
+def _zero_ms(row: AnyRow) -> int:
     """When source time was zero, going by this row."""
     return int(row.utc_ms - 1000 * row.slice)
 
 
-def _measured(rows: list[Row[Any]], worst: Row[Any]) -> Fields:
+def _measured(rows: list[AnyRow], worst: AnyRow) -> Fields:
     scored = sum(row.scored for row in rows)
     mean = sum(row.score_sum for row in rows if row.scored) / scored if scored else None
     fields = {name: getattr(worst, name) for name in CHART_COLUMNS}
     return fields | {"state": state_name(worst.state), "measured_s": scored, "mean_score": mean}
 
 
-def _details(connection: Connection, span: Span, rows: list[Row[Any]]) -> dict[int, Fields]:
+def _details(connection: Connection, span: Span, rows: list[AnyRow]) -> dict[int, Fields]:
     def packed(column: Column[Any], indexes: list[int]) -> Iterator[Any]:
         table = column.table
         for first in range(0, len(indexes), _KEYS_AT_ONCE):

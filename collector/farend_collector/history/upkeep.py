@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import Connection, Row, Table, delete, exists, select, update
+from sqlalchemy import Connection, Table, delete, exists, or_, select, update
 
 from farend_collector.history.rollups import HOUR, MINUTE, Rollups, minute_of, roll_hour
 from farend_collector.history.spans import first_slice_from
 from farend_collector.ingest.runs import StoredRun, lock_channel, run_by_id
 from farend_collector.store.database import Store
 from farend_collector.store.schema import (
+    AnyRow,
     channels,
     cues,
     events,
@@ -64,15 +65,14 @@ def tidy(store: Store, retention: Retention, now_ms: int) -> Iterator[str]:
 @dataclass(frozen=True)
 class _Pass:
     connection: Connection
-    channel: Row[Any]
+    channel: AnyRow
     rollups: Rollups
     retention: Retention
     now_ms: int
 
     def run(self) -> None:
-        has_features = exists().where(source_slices.c.run_id == runs.c.id)
-        has_features |= exists().where(cues.c.run_id == runs.c.id)
-        has_features |= exists().where(waiting_slices.c.input_run_id == runs.c.id)
+        owners = (source_slices.c.run_id, cues.c.run_id, waiting_slices.c.input_run_id)
+        has_features = or_(*(exists().where(owner == runs.c.id) for owner in owners))
         holders = select(runs).where(runs.c.channel_id == self.channel.id, has_features)
         for row in self.connection.execute(holders).all():
             self._drop_features(StoredRun.of(row))
@@ -129,7 +129,7 @@ class _Pass:
         ).all():
             roll_hour(self.connection, pairing_id, hour)
 
-    def _old_pairings(self) -> list[Row[Any]]:
+    def _old_pairings(self) -> list[AnyRow]:
         def is_due(kept_from: Any, age_s: float) -> Any:
             is_old = runs.c.origin_ms + 1000 * kept_from < self._ago_ms(age_s)
             return is_old & (kept_from <= pairings.c.last_slice)
@@ -139,7 +139,7 @@ class _Pass:
         due |= is_due(pairings.c.minutes_from, self.retention.minutes_s)
         return list(self.connection.execute(query.where(due)))
 
-    def _expire(self, pairing: Row[Any]) -> None:
+    def _expire(self, pairing: AnyRow) -> None:
         run = run_by_id(self.connection, pairing.input_run_id)
         last_minute = minute_of(pairing.last_slice)
 

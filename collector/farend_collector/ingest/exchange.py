@@ -1,15 +1,15 @@
 """One exchange with a probe, in one transaction: the reply is sent only once it is durable."""
 
 from collections import defaultdict
-from typing import Any
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
 from farend_collector.ingest import reference, runs, shapes
 from farend_collector.ingest.join import Join
 from farend_collector.ingest.runs import StoredRun
 from farend_collector.quality import Model
 from farend_collector.store.database import Store
+from farend_collector.store.schema import AnyRow
 from farend_shared.messages import Batch, OutputSlice, Reply
 
 
@@ -39,7 +39,7 @@ class Exchange:
         return Reply(now_ms=now_ms)
 
     def _take_output(
-        self, connection: Connection, channel: Row[Any], run: StoredRun, batch: Batch
+        self, connection: Connection, channel: AnyRow, run: StoredRun, batch: Batch
     ) -> Reply:
         point = runs.point_of(connection, channel.id, run.point)
         runs.make_current(connection, point, run)

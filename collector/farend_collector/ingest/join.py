@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Row, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
 from farend_collector.ingest.pairings import pair
@@ -12,7 +12,7 @@ from farend_collector.ingest.runs import StoredRun, point_of, run_by_id
 from farend_collector.ingest.scoring import score_second
 from farend_collector.quality import Model
 from farend_collector.store.database import Store
-from farend_collector.store.schema import cues, source_slices, waiting_slices
+from farend_collector.store.schema import AnyRow, cues, source_slices, waiting_slices
 from farend_shared import wire
 from farend_shared.messages import Batch, OutputSlice, SourceSlice
 
@@ -66,7 +66,7 @@ class Join:
     def take_output(
         self,
         connection: Connection,
-        point: Row[Any],
+        point: AnyRow,
         input_run: StoredRun,
         run: StoredRun,
         outputs: Sequence[OutputSlice],
@@ -88,7 +88,7 @@ class Join:
     def _score(
         self,
         connection: Connection,
-        point: Row[Any],
+        point: AnyRow,
         input_run: StoredRun,
         output_run: StoredRun,
         pairs: list[_Pair],

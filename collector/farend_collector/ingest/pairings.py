@@ -1,10 +1,8 @@
 """A pairing is one point's view of one input run."""
 
-from typing import Any
+from sqlalchemy import Connection, bindparam, insert, select, update
 
-from sqlalchemy import Connection, Row, bindparam, insert, select, update
-
-from farend_collector.store.schema import pairings
+from farend_collector.store.schema import AnyRow, pairings
 
 _PAIRING = select(pairings).where(
     pairings.c.point_id == bindparam("point_id"),
@@ -12,12 +10,12 @@ _PAIRING = select(pairings).where(
 )
 
 
-def find_pairing(connection: Connection, point_id: int, input_run_id: int) -> Row[Any] | None:
+def find_pairing(connection: Connection, point_id: int, input_run_id: int) -> AnyRow | None:
     keys = {"point_id": point_id, "input_run_id": input_run_id}
     return connection.execute(_PAIRING, keys).first()
 
 
-def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id: int) -> Row[Any]:
+def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id: int) -> AnyRow:
     """The pairing, made if it is new, and naming the later of its output run and this one."""
     pairing = find_pairing(connection, point_id, input_run_id)
     if pairing is None:

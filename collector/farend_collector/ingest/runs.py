@@ -1,13 +1,13 @@
 """Channels, points and runs: who a batch is from, and which run of each probe is current."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
-from sqlalchemy import Connection, Row, bindparam, func, insert, select, update
+from sqlalchemy import Connection, bindparam, func, insert, select, update
 
 from farend_collector.store.database import Store
 from farend_collector.store.records import read_run
-from farend_collector.store.schema import channels, points, runs
+from farend_collector.store.schema import AnyRow, channels, points, runs
 from farend_shared import ladder, wire
 from farend_shared.errors import ProtocolError
 from farend_shared.messages import Batch, Run, Status
@@ -46,7 +46,7 @@ class StoredRun:
     status: Status
 
     @classmethod
-    def of(cls, row: Row[Any]) -> Self:
+    def of(cls, row: AnyRow) -> Self:
         *plain, description, status = row
         return cls(*plain, read_run(description), wire.decode(Status, status))  # type: ignore[call-arg]
 
@@ -71,18 +71,18 @@ def find_run(connection: Connection, channel_id: int, point: str, number: int) -
     return StoredRun.of(row) if row else None
 
 
-def lock_channel(connection: Connection, name: str) -> Row[Any] | None:
+def lock_channel(connection: Connection, name: str) -> AnyRow | None:
     return connection.execute(_LOCK_CHANNEL, {"name": name}).first()
 
 
-def add_channel(store: Store, connection: Connection, name: str, max_channels: int) -> Row[Any]:
+def add_channel(store: Store, connection: Connection, name: str, max_channels: int) -> AnyRow:
     if connection.execute(select(func.count()).select_from(channels)).scalar_one() >= max_channels:
         raise ProtocolError(f"the collector already has its limit of {max_channels} channels")
     connection.execute(store.insert(channels).values(name=name).on_conflict_do_nothing())
     return connection.execute(_LOCK_CHANNEL, {"name": name}).one()
 
 
-def point_of(connection: Connection, channel_id: int, name: str) -> Row[Any]:
+def point_of(connection: Connection, channel_id: int, name: str) -> AnyRow:
     """The point's row, made if it is new."""
     keys = {"channel_id": channel_id, "name": name}
     if point := connection.execute(_POINT, keys).first():
@@ -94,7 +94,7 @@ def point_of(connection: Connection, channel_id: int, name: str) -> Row[Any]:
 
 
 def add_run(
-    connection: Connection, channel: Row[Any], batch: Batch, description: Run, now_ms: int
+    connection: Connection, channel: AnyRow, batch: Batch, description: Run, now_ms: int
 ) -> StoredRun:
     begun_ms = origin_ms = batch.status.epoch_ms or now_ms - batch.status.clock_ms
     if batch.point is None and not description.live and channel.run_id:
@@ -143,7 +143,7 @@ def _replaces(new: Run, run: StoredRun, is_latest: bool) -> bool:
     return is_latest
 
 
-def make_current(connection: Connection, owner: Row[Any], run: StoredRun) -> None:
+def make_current(connection: Connection, owner: AnyRow, run: StoredRun) -> None:
     """Make the run its channel's or point's current one, if it was begun last.
 
     When a spooled run first turns up, its beginning can only be guessed. So a live run that goes

@@ -10,11 +10,13 @@ from farend_collector.results import Alignment, Detections
 from farend_collector.store.records import Incident, Second
 from farend_shared import ladder, wire
 from farend_shared.cue_layout import cue_bytes
-from farend_shared.messages import Calibration, OutputSlice, Run, SourceSlice, State
+from farend_shared.messages import Calibration, FaultKind, OutputSlice, Run, SourceSlice, State
 
 log = logging.getLogger(__name__)
 
 MEASURED_STATES = (State.LOCKED, State.STILL)
+_PROGRAMME = (FaultKind.FREEZE, FaultKind.BLACK)
+"""In the source these are part of the programme, and no fault of the chain."""
 
 
 def score_second(
@@ -27,7 +29,7 @@ def score_second(
     measurement = _measure(source, output, input_run.description, model)
     faults = [
         Incident(kind=f.kind.name.lower(), start_ms=f.start_ms, end_ms=f.end_ms, frames=f.frames)
-        for f in (*source.faults, *output.faults)
+        for f in (*(f for f in source.faults if f.kind not in _PROGRAMME), *output.faults)
     ]
     if measurement and measurement.damaged:
         faults.append(Incident(kind="picture_damage", start_ms=0, end_ms=1000))

@@ -15,6 +15,7 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     MetaData,
+    Row,
     SmallInteger,
     String,
     Table,
@@ -23,6 +24,7 @@ from sqlalchemy import (
 )
 
 Id = BigInteger().with_variant(Integer, "sqlite")
+AnyRow = Row[*tuple[Any, ...]]
 metadata = MetaData()
 
 

@@ -1,0 +1,117 @@
+"""Scripted probes: real features of a generated scene, in batches that the caller controls."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from farend.lab.scene import Scene
+from farend_probe.features import Extractor, Shown
+from farend_shared import ladder, wire
+from farend_shared.cue_layout import cue_bytes
+from farend_shared.messages import (
+    Batch,
+    Calibration,
+    Cue,
+    OutputSlice,
+    Reply,
+    Run,
+    SourceSlice,
+    State,
+    Status,
+)
+from farend_shared.video import VideoFormat
+
+FRAMES = 25
+VIDEO = VideoFormat(width=320, height=180, frames_per_1000_s=1000 * FRAMES)
+BUDGET_BPS = 10_000
+LAYERS = ladder.rungs_within(BUDGET_BPS)
+DELAY = Calibration(delay_frames=12, delay_ms=480)
+
+
+@cache
+def _measured(noise: int) -> tuple[Extractor, list[Shown]]:
+    extractor, random = Extractor(VIDEO, None, LAYERS), np.random.default_rng(noise)
+    shown = []
+    for position, (y, cb, cr) in enumerate(Scene(VIDEO.width, VIDEO.height, rate=FRAMES).frames(1)):
+        noisy = np.clip(y + random.normal(0, noise, y.shape), 0, 255).astype(np.uint8)
+        shown.append(Shown(position, extractor.measure(noisy, cb, cr)))
+    return extractor, shown
+
+
+@cache
+def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
+    """One second of the scene, with so many levels of noise, packed as slice `index`."""
+    extractor, shown = _measured(noise)
+    return extractor.pack(index, FRAMES, shown)
+
+
+def cue(index: int) -> Cue:
+    """A collector only passes cues on, so these are blank."""
+    layers = tuple(bytes(cue_bytes(layer, FRAMES)) for layer in range(LAYERS))
+    return Cue(index=index, first_frame=index * FRAMES, frames=FRAMES, layers=layers)
+
+
+def source_slice(index: int, **changes: Any) -> SourceSlice:
+    fields = {"index": index, "frames": FRAMES, "clock_ms": 1000 * index, "layers": features(index)}
+    return SourceSlice(**(fields | changes))
+
+
+def output_slice(index: int, noise: int = 0, **changes: Any) -> OutputSlice:
+    fields = {
+        "input_run": 1,
+        "index": index,
+        "state": State.LOCKED,
+        "clock_ms": 1000 * index + DELAY.delay_ms,
+        "calibration": DELAY,
+        "shown": (2**FRAMES - 1).to_bytes(4, "little"),
+        "layers": features(index, noise),
+    }
+    return OutputSlice(**(fields | changes))
+
+
+@dataclass
+class Probe:
+    """One run of a probe; of the input probe unless it has a `point`."""
+
+    exchange: Callable[[bytes], bytes]
+    point: str | None = None
+    channel: str = "news"
+    run_id: int = 1
+    live: bool = False
+    epoch_ms: int = 0
+    video: VideoFormat | None = VIDEO
+    notes: tuple[str, ...] = ()
+    _clock_ms: int = field(default=0, init=False)
+
+    def batch(self, *, state: State = State.LOCKED, ended: bool = False, **items: Any) -> Batch:
+        self._clock_ms += 1
+        status = Status(
+            clock_ms=self._clock_ms,
+            state=state,
+            layers=LAYERS,
+            epoch_ms=self.epoch_ms,
+            uncertainty_ms=20 if self.epoch_ms else 0,
+            ended=ended,
+        )
+        run = Run(live=self.live, budget_bps=BUDGET_BPS, format=self.video, notes=self.notes)
+        sender = {"channel": self.channel, "point": self.point, "run_id": self.run_id}
+        return Batch(**(sender | {"status": status, "run": run} | items))
+
+    def send(self, **items: Any) -> Reply:
+        return wire.decode(Reply, self.exchange(wire.encode(self.batch(**items))))
+
+    def feed(self, indexes: Iterable[int], *, ended: bool = False) -> Reply:
+        """As the input probe: send the cues and features of these slices."""
+        chosen = list(indexes)
+        cues, slices = tuple(map(cue, chosen)), tuple(map(source_slice, chosen))
+        return self.send(cues=cues, source_slices=slices, ended=ended)
+
+    def show(
+        self, indexes: Iterable[int], noise: int = 0, *, ended: bool = False, **changes: Any
+    ) -> Reply:
+        """As an output probe: send these slices."""
+        slices = tuple(output_slice(index, noise, **changes) for index in indexes)
+        return self.send(output_slices=slices, ended=ended)

@@ -1,0 +1,88 @@
+"""Which cues an output probe is given."""
+
+from benchmarks.traffic import LAYERS, VIDEO, cue
+from farend_shared import wire
+from farend_shared.messages import Want
+
+
+def ask(probe, **fields):
+    want = Want(**{"layers": LAYERS, "max_bytes": 100_000, "reach_s": 30} | fields)
+    return probe.send(want=want).reference
+
+
+def indexes(reference):
+    return [item.index for item in reference.cues] if reference else []
+
+
+def test_a_file_is_given_from_its_start_whichever_probe_is_first(probe):
+    far = probe("output")
+    assert ask(far) is None
+    probe().feed(range(50), ended=True)
+    reference = ask(far)
+    assert indexes(reference) == list(range(50))
+    assert reference.ended
+    assert reference.run.format == VIDEO
+
+
+def test_a_live_input_is_given_from_the_reach_before_its_newest(live):
+    live().feed(range(50))
+    assert indexes(ask(live("output"), reach_s=3)) == [46, 47, 48, 49]
+
+
+def test_a_reply_never_exceeds_its_allowance_and_the_cues_come_in_order(probe):
+    probe().feed(range(40), ended=True)
+    far, got, named = probe("output"), [], None
+    for most in range(20, 2000, 23):
+        want = Want(layers=1, max_bytes=most, reach_s=0, input_run=named, next_index=len(got))
+        reply = far.send(want=want)
+        assert len(wire.encode(reply)) <= most
+        if reference := reply.reference:
+            assert (reference.run is None) == (named is not None)
+            named, got = reference.input_run, got + list(reference.cues)
+            assert reference.ended == (len(got) == 40)
+    assert [item.index for item in got] == list(range(40))
+    assert {item.layers for item in got} == {cue(0).layers[:1]}
+
+
+def test_a_missing_cue_is_waited_for_but_not_for_ever(probe, clock):
+    near, far = probe(), probe("output")
+    near.feed([0, 2, 5], ended=True)
+    assert indexes(ask(far)) == [0]
+    near.feed([1])
+    reference = ask(far, input_run=1, next_index=1)
+    assert (indexes(reference), reference.ended) == ([1, 2], False)
+    clock.now_s += 3
+    reference = ask(far, input_run=1, next_index=3)
+    assert (indexes(reference), reference.ended) == ([5], True)
+
+
+def test_a_rerun_pairs_the_new_runs_even_when_the_output_starts_first(probe, clock):
+    probe().feed(range(3), ended=True)
+    first = probe("output")
+    ask(first)
+    first.show(range(3), ended=True)
+    clock.now_s += 60
+    second = probe("output", run_id=2)
+    assert ask(second) is None
+    assert ask(probe("another")).input_run == 1
+    probe(run_id=7).feed(range(2))
+    assert ask(second).input_run == 7
+
+
+def test_a_live_output_drains_a_restarted_input_and_then_follows_the_new_run(live, clock):
+    live().feed(range(5))
+    far = live("output")
+    clock.now_s += 10
+    live(run_id=2).feed(range(2))
+    assert indexes(ask(far, input_run=1, next_index=3)) == [3, 4]
+    reference = ask(far, input_run=1, next_index=5)
+    assert (reference.input_run, indexes(reference)) == (2, [0, 1])
+
+
+def test_a_file_output_stays_with_the_finished_input_that_it_began(probe, clock):
+    probe().feed(range(5), ended=True)
+    far = probe("output")
+    clock.now_s += 10
+    probe(run_id=2).feed(range(2))
+    reference = ask(far, input_run=1, next_index=5)
+    assert (reference.input_run, reference.ended) == (1, True)

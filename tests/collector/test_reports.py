@@ -1,0 +1,227 @@
+"""What reports, timelines and the present say of the seconds that were sent."""
+
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from benchmarks.traffic import BUDGET_BPS, DELAY, VIDEO, Probe, output_slice, source_slice
+from farend_collector import Collector
+from farend_collector.errors import NotFoundError
+from farend_collector.history.periods import Bound, parse_bound
+from farend_shared.errors import UsageError
+from farend_shared.messages import FaultKind, State
+from farend_shared.video import Transfer
+from tests.collector.support import START_S, fault, play
+
+
+def test_an_untouched_picture_scores_100_and_more_noise_scores_less(collector, probe):
+    probe().feed(range(3), ended=True)
+    for noise in (0, 3, 12):
+        probe(f"noise {noise}").show(range(3), noise, ended=True)
+    clean, mild, strong = (collector.report("news", f"noise {noise}") for noise in (0, 3, 12))
+    assert clean.score == 100 > mild.score > strong.score
+    assert (clean.state, clean.calibration.delay_frames, clean.calibration.delay_s) == (
+        "locked",
+        12,
+        0.48,
+    )
+    assert BUDGET_BPS / 2 < clean.bandwidth.used_bps <= clean.bandwidth.budget_bps == BUDGET_BPS
+    json.dumps(strong.to_dict(), allow_nan=False)
+
+
+def test_a_report_on_files_does_not_depend_on_the_clock_or_the_database(collector):
+    with Collector.temporary() as other:
+        for each in (collector, other):
+            Probe(each.exchange).feed(range(130), ended=True)
+            far = Probe(each.exchange, "output")
+            far.show(range(130), 4, faults=fault(FaultKind.FREEZE, 0, 300), ended=True)
+        assert collector.report("news", "output") == other.report("news", "output")
+
+
+def test_every_source_second_has_an_entry_and_unmeasured_ones_have_no_score(collector, probe):
+    probe().feed(range(7), ended=True)
+    far = probe("output")
+    far.show([1, 3])
+    far.show([4], state=State.MISMATCH, layers=(), ended=True)
+    report = collector.report("news", "output")
+    assert [(entry.t_s, entry.state, entry.score) for entry in report.timeline] == [
+        (0, "searching", None),
+        (1, "locked", 100),
+        (2, "silent", None),
+        (3, "locked", 100),
+        (4, "mismatch", None),
+        (5, "no_signal", None),
+        (6, "no_signal", None),
+    ]
+    states = {"searching": 1, "locked": 2, "mismatch": 1, "no_signal": 2, "silent": 1}
+    assert (report.period.states, report.period.availability) == (states, 2 / 5)
+    assert "covers 2 of 7 seconds" in report.notes[0]
+
+
+def test_other_content_gets_no_score_even_if_it_brings_features(collector, probe):
+    probe().feed(range(2), ended=True)
+    probe("output").show(range(2), state=State.MISMATCH, ended=True)
+    for answer in (collector.report("news", "output"), collector.point("news", "output")):
+        assert (answer.state, answer.score, answer.calibration.delay_frames) == (
+            "mismatch",
+            None,
+            None,
+        )
+
+
+def test_neighbouring_faults_are_one_event_and_a_freeze_scores_low(collector, probe):
+    probe().feed(range(9))
+    far = probe("output")
+    far.show([0, 4, 5, 8])
+    far.show([3], faults=fault(FaultKind.FREEZE, 0, 240))
+    far.show([1], faults=fault(FaultKind.FREEZE, 600, 1000))
+    far.show([2], faults=fault(FaultKind.FREEZE), layers=())
+    far.show([6], faults=fault(FaultKind.FRAMES_DROPPED, 920, 1000, frames=2))
+    far.show([7], faults=fault(FaultKind.FRAMES_DROPPED, 0, 120, frames=3))
+    report = collector.report("news", "output")
+    assert [(event.kind, event.start_s, event.end_s, event.frames) for event in report.events] == [
+        ("freeze", 1.6, 3.24, 0),
+        ("frames_dropped", 6.92, 7.12, 5),
+    ]
+    worst = report.period.worst_moments[0]
+    assert (worst.t_s, worst.cause, report.period.errored_seconds) == (2, "freezing", 5)
+    assert worst.score == report.period.min_score < 20
+    assert collector.report("news", "output", 4, 6).events == []
+
+
+def test_the_delay_of_still_seconds_counts_only_when_there_is_no_other(collector, probe):
+    probe().feed(range(5))
+    far = probe("output")
+    far.show(range(4), state=State.STILL, calibration=DELAY.model_copy(update={"delay_frames": 0}))
+    far.show([4])
+    assert collector.report("news", "output").calibration.delay_frames == 12
+    still = collector.report("news", "output", end=4)
+    assert (still.state, still.calibration.delay_frames) == ("still", 0)
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "words"),
+    [
+        ({"transfer": Transfer.PQ}, {"transfer": Transfer.PQ}, "fitted on SDR"),
+        ({"transfer": Transfer.HLG}, {}, "HDR (HLG) against SDR"),
+        ({}, {"frames_per_1000_s": 12_500}, "from 25 fps to 12.5 fps"),
+    ],
+)
+def test_notes_name_what_bears_on_the_score(source, output, words):
+    with Collector.temporary() as collector:
+        Probe(collector.exchange, video=VIDEO.model_copy(update=source)).feed([0])
+        far = Probe(collector.exchange, "output", video=VIDEO.model_copy(update=output))
+        far.notes = ("The file is cut short.",)
+        far.show([0])
+        own, found = collector.report("news", "output").notes
+    assert own == "Output: The file is cut short."
+    assert words in found
+
+
+def test_live_latency_comes_from_the_two_clocks(collector, clock, live):
+    live().feed([10])
+    clock.now_s += 7
+    live("output").show([10], clock_ms=5_250)
+    calibration = collector.point("news", "output").calibration
+    assert (calibration.delay_s, calibration.delay_uncertainty_s) == (2.25, 0.04)
+
+
+def test_a_point_keeps_no_stale_score(collector, clock, live):
+    near, far = live(), live("output")
+    near.feed(range(3))
+    far.show([0, 2], faults=fault(FaultKind.BLACK, 500))
+    now = collector.point("news", "output", recent_s=4)
+    assert (now.state, now.t_s, now.recent) == ("locked", 2, [None, now.recent[1], None, now.score])
+    assert [event.start_s for event in now.events] == [2.5]
+    clock.now_s += 20
+    near.feed(range(3, 20))
+    now = collector.point("news", "output")
+    assert (now.state, now.score) == ("silent", None)
+    assert collector.report("news", "output").period.states == {"locked": 2, "silent": 18}
+    far.send()
+    now = collector.point("news", "output")
+    assert (now.state, now.score) == ("searching", None)
+
+
+def test_a_finished_file_keeps_its_last_score(collector, clock, probe):
+    probe().feed(range(3), ended=True)
+    probe("output").show(range(2), ended=True)
+    clock.now_s += 3600
+    now = collector.point("news", "output")
+    assert (now.state, now.score, now.probe.ended) == ("locked", 100, True)
+
+
+def test_time_without_an_input_probe_counts_as_unmeasured(collector, clock, live):
+    far = live("output")
+    play(clock, live(), far, 0, 10)
+    clock.now_s += 30
+    live(run_id=2).feed(range(10))
+    far.show(range(10), input_run=2)
+    report = collector.report("news", "output")
+    assert [entry.t_s for entry in report.timeline] == [*range(10), *range(10)]
+    assert (report.period.seconds, report.period.measured_share) == (50, 0.4)
+
+
+def test_a_utc_period_follows_a_source_clock_that_drifts(collector, clock, live):
+    live().send(source_slices=tuple(source_slice(i, clock_ms=1050 * i) for i in range(200)))
+    live("output").send(output_slices=tuple(map(output_slice, range(200))))
+    whole = collector.timeline("news", "output").timeline
+    for first, last in ((0, 1), (59, 61), (100, 185), (190, 199)):
+        part = collector.timeline("news", "output", whole[first].utc, whole[last].utc)
+        assert part.timeline == whole[first:last]
+
+
+@pytest.mark.parametrize("most", [1, 2, 7, 45, 199])
+def test_thinning_keeps_the_minima_and_accounts_for_every_second(collector, clock, live, most):
+    play(clock, live(), live("output"), 0, 250, lambda index: {77: 20, 201: 9}.get(index, 1))
+    whole = collector.timeline("news", "output", start=13).timeline
+    thin = collector.timeline("news", "output", start=13, max_entries=most, detail=True).timeline
+    assert len(thin) <= most
+    assert sum(entry.duration_s for entry in thin) == len(whole) == 237
+    for entry in thin:
+        scores = [s.score for s in whole if 0 <= s.t_s - entry.t_s < entry.duration_s]
+        assert (entry.score, entry.measured_s) == (min(scores), len(scores))
+        assert entry.mean_score == pytest.approx(sum(scores) / len(scores))
+        assert entry.measurement.parameters
+
+
+def test_a_far_off_slice_cannot_make_a_timeline_huge(collector, probe):
+    probe().feed([0, 2**30 - 1], ended=True)
+    probe("output").show([0, 2**30 - 1], ended=True)
+    report = collector.report("news", "output", max_entries=100)
+    assert (len(report.timeline), report.period.seconds, report.score) == (100, 2**30, 100)
+
+
+def test_unknown_names_and_backward_periods_are_refused(collector, probe):
+    probe("output").send(state=State.SEARCHING)
+    assert collector.report("news", "output").state == "searching"
+    with pytest.raises(NotFoundError):
+        collector.report("news", "elsewhere")
+    with pytest.raises(UsageError, match="ends before it starts"):
+        collector.report("news", "output", 9, 3)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "2027-01-15T08:00:00Z",
+        "2027-01-15 08:00",
+        "2027-01-15T09:00:00+01:00",
+        "2027-01-15T09:00:00 01:00",
+        "1800000000.0",
+        "-15min",
+        "now-900s",
+        datetime(2027, 1, 15, 8, tzinfo=UTC),
+    ],
+)
+def test_times_are_read_as_people_write_them(spelling):
+    assert parse_bound(spelling, 1000 * (START_S + 900)) == Bound(1000 * START_S, is_utc=True)
+
+
+@pytest.mark.parametrize(
+    "spelling", ["yesterday", "nan", "1800000000000", "-5 weeks", "2027-13-01"]
+)
+def test_other_times_are_refused(spelling):
+    with pytest.raises(UsageError):
+        parse_bound(spelling, 0)
