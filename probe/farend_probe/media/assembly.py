@@ -9,12 +9,22 @@ import av
 from farend_probe.media.decoding import Decoder
 from farend_probe.media.limits import check_size
 from farend_probe.media.notes import Notes
-from farend_probe.media.planes import Converter, matrix_of, quarter_turns, scan_of, transfer_of
+from farend_probe.media.planes import (
+    UPRIGHT,
+    Converter,
+    Orientation,
+    matrix_of,
+    orientation_of,
+    scan_of,
+    transfer_of,
+)
 from farend_probe.media.timeline import ASSUMED_RATE, Timeline, typical_rate
 from farend_probe.picture import Picture
+from farend_shared.errors import MediaError
 from farend_shared.video import Scan, Transfer, VideoFormat
 
 _FRAMES_TO_JUDGE_RATE = 12
+_SAME_RATE = 0.03
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +40,7 @@ class _Layout:
 
     decoder: Decoder
     format: VideoFormat
-    turns: int
+    orientation: Orientation
     step_s: float
     by_decoding_time: bool
 
@@ -38,13 +48,15 @@ class _Layout:
 class Assembler:
     """Holds back the first few frames of each format, to judge their rate and scan."""
 
-    def __init__(self, notes: Notes) -> None:
+    def __init__(self, notes: Notes, *, live: bool = False) -> None:
+        self._live = live
         self._notes = notes
         self._converter = Converter()
         self._timeline = Timeline()
         self._decoder: Decoder | None = None
         self._description: tuple[int, ...] = ()
         self._layout: _Layout | None = None
+        self._format: VideoFormat | None = None
         self._held: list[_Held] = []
 
     @property
@@ -58,7 +70,8 @@ class Assembler:
         """The pictures that are ready now that this frame has come."""
         description = frame.width, frame.height, frame.colorspace, frame.color_trc
         if description != self._description or decoder is not self._decoder:
-            check_size(frame.width, frame.height)
+            if not self._accepts(frame):
+                return
             yield from self.flush()
             if decoder is not self._decoder:
                 self._timeline.disconnect()
@@ -79,13 +92,24 @@ class Assembler:
         for each in held:
             yield self._picture(layout, each.frame, each.clock_s, each.shed_before)
 
+    def _accepts(self, frame: av.VideoFrame) -> bool:
+        """A damaged header can give any size, which must not end a measurement under way."""
+        try:
+            check_size(frame.width, frame.height)
+        except MediaError as error:
+            if self._decoder is None and not self._live:
+                raise
+            self._notes.add(f"Part of it was left out: {error}.")
+            return False
+        return True
+
     def _picture(
         self, layout: _Layout, frame: av.VideoFrame, clock_s: float, shed_before: int
     ) -> Picture:
         stamp = frame.dts if layout.by_decoding_time else frame.pts
         step_s = layout.step_s * (1 + shed_before)
         time_s = self._timeline.place(stamp, layout.decoder.timing, step_s, clock_s)
-        y, cb, cr = self._converter.planes(frame, layout.turns)
+        y, cb, cr = self._converter.planes(frame, layout.orientation)
         return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame)
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _Layout:
@@ -99,11 +123,13 @@ class Assembler:
             self._notes.add(
                 f"It has no frame rate; {rate:g} was assumed. Give one with --raw-rate."
             )
-        turns = quarter_turns(frames[0])
-        video = _describe(decoder, frames, rate, turns)
+        orientation = orientation_of(frames[0])
+        if self._format is not None and abs(rate / self._format.frame_rate - 1) < _SAME_RATE:
+            rate = self._format.frame_rate  # Judging it again must not look like a change.
+        self._format = video = _describe(decoder, frames, rate, orientation)
         if video.transfer is not Transfer.SDR:
             self._notes.add(f"It is HDR ({video.transfer.name}); the score was fitted on SDR.")
-        return _Layout(decoder, video, turns, 1 / rate, by_decoding_time)
+        return _Layout(decoder, video, orientation, 1 / rate, by_decoding_time)
 
 
 def _faults(stamps: list[int | None]) -> int:
@@ -111,11 +137,11 @@ def _faults(stamps: list[int | None]) -> int:
 
 
 def _describe(
-    decoder: Decoder, frames: list[av.VideoFrame], rate: float, turns: int
+    decoder: Decoder, frames: list[av.VideoFrame], rate: float, orientation: Orientation
 ) -> VideoFormat:
     first = frames[0]
     width, height, aspect = first.width, first.height, decoder.pixel_aspect(first)
-    if turns % 2:
+    if orientation.turns % 2:
         width, height, aspect = height, width, 1 / aspect
     # Broadcast encoders flag frame by frame, so one interlaced frame speaks for them all.
     telling = next((frame for frame in frames if frame.interlaced_frame), first)
@@ -123,7 +149,7 @@ def _describe(
         width=width,
         height=height,
         frames_per_1000_s=round(rate * 1000),
-        scan=Scan.PROGRESSIVE if turns else scan_of(telling, decoder.field_order),
+        scan=scan_of(telling, decoder.field_order) if orientation == UPRIGHT else Scan.PROGRESSIVE,
         matrix=matrix_of(first),
         transfer=transfer_of(first),
         pixel_aspect=aspect if 0.05 <= aspect <= 20 else 1.0,

@@ -1,5 +1,6 @@
 """Packets into frames, carrying on through damage."""
 
+from itertools import dropwhile
 from typing import TypeAlias
 
 import av
@@ -14,6 +15,9 @@ from farend_probe.media.timeline import Timing
 
 VideoPacket: TypeAlias = "av.Packet[VideoStream]"
 
+# Joined between keyframes, these paint on grey. The others wait for a whole picture.
+_GUESSING_DECODERS = {"mpeg4", "h263"}
+
 
 class Decoder:
     """A stream's decoder and the container's facts about it. Usable after the container closes."""
@@ -27,6 +31,7 @@ class Decoder:
         context.thread_type = "AUTO"
         vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
         context.options = DECODER_LIMIT | vectors
+        self._before_keyframe = context.name in _GUESSING_DECODERS
         self.field_order = context.field_order
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
         self._opening_size = context.width, context.height
@@ -47,12 +52,16 @@ class Decoder:
     def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
         """The frames that this packet completes; with None, those still held back."""
         try:
-            return self._context.decode(packet)
+            frames = self._context.decode(packet)
         except av.EOFError:
             return []
         except av.FFmpegError:
             self._notes.add("Some packets could not be decoded; decoding went on without them.")
             return []
+        if self._before_keyframe:
+            frames = list(dropwhile(lambda frame: not frame.key_frame, frames))
+            self._before_keyframe = not frames
+        return frames
 
     def restart(self) -> int:
         """Forget earlier pictures before a keyframe. Returns how many were never given out."""

@@ -27,13 +27,17 @@ _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
 _ANALYSIS_S = 2
 _OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
+_LARGEST_FILE_BYTES = 2**42
 _MAX_READ_ERRORS = 100
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
+_RESUME = {"reconnect": "1", "reconnect_delay_max": "3"}
 _PROTOCOL_OPTIONS = {
     # The FIFO is counted in 188-byte packets: 28 MB, filled by a thread of FFmpeg's own.
     "udp": {**_SOCKET_BUFFER, "fifo_size": "150000", "overrun_nonfatal": "1"},
     "rtp": _SOCKET_BUFFER,
     "rtsp": {**_SOCKET_BUFFER, "rtsp_flags": "prefer_tcp"},
+    "http": _RESUME,
+    "https": _RESUME,
     "sdp": {**_SOCKET_BUFFER, "protocol_whitelist": "file,udp,rtp"},
 }
 
@@ -65,7 +69,9 @@ class Demuxer:
         """Whether a network source is a recording: a file on a server, or a closed playlist."""
         if self._container.format.name in {"hls", "rtsp"}:
             return bool(self._container.duration)
-        return bool(self._container.size)
+        # Some live servers declare an absurd length instead of none.
+        on_the_web = self._container.name.startswith("http")
+        return on_the_web and 0 < (self._container.size or 0) < _LARGEST_FILE_BYTES
 
     def packets(self) -> Iterator[VideoPacket]:
         """Read on past damage, to the end of the stream or a lasting failure."""
@@ -168,7 +174,8 @@ def _patience_s(location: Location, options: SourceOptions) -> float:
     """How long to wait for a packet before connecting afresh."""
     if location.kind in {Kind.FILE, Kind.PIPE}:
         return math.inf
-    return options.timeout_s + (_LONGEST_SEGMENT_S if location.scheme.startswith("http") else 0)
+    may_be_hls = location.scheme in {"http", "https", "m3u8"}
+    return options.timeout_s + (_LONGEST_SEGMENT_S if may_be_hls else 0)
 
 
 def _is_mp4(location: Location) -> bool:

@@ -30,7 +30,7 @@ class LiveSource:
 
     def __init__(self, receiver: Receiver) -> None:
         self._receiver = receiver
-        self._assembler = Assembler(receiver.notes)
+        self._assembler = Assembler(receiver.notes, live=True)
         self._shedder = Shedder()
         self._due_s = 0.0
         """When a player would show the newest packet."""

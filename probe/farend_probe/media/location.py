@@ -6,6 +6,7 @@ import stat
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
+from urllib.parse import unquote
 
 import av
 
@@ -23,6 +24,7 @@ _PUBLIC_PARAMETERS = {
     *("mode", "overrun_nonfatal", "pkt_size", "reuse", "sources", "timeout", "ttl"),
 }
 _HIDDEN = "***"
+_LONGEST_PLAYLIST_BYTES = 2**24
 
 
 class Kind(Enum):
@@ -54,12 +56,13 @@ def redact(location: str | os.PathLike[str]) -> str:
     scheme, rest = url.groups()
     # People paste passwords unescaped, so all that stands before the last @ may be one.
     credentials, at, rest = rest.rpartition("@")
-    if re.search(r"\?[^=]*=", credentials):
-        # The @ may as well be inside a parameter's value, and then neither side is safe to show.
+    has_stream_key = scheme.lower().startswith("rtmp")
+    if re.search(r"\?[^=]*=", credentials) or (has_stream_key and "/" in credentials):
+        # The @ may as well be inside a token or a key, and then neither side is safe to show.
         return f"{scheme}://{_HIDDEN}"
     address, mark, query = rest.partition("?")
-    if scheme.lower().startswith("rtmp"):
-        address = "/".join([*address.split("/")[:2], *[_HIDDEN][: address.count("/") > 1]])
+    if has_stream_key and address.count("/") > 1:
+        address = "/".join([*address.split("/")[:2], _HIDDEN])
     query = "&".join(_redact_parameter(parameter) for parameter in query.split("&") if parameter)
     return f"{scheme}://{_HIDDEN if credentials else ''}{at}{address}{mark}{query}"
 
@@ -106,7 +109,7 @@ def _locate_stdin() -> Location:
 
 def _locate_url(scheme: str, rest: str) -> Location:
     if scheme == "file":
-        return _locate_path(Path(rest))
+        return _locate_path(Path(unquote(rest)))
     target = f"{scheme}://{rest}"
     shown = redact(target)
     if scheme not in _NETWORK_SCHEMES | _RELAYED_SCHEMES:
@@ -139,4 +142,12 @@ def _locate_path(path: Path) -> Location:
         raise MediaError(f"{shown} is empty")
     if path.suffix.lower() == ".sdp":
         return Location(Kind.NETWORK, target, shown, "sdp")
+    if path.suffix.lower() == ".m3u8" and _is_growing_playlist(path):
+        return Location(Kind.NETWORK, target, shown, "m3u8")
     return Location(Kind.FILE, target, shown, path=path)
+
+
+def _is_growing_playlist(path: Path) -> bool:
+    with path.open("rb") as file:
+        text = file.read(_LONGEST_PLAYLIST_BYTES)
+    return b"#EXT-X-TARGETDURATION" in text and b"#EXT-X-ENDLIST" not in text

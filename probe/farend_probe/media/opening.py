@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 from farend_probe.media.live import LiveSource
 from farend_probe.media.location import Kind, Location, locate
@@ -37,7 +37,7 @@ def open_source(
 
 def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
     if place.kind is Kind.FILE:
-        return Recording(place, options)
+        return stack.enter_context(closing(Recording(place, options)))
     if place.kind is Kind.RELAYED:
         find_ffmpeg(place.scheme)
     receiver = Receiver(place, options)
@@ -47,5 +47,5 @@ def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
         receiver.tried.wait(min(_FIRST_LOOK_S, options.timeout_s))
         if receiver.found_recording:
             receiver.close()
-            return Recording(place, options)
+            return stack.enter_context(closing(Recording(place, options)))
     return LiveSource(receiver)

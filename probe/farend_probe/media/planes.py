@@ -1,6 +1,8 @@
 """A decoder's frame as upright, 8-bit, limited-range 4:2:0 planes."""
 
-from typing import cast
+import math
+import struct
+from typing import NamedTuple, cast
 
 import av
 import numpy as np
@@ -15,7 +17,6 @@ Planes = tuple[Plane, Plane, Plane]
 
 # The numbers are those of ITU-T H.273, which FFmpeg uses too.
 _MATRICES = {1: Matrix.BT709, 5: Matrix.BT601, 6: Matrix.BT601, 9: Matrix.BT2020, 10: Matrix.BT2020}
-_UNSPECIFIED_MATRIX = 2
 _TRANSFERS = {16: Transfer.PQ, 18: Transfer.HLG}
 _FULL_RANGE = int(ColorRange.JPEG)
 # FFmpeg's AVFieldOrder. Its muxers write TB for top first and BT for bottom first.
@@ -63,9 +64,25 @@ def scan_of(frame: av.VideoFrame, field_order: int) -> Scan:
     return Scan.TOP_FIRST if on_top else Scan.BOTTOM_FIRST
 
 
-def quarter_turns(frame: av.VideoFrame) -> int:
-    """Anticlockwise turns that stand the frame upright."""
-    return round(frame.rotation / 90) % 4
+class Orientation(NamedTuple):
+    """What stands a frame upright: anticlockwise quarter turns, after any mirroring."""
+
+    turns: int
+    mirrored: bool
+
+    def apply(self, plane: Plane) -> Plane:
+        return np.ascontiguousarray(np.rot90(plane[::-1] if self.mirrored else plane, self.turns))
+
+
+UPRIGHT = Orientation(0, mirrored=False)
+
+
+def orientation_of(frame: av.VideoFrame) -> Orientation:
+    display = frame.side_data.get("DISPLAYMATRIX")
+    if display is None:
+        return UPRIGHT
+    a, b, _, c, d = struct.unpack_from("5i", bytes(display))
+    return Orientation(round(math.degrees(math.atan2(-b, a)) / 90) % 4, mirrored=a * d < b * c)
 
 
 class Converter:
@@ -74,26 +91,23 @@ class Converter:
     def __init__(self) -> None:
         self._reformatter = VideoReformatter()
 
-    def planes(self, frame: av.VideoFrame, turns: int) -> Planes:
-        y, cb, cr = self._as_limited_420(frame).planes
-        planes = view(y), view(cb), view(cr)
-        if turns:
-            first, second, third = (np.ascontiguousarray(np.rot90(each, turns)) for each in planes)
-            return first, second, third
-        return planes
+    def planes(self, frame: av.VideoFrame, orientation: Orientation) -> Planes:
+        y, cb, cr = map(view, self._as_limited_420(frame).planes)
+        if orientation == UPRIGHT:
+            return y, cb, cr
+        return orientation.apply(y), orientation.apply(cb), orientation.apply(cr)
 
     def _as_limited_420(self, frame: av.VideoFrame) -> av.VideoFrame:
         if frame.format.name == "yuv420p" and frame.color_range != _FULL_RANGE:
             return frame
-        rgb = _is_rgb(frame)
-        if not rgb and frame.colorspace not in _MATRICES:
-            frame.colorspace = _UNSPECIFIED_MATRIX  # The scaler refuses rare and reserved ones.
         try:
             return self._reformatter.reformat(
                 frame,
                 format="yuv420p",
+                # Naming one matrix twice converts none, and hides tags that the scaler refuses.
+                src_colorspace=None if _is_rgb(frame) else Colorspace.ITU601,
                 # FFmpeg's own choice for RGB, so an untagged encode of the same pictures matches.
-                dst_colorspace=Colorspace.ITU601 if rgb else None,
+                dst_colorspace=Colorspace.ITU601,
                 dst_color_range=ColorRange.MPEG,
                 interpolation=Interpolation.BICUBIC,
                 threads=1,

@@ -1,7 +1,9 @@
 """A file: read at the reader's pace, and the same on every reading."""
 
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
+from itertools import chain, islice
 
 from farend_probe.media.assembly import Assembler
 from farend_probe.media.demuxing import Demuxer, open_demuxer
@@ -29,13 +31,12 @@ class Recording:
         self._notes = Notes()
         self._stop = Stop()
         self.duration_s: float | None = None
-        # Whatever is wrong with the file is found now, before any work is spent on it.
-        pictures = self._decoded()
-        first_two = [next(pictures, None), next(pictures, None)]
-        pictures.close()
-        if first_two[0] is None:
+        # Whatever is wrong with the file is found now. The first iteration goes on from here.
+        self._opened = self._decoded()
+        self._head = list(islice(self._opened, 2))
+        if not self._head:
             raise MediaError(f"{location.shown}: {UNDECODABLE}")
-        self._still = first_two[0] if first_two[1] is None else None
+        self._still = self._head[0] if len(self._head) == 1 else None
         if self._still is not None:
             self.duration_s = STILL_S
             self._notes.add(f"It is one picture, measured as a still clip of {STILL_S:g} s.")
@@ -47,22 +48,38 @@ class Recording:
     def stop(self) -> None:
         self._stop.request()
 
+    def close(self) -> None:
+        """Let go of the file if it was never read. An iteration closes what it reads."""
+        if self._head:
+            self._opened.close()
+
     def __iter__(self) -> Iterator[Picture]:
-        for picture in self._decoded() if self._still is None else _held(self._still):
-            if self._stop.requested:
-                return
-            yield picture
+        head, self._head = self._head, []
+        rest = self._opened if head else self._decoded()
+        with closing(rest):
+            for picture in chain(head, rest) if self._still is None else _held(self._still):
+                if self._stop.requested:
+                    return
+                yield picture
 
     def _decoded(self) -> Generator[Picture, None, None]:
+        with closing(self._from_the_start()) as pictures:
+            while True:
+                # Only for each step: between them, this thread may be reading something else.
+                with self._stop.interrupting_ffmpeg():
+                    picture = next(pictures, None)
+                if picture is None:
+                    return
+                yield picture
+
+    def _from_the_start(self) -> Generator[Picture, None, None]:
         try:
-            with (
-                self._stop.interrupting_ffmpeg(),
-                open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer,
-            ):
+            with open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer:
                 self.duration_s = demuxer.duration_s
                 yield from self._read(demuxer)
         except MediaError as error:
-            raise MediaError(f"{self._location.shown}: {error}") from None
+            if not self._stop.requested:
+                raise MediaError(f"{self._location.shown}: {error}") from None
 
     def _read(self, demuxer: Demuxer) -> Iterator[Picture]:
         decoder, assembler = demuxer.decoder, Assembler(self._notes)
@@ -73,9 +90,11 @@ class Recording:
         for frame in decoder.decode(None):
             yield from assembler.add(decoder, frame)
         yield from assembler.flush()
+        if self._stop.requested:
+            return
         if warning := demuxer.extent.warning():
             self._notes.add(warning)
-        elif demuxer.failure and not self._stop.requested:
+        elif demuxer.failure:
             self._notes.add(f"It was measured as far as it could be read: {demuxer.failure}.")
 
 
