@@ -27,7 +27,7 @@ BASE_SHAPE = Shape(32, 16)
 
 
 class Zone(IntEnum):
-    """Halves of the measured area. The core can still be scored where an output blanks its edges."""
+    """Halves of the measured area. The core is still scored if an output blanks its edges."""
 
     CORE = 0
     RIM = 1
@@ -41,7 +41,7 @@ def core(video: VideoFormat) -> Rect:
 
 
 def line_spacing(video: VideoFormat) -> int:
-    """Frame lines from one measured line to the next: an interlaced source has one field measured."""
+    """Frame lines between measured lines: only one field of an interlaced source is measured."""
     return 1 if video.scan is Scan.PROGRESSIVE else 2
 
 

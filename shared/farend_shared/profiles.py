@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from farend_shared import geometry, ladder
 from farend_shared.errors import UsageError
-from farend_shared.features import SKETCH_STEPS, SUMMARIES, TILING_BYTES, CellByte
+from farend_shared.features import HEADER, SKETCH_STEPS, SUMMARIES, CellByte
 from farend_shared.geometry import Shape, Zone
 from farend_shared.units import format_rate
 from farend_shared.video import MAX_FRAME_RATE, MAX_SIDE, Region, VideoFormat
@@ -23,7 +23,7 @@ REGION_LAYER = 1
 _LAYERS_WITH_REGION = 4
 _GRID_SHARE = 0.85
 _SUMMARY_SHARE = 0.27
-_LEAST_BYTES = TILING_BYTES + len(CellByte) + len(SUMMARIES) + len(SKETCH_STEPS)
+_LEAST_BYTES = HEADER.size + len(CellByte) + len(SUMMARIES) + len(SKETCH_STEPS)
 _REGION = re.compile(r"\s*(\d{1,6})\s*[xX×]\s*(\d{1,6})(?:\s*[xX×]\s*(\d{1,6}))?\s*")
 
 
@@ -50,7 +50,7 @@ _WISHES = (
 
 
 class Layout(NamedTuple):
-    """One layer. Its bytes are the tiling means, the grids, the summaries and the sketches."""
+    """One layer. Its bytes are the header, the grids, the summaries and the sketches."""
 
     number: int
     """Which rung of the ladder adds it, from 0; -1 for a region chosen by hand."""
@@ -59,7 +59,7 @@ class Layout(NamedTuple):
     summaries: int = 0
     sketches: int = 0
     first: bool = False
-    """The first layer with any bytes has the tiling means, and too few records to split by zone."""
+    """The first layer with any bytes has the header, and too few records to split by zone."""
 
     @property
     def by_hand(self) -> bool:
@@ -74,7 +74,7 @@ class Layout(NamedTuple):
     @property
     def part_sizes(self) -> tuple[int, int, int, int]:
         return (
-            TILING_BYTES * self.first,
+            HEADER.size * self.first,
             self.grids * self.shape.cells * len(CellByte),
             self.summaries * len(SUMMARIES),
             self.sketches * len(SKETCH_STEPS),
@@ -184,7 +184,7 @@ def _fill(video: VideoFormat, number: int, room: int, *, first: bool) -> Layout:
     shape = geometry.fitted(wish.shape, video)
     if room < _LEAST_BYTES:
         return Layout(number, shape)
-    room -= TILING_BYTES * first
+    room -= HEADER.size * first
     share = _GRID_SHARE if number > 2 else _SUMMARY_SHARE * 1.6
     if shape.cells * len(CellByte) > room * share:
         shape = Shape(1, 1)

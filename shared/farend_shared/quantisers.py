@@ -4,7 +4,8 @@ Code 255 always means "not measured", so a frame that either end missed simply d
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +18,8 @@ _LEVELS = 255
 _HALF = _LEVELS // 2
 
 
-class Logarithmic(NamedTuple):
+@dataclass(frozen=True)
+class Logarithmic:
     """Steps of constant ratio above `knee`, for magnitudes that are compared by ratio.
 
     A `dither` from 0 to 1 that both ends share makes the mean of many differences exact, however
@@ -27,7 +29,7 @@ class Logarithmic(NamedTuple):
     knee: float
     top: float
 
-    @property
+    @cached_property
     def _step(self) -> float:
         return math.log1p(self.top / self.knee) / (_LEVELS - 1)
 
@@ -36,9 +38,14 @@ class Logarithmic(NamedTuple):
         codes: Codes = np.minimum(steps + dither, _LEVELS - 1).astype(np.uint8)
         return codes
 
-    def decode(self, codes: Codes) -> Values:
-        values: Values = self.knee * np.expm1(codes * self._step)
+    @cached_property
+    def values(self) -> Values:
+        """The magnitude that each code stands for."""
+        values: Values = self.knee * np.expm1(np.arange(_LEVELS + 1) * self._step)
         return values
+
+    def decode(self, codes: Codes) -> Values:
+        return self.values.take(codes)
 
 
 def encode_level(values: ArrayLike) -> Codes:
@@ -48,7 +55,7 @@ def encode_level(values: ArrayLike) -> Codes:
 
 
 def encode_wrapped(steps: ArrayLike) -> Codes:
-    """Only the low end of a number. The two ends' numbers are large, but their difference is not."""
+    """Only the low end of a number. The two ends' numbers are large; their difference is not."""
     codes: Codes = (np.rint(steps).astype(np.int64) % _LEVELS).astype(np.uint8)
     return codes
 

@@ -12,12 +12,11 @@ from farend_collector.quality import parameters as five
 from farend_collector.quality.measurement import Parameters, Tiling
 from farend_collector.quality.pairing import Grid, Paired
 from farend_collector.quality.tiling import tiling_parameters
-from farend_shared.features import ACTIVITY, AMPLITUDE, SKETCH_STEPS
+from farend_shared.features import SKETCH_STEPS, SUMMARIES
 from farend_shared.quantisers import Values, unrounded_power, wrapped_difference
-from farend_shared.video import VideoFormat
 
 _STEPS = np.array(list(SKETCH_STEPS.values()))
-_USUAL_MOTION = 3.0
+_SQUARES = np.array([quantiser.values**2 for quantiser in SUMMARIES.values()])
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,37 +24,37 @@ class Evidence:
     rung: int
     cells: int
     """In the finest grid."""
+    sketches: int
     errors: dict[str, float]
     """The root mean square error of each family of sketches."""
-    sketches: int
-    source: Values
-    """The source's `SUMMARIES`, as natural logs."""
-    change: Values
-    """The output's less the source's."""
+    source: dict[str, float]
+    """The root mean square of each of the source's summaries."""
+    output: dict[str, float]
     motion: float
-    """The source's mean absolute change from one frame to the next."""
+    """The source's mean change from one frame to the next, in levels."""
+    frame_rate: float
     parameters: Parameters | None
     overall: Parameters | None
     """The five parameters with the whole picture as one region."""
     tiling: Tiling | None
 
 
-def gather(video: VideoFormat, paired: Paired) -> Evidence:
-    power = unrounded_power((wrapped_difference(*paired.sketches) ** 2).mean(0))
+def gather(paired: Paired, frame_rate: float) -> Evidence:
+    differences = wrapped_difference(*paired.sketches)
+    power = unrounded_power((differences * differences).sum(0) / len(differences))
     errors = np.sqrt(np.maximum(power, 0)) * _STEPS
-    source, output = np.log(AMPLITUDE.decode(paired.summaries) + AMPLITUDE.knee).mean(1)
-    motion = _USUAL_MOTION
-    if paired.source_temporal.size:
-        motion = float(ACTIVITY.decode(paired.source_temporal).mean()) / video.motion_lag
+    squares = _SQUARES[np.arange(len(SUMMARIES)), paired.summaries]
+    source, output = np.sqrt(squares.sum(1) / squares.shape[1]).tolist()
     activities = [five.activities(grid) for grid in paired.grids]
     return Evidence(
         rung=paired.rung,
         cells=paired.grids[-1].visible.size if paired.grids else 1,
+        sketches=len(differences),
         errors=dict(zip(SKETCH_STEPS, errors.tolist(), strict=True)),
-        sketches=paired.sketches.shape[1],
-        source=source,
-        change=output - source,
-        motion=motion,
+        source=dict(zip(SUMMARIES, source, strict=True)),
+        output=dict(zip(SUMMARIES, output, strict=True)),
+        motion=paired.motion,
+        frame_rate=frame_rate,
         parameters=five.parameters(five.changes(*activities[-1])) if activities else None,
         overall=_overall(paired.grids, activities),
         tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_shared import geometry, profiles
-from farend_shared.features import SKETCH_STEPS, SUMMARIES, TILING_STEP, CellByte
+from farend_shared.features import HEADER, MOTION, SKETCH_STEPS, SUMMARIES, TILING_STEP, CellByte
 from farend_shared.geometry import PATCH_SIDE, Shape, Zone
 from farend_shared.messages import OutputSlice, SourceSlice
 from farend_shared.profiles import Layout
 from farend_shared.quantisers import MISSING, Codes
 from farend_shared.video import Rect, Region, VideoFormat
 
-_NO_TILING = 0xFFFF
 _LEAST_TILING_SHARE = 0.45
 
 
@@ -39,8 +38,8 @@ class Paired:
     """How many of the layers are the ladder's."""
     grids: list[Grid]
     """From coarse to fine, with a region chosen by hand last."""
-    source_temporal: Codes
-    """The source's temporal activity in every cell that has one, shown or not."""
+    motion: float
+    """The source's."""
     summaries: Codes
     """End by record by `SUMMARIES`."""
     sketches: Codes
@@ -68,17 +67,17 @@ def pair(
     if not (summaries.size and sketches.size):
         return None
     cells = [(layout, _cells(layout, part[1])) for layout, part in parts if layout.grids]
-    temporal = next(codes for layout, codes in cells if not layout.by_hand)[0, CellByte.TEMPORAL]
+    near, far = (HEADER.unpack(end) for end in next(p[0] for layout, p in parts if layout.first))
     shown = int.from_bytes(output.shown, "little").bit_count() or source.frames
     comparable = whole and shown >= _LEAST_TILING_SHARE * source.frames
     return Paired(
         layers=len(parts),
         rung=sum(not layout.by_hand for layout, _ in parts),
         grids=_grids(video, region, cells, shows),
-        source_temporal=temporal[temporal != MISSING],
+        motion=0.0 if near[2] == MISSING else float(MOTION.values[near[2]]),
         summaries=summaries,
         sketches=sketches,
-        tiling=_tiling(next(p[0] for layout, p in parts if layout.first)) if comparable else None,
+        tiling=(_tiling(near), _tiling(far)) if comparable else None,
     )
 
 
@@ -151,8 +150,5 @@ def _visible(shape: Shape, area: Rect, shows: Rect) -> NDArray[np.bool_]:
     return np.outer(rows, columns)
 
 
-def _tiling(part: Codes) -> tuple[tuple[float, float], tuple[float, float]] | None:
-    a, b, c, d = np.frombuffer(part.tobytes(), "<u2").tolist()
-    if _NO_TILING in (a, c):
-        return None
-    return (a * TILING_STEP, b * TILING_STEP), (c * TILING_STEP, d * TILING_STEP)
+def _tiling(header: tuple[int, ...]) -> tuple[float, float]:
+    return header[0] * TILING_STEP, header[1] * TILING_STEP

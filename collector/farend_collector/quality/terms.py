@@ -5,17 +5,15 @@ so more of one never raises a score.
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from farend_collector.quality.evidence import Evidence
-from farend_collector.quality.measurement import Parameters
-from farend_shared.features import BANDS
+from farend_shared.features import DETAILS, OCTAVES
 
 DISTORTION = "distortion"
 """An error of no one cause. Its cost is shared among blur, blocking and noise by their signs."""
 
-DESCRIPTOR_COUNT = 18
+DESCRIPTOR_COUNT = 2 * len(DETAILS) + 4
 
 _FIVE = {
     "spatial_loss": "blur",
@@ -28,8 +26,8 @@ _FIVE = {
 CAUSES = {
     **_FIVE,
     **{f"overall_{name}": cause for name, cause in _FIVE.items()},
-    **{f"lost_{band}": "blur" for band in BANDS},
-    **{f"error_{band}": DISTORTION for band in BANDS},
+    **{f"lost_{octave}": DISTORTION for octave in range(OCTAVES)},
+    **{f"error_{octave}": DISTORTION for octave in range(OCTAVES)},
     "tiling": "blocking",
     "colour_error": "colour",
     "level_error": "local_damage",
@@ -37,14 +35,31 @@ CAUSES = {
 """Every impairment, and the cause that it is charged to."""
 
 
+class Fate(NamedTuple):
+    """What became of one kind of detail, as shares of the source's amplitude."""
+
+    error: float
+    lost: float
+    """How much of the source's own detail is gone, whatever took its place; below 0 if boosted."""
+
+
+def fate(evidence: Evidence, name: str) -> Fate:
+    source, output, error = evidence.source[name], evidence.output[name], evidence.errors[name]
+    # The floor keeps a plain picture, which has no detail to lose, from dividing by nothing.
+    energy = source**2 + DETAILS[name].amplitude.knee ** 2
+    lost = (source**2 - output**2 + error**2) / (2 * energy)
+    return Fate(min(error / math.sqrt(energy), 2.0), min(max(lost, -1.0), 1.0))
+
+
 def impairments(evidence: Evidence) -> dict[str, float]:
     found = dict.fromkeys(CAUSES, 0.0)
     for prefix, parameters in (("", evidence.parameters), ("overall_", evidence.overall)):
         if parameters:
-            found |= {prefix + name: getattr(parameters, name) for name in Parameters.model_fields}
-    for number, band in enumerate(BANDS):
-        found[f"lost_{band}"] = max(0.0, -float(evidence.change[number]))
-        found[f"error_{band}"] = evidence.errors[f"masked_{band}"]
+            found |= {prefix + name: getattr(parameters, name) for name in _FIVE}
+    visible = (1 + evidence.motion / 2) ** -0.2
+    for octave in range(OCTAVES):
+        found[f"lost_{octave}"] = visible * max(0.0, fate(evidence, f"masked_{octave}").lost)
+        found[f"error_{octave}"] = visible * evidence.errors[f"masked_{octave}"]
     if evidence.tiling:
         found["tiling"] = min(max(0.0, evidence.tiling.p_hv4), 1.0)
     found["colour_error"] = evidence.errors["cell_chroma"]
@@ -53,7 +68,7 @@ def impairments(evidence: Evidence) -> dict[str, float]:
 
 
 def distortion_shares(evidence: Evidence) -> dict[str, float]:
-    finest = float(evidence.change[len(BANDS) - 1])
+    finest = math.log(evidence.output["fine_contrast"] / evidence.source["fine_contrast"])
     tiling = evidence.tiling.p_hv4 if evidence.tiling else 0.0
     signs = {"blur": max(-finest, 0) + 0.01, "blocking": max(tiling, 0), "noise": max(finest, 0)}
     total = sum(signs.values())
@@ -61,11 +76,10 @@ def distortion_shares(evidence: Evidence) -> dict[str, float]:
 
 
 def descriptors(evidence: Evidence) -> list[float]:
-    errors = [math.log(evidence.errors[f"masked_{band}"] + 0.1) for band in BANDS]
     return [
-        *errors,
+        *(share for name in DETAILS for share in fate(evidence, name)),
         math.log(evidence.errors["pixels"] + 1),
-        *np.tanh(evidence.change[:8]).tolist(),
-        *evidence.source[:4].tolist(),
-        math.log1p(evidence.motion),
+        math.log(evidence.source["contrast"] + 0.1),
+        math.log(evidence.source["fine_contrast"] + 0.1),
+        math.log(min(evidence.motion, 18) + 2),
     ]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from farend_probe.features import cells
 from farend_probe.features.activity import ActivityFilter, FlatPlanes
 from farend_probe.features.frame import FrameFeatures, Levels, Shown
-from farend_probe.features.packer import Packer
+from farend_probe.features.packer import Packer, Slice
 from farend_probe.features.patches import copy_patches
 from farend_probe.features.tiling import edge_energy
 from farend_probe.picture import Plane, flat
@@ -45,8 +45,9 @@ class Extractor:
         elif finest.cells > base.zones.size:
             fine = cells.grid_cells(video, finest, widest_step=_FINE_LINE_STEP)
             self._extra = ActivityFilter(fine, self._motion_lag)
+        extra_unit = self._extra.unit if self._extra else None
         self._packer = Packer(
-            self._base.unit, base.zones, self._extra.unit if self._extra else None
+            self._base.unit, base.zones, extra_unit, region.frames if region else 1
         )
 
     def restart(self) -> None:
@@ -79,9 +80,8 @@ class Extractor:
         gain: float = 1.0,
         offset: float = 0.0,
     ) -> tuple[bytes, ...]:
-        """The layers of slice `index`, of `frames` source frames, with gain and offset taken out."""
+        """The layers of slice `index`, of `frames` source frames, less any gain and offset."""
         layouts = profiles.layouts(self._video, self._region, frames)[: self._layers]
         if not frames:
             return (b"",) * len(layouts)
-        span = self._region.frames if self._region else 1
-        return self._packer.pack(layouts, index, frames, shown, Levels(gain, offset), span)
+        return self._packer.pack(layouts, Slice(index, frames, shown, Levels(gain, offset)))

@@ -1,139 +1,158 @@
 """Puts the features of a slice's frames into the bytes of each layer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.features import chance, schedule, sketches
+from farend_probe.features import chance, patches, schedule, sketches
 from farend_probe.features.activity import Activity, Indices, Sum
 from farend_probe.features.frame import Levels, Shown
-from farend_probe.features.grids import coarsened, grid_codes
-from farend_probe.features.patches import Spectra, spectra
-from farend_shared.features import AMPLITUDE, SKETCH_STEPS, SUMMARIES, TILING_STEP, CellByte
+from farend_probe.features.grids import add_coarsened, grid_codes
+from farend_shared import features
+from farend_shared.features import SKETCH_STEPS, SUMMARIES, CellByte
 from farend_shared.geometry import Shape
 from farend_shared.profiles import Layout
 from farend_shared.quantisers import MISSING, Codes, Values, encode_wrapped
 
+_MOTION_SAMPLES = 4
 
-@dataclass(frozen=True)
-class _Slice:
-    index: int
-    frames: int
-    shown: Sequence[Shown]
-    slots: Indices
-    """For each source frame its place in `shown`, or -1."""
-    levels: Levels
+
+class Slice:
+    """The frames of one slice that were measured, by their places in the source's."""
+
+    def __init__(self, index: int, frames: int, shown: Sequence[Shown], levels: Levels) -> None:
+        self.index, self.frames, self.levels = index, frames, levels
+        self.shown = {frame.position: frame for frame in shown}
+        self.described = schedule.described(frames, index)
+        places = self.described.tolist()
+        self.sampled = [self.shown[place] for place in places if place in self.shown]
+        numbers = {frame.position: number for number, frame in enumerate(self.sampled)}
+        self._slots = np.array([numbers.get(place, -1) for place in places])
+
+    def spread(self, count: int, phase: float) -> Indices:
+        """For `count` records, which of the described frames each is of."""
+        return schedule.spread(count, len(self.described), self.index, phase)
+
+    def records(
+        self, layouts: Sequence[Layout], counts: Sequence[int], width: int, kind: str
+    ) -> tuple[Indices, Indices, Values]:
+        """For each record of each layer: its place in `sampled` or -1, zone and random numbers."""
+        frames, zones, chances = [], [], []
+        for layout, count in zip(layouts, counts, strict=True):
+            drawn = chance.uniform(1 + count * width, kind, self.index, layout.number)
+            frames.append(self.spread(count, float(drawn[0])))
+            zones.append(layout.zones(count, self.index))
+            chances.append(drawn[1:])
+        slots = self._slots[np.concatenate(frames)]
+        return slots, np.concatenate(zones), np.concatenate(chances).reshape(-1, width).T
 
 
 class Packer:
     """Holds what packing needs to know of the filters: their sums for a picture of ones."""
 
-    def __init__(self, base: Activity, zones: NDArray[np.uint8], extra: Activity | None) -> None:
-        self._base, self._zones, self._extra = base, zones, extra
+    def __init__(
+        self, base: Activity, zones: NDArray[np.uint8], extra: Activity | None, region_frames: int
+    ) -> None:
+        self._base, self._extra, self._region_frames = base, extra, region_frames
+        self._cell_families = sketches.CellFamilies(base, zones)
         self._units: dict[tuple[Shape, bool], Values] = {}
 
-    def pack(
-        self,
-        layouts: Sequence[Layout],
-        index: int,
-        frames: int,
-        shown: Sequence[Shown],
-        levels: Levels,
-        region_frames: int,
-    ) -> tuple[bytes, ...]:
-        if not shown:
+    def pack(self, layouts: Sequence[Layout], piece: Slice) -> tuple[bytes, ...]:
+        if not piece.sampled:
             return tuple(bytes([MISSING]) * layout.size for layout in layouts)
-        slots = np.full(frames, -1)
-        slots[[frame.position for frame in shown]] = np.arange(len(shown))
-        piece = _Slice(index, frames, shown, slots, levels)
-        starts = chance.sign_starts(frames, "patches", index)[[frame.position for frame in shown]]
-        patches = spectra([frame.features.patches for frame in shown], starts)
-        parts = zip(
-            layouts,
-            _summaries(layouts, piece, patches),
-            self._sketches(layouts, piece, patches),
-            strict=True,
+        starts = chance.sign_starts(piece.frames, "patches", piece.index)
+        spectra = patches.spectra(
+            [frame.features.patches for frame in piece.sampled],
+            starts[[frame.position for frame in piece.sampled]],
         )
+        vectors, amplitudes = sketches.patch_families(spectra, piece.levels.gain)
+        activities = [frame.features.base for frame in piece.sampled]
+        vectors |= self._cell_families.vectors(activities, piece.levels)
         return tuple(
-            (_tiling(piece) if layout.first else b"")
-            + self._grids(layout, piece, region_frames).tobytes()
-            + summaries.tobytes()
-            + sketched.tobytes()
-            for layout, summaries, sketched in parts
+            (_header(piece) if layout.first else b"")
+            + self._grids(layout, piece).tobytes()
+            + summaries
+            + sketched
+            for layout, summaries, sketched in zip(
+                layouts,
+                _summaries(layouts, piece, amplitudes),
+                _sketches(layouts, piece, vectors),
+                strict=True,
+            )
         )
 
-    def _grids(self, layout: Layout, piece: _Slice, region_frames: int) -> Codes:
-        shape = layout.shape
-        codes = np.full((layout.grids, len(CellByte), shape.rows, shape.columns), MISSING, np.uint8)
+    def _grids(self, layout: Layout, piece: Slice) -> Codes:
+        chances = chance.uniform(1 + layout.grids, "grids", piece.index, layout.number)
         if layout.by_hand:
-            starts, span = np.arange(layout.grids) * region_frames, region_frames
+            bounds = [*range(0, piece.frames, self._region_frames), piece.frames]
+            spans = [range(start, stop) for start, stop in pairwise(bounds)]
         else:
-            starts = schedule.positions(layout.grids, piece.frames, piece.index, layout.number)
-            span = 1
-        extra = layout.by_hand or shape.cells > self._base.sums[Sum.LUMA].size
-        dithers = chance.uniform(layout.grids, "grids", piece.index, layout.number)
-        for record, start in enumerate(starts):
-            slots = piece.slots[start : start + span]
-            if slots.min() < 0:
-                continue
-            frames = [piece.shown[slot] for slot in slots]
-            codes[record] = grid_codes(
-                [(extra and frame.features.extra) or frame.features.base for frame in frames],
-                self._unit(shape, extra),
-                piece.levels,
-                has_motion=all(f.motion_valid and f.features.has_motion for f in frames),
-                dither=dithers[record],
-            )
+            places = piece.described[piece.spread(layout.grids, float(chances[0]))]
+            spans = [range(place, place + 1) for place in places]
+        extra = layout.by_hand or layout.shape.cells > self._base.sums[Sum.LUMA].size
+        unit = self._unit(layout.shape, extra)
+        totals = np.zeros((layout.grids, *unit.shape))
+        missing, motionless = [], []
+        for record, span in enumerate(spans):
+            frames = [piece.shown[place] for place in span if place in piece.shown]
+            if len(frames) < len(span):
+                missing.append(record)
+            elif not all(frame.motion_valid and frame.features.has_motion for frame in frames):
+                motionless.append(record)
+            for _, measured, _ in frames:
+                activity = measured.extra if extra and measured.extra else measured.base
+                add_coarsened(activity.sums, totals[record])
+        lengths = np.array([len(span) for span in spans], float)
+        codes = grid_codes(totals, unit, lengths, piece.levels, chances[1:])
+        codes[missing] = codes[motionless, CellByte.TEMPORAL] = MISSING
         return codes
 
     def _unit(self, shape: Shape, extra: bool) -> Values:
         if (shape, extra) not in self._units:
-            unit = self._extra if extra and self._extra else self._base
-            self._units[shape, extra] = coarsened(unit.sums, shape)
+            unit = self._units[shape, extra] = np.zeros((len(Sum), shape.rows, shape.columns))
+            add_coarsened((self._extra if extra and self._extra else self._base).sums, unit)
         return self._units[shape, extra]
 
-    def _sketches(self, layouts: Sequence[Layout], piece: _Slice, patches: Spectra) -> list[Codes]:
-        counts = [layout.sketches for layout in layouts]
-        slots, zones, chances = _records(layouts, counts, piece, "sketches", len(SKETCH_STEPS))
-        activities = [frame.features.base for frame in piece.shown]
-        vectors = sketches.cell_vectors(activities, self._base, self._zones, piece.levels)
-        vectors |= sketches.patch_vectors(patches, piece.levels.gain)
-        starts = chance.as_sign_starts(chances.T)
-        steps = [
-            sketches.project(vectors[family], slots, zones, start) / step
-            for (family, step), start in zip(SKETCH_STEPS.items(), starts, strict=True)
-        ]
-        return _by_layer(encode_wrapped(np.stack(steps, 1)), slots, counts)
 
-
-def _summaries(layouts: Sequence[Layout], piece: _Slice, patches: Spectra) -> list[Codes]:
+def _summaries(layouts: Sequence[Layout], piece: Slice, found: sketches.Summaries) -> list[bytes]:
     counts = [layout.summaries for layout in layouts]
-    slots, zones, dithers = _records(layouts, counts, piece, "summaries", len(SUMMARIES))
-    amplitudes = sketches.summaries(patches, piece.levels.gain)[slots, zones]
-    return _by_layer(AMPLITUDE.encode(amplitudes, dithers), slots, counts)
+    slots, zones, dithers = piece.records(layouts, counts, len(SUMMARIES), "summaries")
+    codes = [
+        quantiser.encode(found[name][slots, zones], dither)
+        for (name, quantiser), dither in zip(SUMMARIES.items(), dithers, strict=True)
+    ]
+    return _by_layer(np.array(codes).T, slots, counts)
 
 
-def _records(
-    layouts: Sequence[Layout], counts: Sequence[int], piece: _Slice, kind: str, width: int
-) -> tuple[Indices, Indices, Values]:
-    """For all layers' records of one kind: the frame, the zone, and `width` random numbers."""
-    positions, zones, chances = [], [], []
-    for layout, count in zip(layouts, counts, strict=True):
-        positions.append(schedule.positions(count, piece.frames, piece.index, layout.number, kind))
-        zones.append(layout.zones(count, piece.index))
-        chances.append(chance.uniform(count * width, kind, piece.index, layout.number))
-    slots = piece.slots[np.concatenate(positions)]
-    return slots, np.concatenate(zones), np.concatenate(chances).reshape(-1, width)
+def _sketches(layouts: Sequence[Layout], piece: Slice, vectors: sketches.Vectors) -> list[bytes]:
+    counts = [layout.sketches for layout in layouts]
+    slots, zones, chances = piece.records(layouts, counts, len(SKETCH_STEPS), "sketches")
+    starts = chance.as_sign_starts(chances)
+    steps = [
+        sketches.project(vectors[family], slots, zones, start) / step
+        for (family, step), start in zip(SKETCH_STEPS.items(), starts, strict=True)
+    ]
+    return _by_layer(encode_wrapped(steps).T, slots, counts)
 
 
-def _by_layer(codes: Codes, slots: Indices, counts: Sequence[int]) -> list[Codes]:
+def _by_layer(codes: Codes, slots: Indices, counts: Sequence[int]) -> list[bytes]:
     codes[slots < 0] = MISSING
-    return np.split(codes, np.cumsum(counts)[:-1])
+    return [codes[start:stop].tobytes() for start, stop in pairwise(accumulate(counts, initial=0))]
 
 
-def _tiling(piece: _Slice) -> bytes:
-    means = np.mean([frame.features.edges for frame in piece.shown], 0) / piece.levels.gain
-    codes: NDArray[np.uint16] = np.minimum(np.rint(means / TILING_STEP), 0xFFFE).astype("<u2")
-    return codes.tobytes()
+def _header(piece: Slice) -> bytes:
+    shown, gain = piece.shown, piece.levels.gain
+    tiling = (
+        min(round(sum(energies) / len(shown) / gain / features.TILING_STEP), 0xFFFF)
+        for energies in zip(*(frame.features.edges for frame in shown.values()), strict=True)
+    )
+    middles = [place for place in sorted(shown) if place - 1 in shown and place + 1 in shown]
+    step = max(1, len(middles) // _MOTION_SAMPLES)
+    motions = [
+        patches.motion(*(shown[place + turn].features.patches for turn in (-1, 0, 1)))
+        for place in middles[step // 2 :: step]
+    ]
+    motion = features.MOTION.encode(sum(motions) / len(motions) / gain) if motions else MISSING
+    return features.HEADER.pack(*tiling, int(motion))

@@ -9,9 +9,18 @@ import numpy as np
 from farend_probe.features import chance
 from farend_probe.features.activity import Indices
 
+_DESCRIBED_FRAMES = 16
 
-def positions(count: int, frames: int, index: int, *key: object) -> Indices:
-    """Evenly spread from a random start, and even and odd in turn for outputs at half the rate."""
-    turn = np.arange(count)
-    spread = (turn + chance.uniform(1, "schedule", index, *key)) * frames / max(count, 1)
-    return np.minimum(spread.astype(np.int64) // 2 * 2 + (turn + index) % 2, frames - 1)
+
+def described(frames: int, index: int) -> Indices:
+    """The frames of a slice that the ladder's records describe. More would add little but cost."""
+    if frames <= _DESCRIBED_FRAMES:
+        return np.arange(frames)
+    return spread(_DESCRIBED_FRAMES, frames, index, chance.uniform(1, "described", index)[0])
+
+
+def spread(count: int, frames: int, index: int, phase: float) -> Indices:
+    """Evenly spaced frames, even and odd in turn so that an output at half the rate has half."""
+    step = frames / max(count, 1)
+    places = (int((turn + phase) * step) // 2 * 2 + (turn + index) % 2 for turn in range(count))
+    return np.minimum(np.fromiter(places, np.int64, count), frames - 1)

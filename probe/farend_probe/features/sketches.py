@@ -15,62 +15,74 @@ from farend_probe.features.activity import Activity, Indices, Sum
 from farend_probe.features.frame import Levels
 from farend_probe.features.patches import Spectra
 from farend_probe.kernel import kernel
-from farend_shared.features import BANDS
+from farend_shared.features import DETAILS
 from farend_shared.geometry import Zone
 from farend_shared.quantisers import Values
 
 Vectors = dict[str, Values]
-"""For each family, frame by zone by feature. A zone's squares add up to a mean square."""
+"""For each family of sketches, frame by zone by feature. A zone's squares sum to a mean square."""
+Summaries = dict[str, Values]
+"""For each summary, frame by zone, with a third zone that is the two together."""
 
 _RED_WEIGHT = 1.5
-_VISIBLE_ENERGY = 0.5
-_MASKING_FLOOR = 2.0
-_MASKING_POWER = 0.25
+_VISIBLE_ENERGY = 2.0
+_FIRST_FINE_OCTAVE = 2
 
 
-def cell_vectors(
-    frames: Sequence[Activity], unit: Activity, zones: NDArray[np.uint8], levels: Levels
-) -> Vectors:
-    """The families that come from the pass over the whole picture."""
-    samples = unit.sums[Sum.LUMA].ravel()
-    members = np.stack([zones.ravel() == zone for zone in Zone])
-    share = members / np.sqrt(np.maximum(members.sum(1, keepdims=True), 1)) / samples
-    kinds = [Sum.LUMA, Sum.CB, Sum.CR]
-    luma, blue, red = np.stack([frame.sums[kinds] for frame in frames], 1).reshape(
-        len(kinds), len(frames), 1, -1
-    )
-    columns = np.stack([frame.signed_columns for frame in frames])
-    pixels = np.sqrt(np.maximum(members @ samples, 1))[:, None]
-    return {
-        "pixels": (columns - levels.offset * unit.signed_columns) / (levels.gain * pixels),
-        "cell_luma": (luma - levels.offset * samples) * (share / levels.gain),
-        "cell_chroma": np.concatenate([blue * (2 * share), red * (2 * _RED_WEIGHT * share)], -1),
-    }
+class CellFamilies:
+    """The families of sketches that come from the pass over the whole picture."""
+
+    def __init__(self, unit: Activity, zones: NDArray[np.uint8]) -> None:
+        self._unit_columns = unit.signed_columns
+        samples = unit.sums[Sum.LUMA].ravel()
+        members = [np.flatnonzero(zones.ravel() == zone) for zone in Zone]
+        longest = max(map(len, members))
+        # The smaller zone is padded with cells that weigh nothing.
+        self._cells = np.stack([np.pad(cells, (0, longest - len(cells))) for cells in members])
+        counts = np.array([[len(cells)] for cells in members])
+        self._samples = samples[self._cells]
+        real = np.arange(longest) < counts
+        self._scale = real / (np.sqrt(np.maximum(counts, 1)) * self._samples)
+        self._pixel_scale = np.maximum((real * self._samples).sum(1, keepdims=True), 1) ** -0.5
+
+    def vectors(self, frames: Sequence[Activity], levels: Levels) -> Vectors:
+        luma, blue, red = (
+            np.array([frame.sums[kind].ravel() for frame in frames]).take(self._cells, 1)
+            for kind in (Sum.LUMA, Sum.CB, Sum.CR)
+        )
+        columns = np.array([frame.signed_columns for frame in frames])
+        pixels = columns - levels.offset * self._unit_columns
+        chroma = blue * (2 * self._scale), red * (2 * _RED_WEIGHT * self._scale)
+        return {
+            "pixels": pixels * (self._pixel_scale / levels.gain),
+            "cell_luma": (luma - levels.offset * self._samples) * (self._scale / levels.gain),
+            "cell_chroma": np.concatenate(chroma, -1),
+        }
 
 
-def patch_vectors(spectra: Spectra, gain: float) -> Vectors:
-    """The families that come from patches: each band's error, masked by the patch's contrast."""
-    frames, _, patches = spectra.energy.shape
-    variance = spectra.energy.sum(1, np.float64, keepdims=True) / gain**2
-    weight = (variance + _MASKING_FLOOR) ** -_MASKING_POWER / (gain * np.sqrt(patches / len(Zone)))
-    masked = (spectra.projection * weight).reshape(frames, len(BANDS), len(Zone), -1)
-    return {f"masked_{band}": masked[:, number] for number, band in enumerate(BANDS)}
-
-
-def summaries(spectra: Spectra, gain: float) -> Values:
-    """Frame by zone by `SUMMARIES`, with a third zone that is the two together."""
-    shape = (*spectra.energy.shape[:2], len(Zone), -1)
+def patch_families(spectra: Spectra, gain: float) -> tuple[Vectors, Summaries]:
+    """The sketches' vectors and the summaries that come from patches."""
+    frames, octaves, patches = spectra.energy.shape
+    shape = (frames, octaves, len(Zone), patches // len(Zone))
     energy = spectra.energy.reshape(shape) / np.float32(gain**2)
-    diagonal = spectra.diagonal.reshape(shape)[:, 1:].sum(1, keepdims=True) / np.float32(gain**2)
-    terms = (
-        np.log(energy + _VISIBLE_ENERGY),
-        energy * np.sqrt(energy),
-        np.log(diagonal + _VISIBLE_ENERGY),
-    )
-    means = np.concatenate([term.mean(-1, np.float64) for term in terms], 1).swapaxes(1, 2)
-    means = np.concatenate([means, means.mean(1, keepdims=True)], 1)
-    typical, strong, oblique = np.split(means, [len(BANDS), 2 * len(BANDS)], -1)
-    return np.concatenate([np.exp(typical / 2), np.cbrt(strong), np.exp(oblique / 2)], -1)
+    projection = spectra.projection.reshape(shape) / np.float32(gain * np.sqrt(shape[-1]))
+    variance = energy.sum(1)
+    weightings = {(detail.floor, detail.power) for detail in DETAILS.values()}
+    weights = {(floor, power): (variance + floor) ** power for floor, power in weightings}
+    vectors, summaries = {}, {}
+    for name, detail in DETAILS.items():
+        weight = weights[detail.floor, detail.power]
+        vectors[name] = np.multiply(projection[:, detail.octave], weight, dtype=np.float64)
+        summaries[name] = np.sqrt(_zone_means(energy[:, detail.octave] * weight * weight))
+    fine = energy[:, _FIRST_FINE_OCTAVE:].sum(1)
+    for name, part in (("contrast", variance), ("fine_contrast", fine)):
+        summaries[name] = np.exp(_zone_means(np.log(part + _VISIBLE_ENERGY)) / 2)
+    return vectors, summaries
+
+
+def _zone_means(values: NDArray[np.floating]) -> Values:
+    means: Values = values.sum(-1) @ np.array([[1, 0, 0.5], [0, 1, 0.5]]) / values.shape[-1]
+    return means
 
 
 def project(vectors: Values, frames: Indices, zones: Indices, sign_starts: Indices) -> Values:
@@ -83,13 +95,15 @@ def _project(
     vectors: Values, frames: Indices, zones: Indices, signs: NDArray[np.float32], starts: Indices
 ) -> Values:
     sketches = np.empty(len(frames))
+    _, zone_count, features = vectors.shape
+    values = vectors.reshape(-1)
     for record in range(len(frames)):
-        both = zones[record] == vectors.shape[1]
-        frame = vectors[frames[record]]
-        vector = frame.ravel() if both else frame[zones[record]]
-        sign = signs[starts[record] :]
+        both = zones[record] == zone_count
+        frame = max(frames[record], 0)
+        first = np.uint64((frame * zone_count + (0 if both else zones[record])) * features)
+        first_sign = np.uint64(starts[record])
         total = 0.0
-        for feature in range(len(vector)):
-            total += vector[feature] * sign[feature]
-        sketches[record] = total * np.sqrt(0.5) if both else total
+        for feature in range(np.uint64(features * (zone_count if both else 1))):
+            total += values[first + feature] * signs[first_sign + feature]
+        sketches[record] = total / np.sqrt(zone_count) if both else total
     return sketches
