@@ -53,12 +53,13 @@ def command(
     source_timeout: reading.SourceTimeout = "5s",
 ) -> None:
     """Count flats (blocks levelled by coding) and measure motion-compensated edge artifacts."""
+    for path in filter(None, (overlay, histogram)):
+        _check_drawing(path, Path(file))
+
     from farend.lab.drawings import draw_flats, draw_histogram, write_png
     from farend.lab.inspection import InspectionOptions, inspect
     from farend_probe.media import open_source
 
-    for path in filter(None, (overlay, histogram)):
-        _check_drawing(path, Path(file))
     options = InspectionOptions(
         threshold=flat_threshold,
         contrast=contrast,

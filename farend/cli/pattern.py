@@ -11,7 +11,7 @@ from farend_shared.errors import UsageError
 
 _MAX_FRAMES = 100_000_000
 
-app = typer.Typer(help="Generate a test pattern.")
+app = typer.Typer(help="Generate a test pattern.", add_completion=False, rich_markup_mode=None)
 
 
 def _option(metavar: str, text: str) -> Any:

@@ -1,7 +1,7 @@
 """Xiao's DCT-based video quality metric ("DCT-based Video Quality Evaluation", Stanford, 2000).
 
-A score of 0 is untouched, and the paper puts the threshold of visibility near 1. Where the paper
-is silent:
+A score of 0 is untouched. The formulas are as printed, and give several times less than the
+paper's examples do (see `docs/detectors.md`). Where the paper is silent:
 
 - Only luma is compared, and a clip's score is the mean of its frames'.
 - The dynamic sensitivities are the static ones to the power 1 + frame rate / 300. The paper says
@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.kernel import kernel
 from farend_probe.picture import Plane
 
 Samples = NDArray[np.float32]
@@ -80,8 +79,8 @@ class DctVqm:
         corrected = (output.astype(np.float32) - np.float32(offset)) / np.float32(gain)
         difference = _local_contrast(reference.astype(np.float32))
         difference -= _local_contrast(corrected)
-        noticeable = np.abs(difference, out=difference).reshape(-1, BLOCK**2)
-        noticeable *= sensitivity.ravel()
+        noticeable = np.abs(difference, out=difference)
+        noticeable *= np.tile(sensitivity, noticeable.shape[2] // BLOCK)
         return Distortion(
             _SCALE * float(noticeable.mean()), _SCALE * _MAXIMUM_WEIGHT * float(noticeable.max())
         )
@@ -91,27 +90,11 @@ class DctVqm:
         return previous is not None and np.abs(previous - reference).mean() >= _STILL_LEVELS
 
 
-@kernel
 def _local_contrast(luma: Samples) -> Samples:
-    """Each block's DCT over its luminance, shaped (rows, columns, 8, 8)."""
+    """Each block's DCT over its luminance, in the block's place: (rows of blocks, 8, width)."""
     rows, columns = luma.shape[0] // BLOCK, luma.shape[1] // BLOCK
-    contrast = np.empty((rows, columns, BLOCK, BLOCK), np.float32)
-    down = np.empty((BLOCK, columns * BLOCK), np.float32)
-    for row in range(rows):
-        down[:] = 0
-        for v in range(BLOCK):
-            for y in range(BLOCK):
-                weight, line, sums = _DCT[v, y], luma[row * BLOCK + y], down[v]
-                for x in range(len(sums)):
-                    sums[x] += weight * line[x]
-        for column in range(columns):
-            left = column * BLOCK
-            dc = max(down[0, left : left + BLOCK].sum() * _DCT[0, 0], _LEAST_DC)
-            scale = np.float32((dc / _MEAN_DC) ** _CONTRAST_POWER / dc)
-            for v in range(BLOCK):
-                for u in range(BLOCK):
-                    total = np.float32(0)
-                    for x in range(BLOCK):
-                        total += _DCT[u, x] * down[v, left + x]
-                    contrast[row, column, v, u] = scale * total
-    return contrast
+    down = _DCT @ luma[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, -1)
+    coefficients = (down.reshape(-1, BLOCK) @ _DCT.T).reshape(rows, BLOCK, -1)
+    dc = np.maximum(coefficients[:, :1, ::BLOCK], _LEAST_DC)
+    coefficients *= ((dc / _MEAN_DC) ** _CONTRAST_POWER / dc).repeat(BLOCK, axis=2)
+    return coefficients

@@ -5,12 +5,16 @@ from pathlib import Path
 import av
 import numpy as np
 
-from farend_probe.detectors.flats import BLOCK, Block, find_flats
+from farend_probe.detectors.coding import BLOCK
+from farend_probe.detectors.flats import Block, find_flats
 from farend_probe.features.tiling import gradient_histogram
 from farend_probe.picture import Plane
 
 _WHITE = 255
-_HISTOGRAM_ZOOM = 2
+_CELLS = 65
+_CELL_BINS = 4
+"""Even, because Sobel's two sums are both odd or both even, which leaves every other bin empty."""
+_CELL_PIXELS = 8
 
 
 def draw_flats(luma: Plane, threshold: int) -> Plane:
@@ -31,11 +35,12 @@ def draw_flats(luma: Plane, threshold: int) -> Plane:
 
 def draw_histogram(luma: Plane) -> Plane:
     """The gradients' histogram, no gradient at the centre, brighter by the log of the count."""
-    counts = np.log1p(gradient_histogram(luma))
-    # Sobel's two sums are both odd or both even, so every other bin is empty.
-    counts = np.maximum(counts[:, :-1], counts[:, 1:])[:-1]
-    shades = np.sqrt(counts / max(counts.max(), 1.0)) * _WHITE
-    return np.asarray(shades, np.uint8).repeat(_HISTOGRAM_ZOOM, 0).repeat(_HISTOGRAM_ZOOM, 1)
+    side = _CELLS * _CELL_BINS
+    bins = gradient_histogram(luma, reach=side // 2)[:side, :side]
+    counts = np.log1p(bins.reshape(_CELLS, _CELL_BINS, _CELLS, _CELL_BINS).sum(axis=(1, 3)))
+    # Plain areas heap their pixels on the centre, which would leave all else dark.
+    shades = np.minimum(counts / max(np.quantile(counts, 0.995), 1.0), 1) ** 2 * _WHITE
+    return np.asarray(shades, np.uint8).repeat(_CELL_PIXELS, 0).repeat(_CELL_PIXELS, 1)
 
 
 def write_png(path: Path, grey: Plane) -> None:

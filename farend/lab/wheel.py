@@ -70,7 +70,7 @@ class WheelClip:
         return map(self.frame, range(self.frames))
 
     def frame(self, number: int) -> Planes:
-        """One frame. Numbers outside the clip continue its motion."""
+        """One frame, counted from 0."""
         canvas = np.full((3, self.height, self.width), _NEUTRAL, np.float32)
         fields = 2 if self.interlaced else 1
         for field in range(fields):

@@ -65,7 +65,7 @@ def read_coding(picture: Picture) -> Coding:
 
 def _read_motion(frame: av.VideoFrame) -> Motion | None:
     # `frame.side_data` would make a cycle that keeps the frame until the next garbage collection.
-    exported = SideDataContainer(frame).get("MOTION_VECTORS")
+    exported = SideDataContainer(frame).get("MOTION_VECTORS")  # type: ignore[call-arg]
     if not isinstance(exported, MotionVectors) or not len(exported):
         return None
     parts = exported.to_ndarray()

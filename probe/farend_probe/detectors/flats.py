@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from farend_probe.detectors.coding import BLOCK
 from farend_probe.kernel import kernel
 from farend_probe.picture import Plane, flat
 
-BLOCK = 8
 DEFAULT_THRESHOLD = 10
 
 

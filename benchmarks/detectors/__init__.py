@@ -1,0 +1,1 @@
+"""The figures of `docs/detectors.md`. Each module is a command that prints its tables."""
