@@ -220,7 +220,7 @@ def test_hls_segments_are_neither_shed_nor_taken_for_silence(transport_stream, t
 
 @pytest.mark.slow
 def test_a_stalled_playlist_is_not_played_again(transport_stream, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("farend_probe.media.demuxing._LONGEST_SEGMENT_S", 0)
+    monkeypatch.setattr("farend_probe.media.ffmpeg_input._LONGEST_SEGMENT_S", 0)
     arguments = "-c copy -hls_time 1 -hls_flags omit_endlist"
     with open_source(convert(transport_stream, tmp_path / "live.m3u8", arguments), QUICK) as source:
         assert len(list(until_silence(source))) > 60

@@ -10,7 +10,8 @@ from itertools import dropwhile
 
 from farend_probe.media.backlog import Arrival, Backlog, Delivery
 from farend_probe.media.decoding import VideoPacket
-from farend_probe.media.demuxing import TIMED_OUT, Demuxer, open_demuxer
+from farend_probe.media.demuxing import Demuxer, open_demuxer
+from farend_probe.media.ffmpeg_input import TIMED_OUT
 from farend_probe.media.location import Kind, Location
 from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
