@@ -32,7 +32,7 @@ def build(loaded: Collection[str]) -> Any:
         if name not in loaded:
             app.command(name, help=summary, short_help=summary)(lambda: None)
         elif hasattr(module := import_module(f"farend.cli.{name}"), "app"):
-            app.add_typer(module.app, name=name, rich_markup_mode=None)
+            app.add_typer(module.app, name=name)
         else:
             app.command(name)(module.command)
     return typer.main.get_command(app)

@@ -1,5 +1,7 @@
 """Options that several commands share. Their text is parsed by the code that uses it."""
 
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from typing import Annotated
 
 import typer
@@ -19,3 +21,30 @@ MaxDelay = Annotated[
     str,
     typer.Option(metavar="TIME", help="The largest delay to search for, either way; up to 10min."),
 ]
+
+
+def grouped(
+    **groups: Callable[..., object],
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Let a command take each group's options, and receive what the group's function returns.
+
+    A group's name is that of the command's parameter that it stands for.
+    """
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        members = {name: signature(group).parameters for name, group in groups.items()}
+        own = [one for name, one in signature(command).parameters.items() if name not in groups]
+        added = [one for parameters in members.values() for one in parameters.values()]
+
+        def run(**values: object) -> None:
+            for name, group in groups.items():
+                values[name] = group(**{key: values.pop(key) for key in members[name]})
+            command(**values)
+
+        parameters = [one.replace(kind=Parameter.KEYWORD_ONLY) for one in own + added]
+        run.__name__, run.__doc__ = command.__name__, command.__doc__
+        run.__annotations__ = {one.name: one.annotation for one in parameters}
+        run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        return run
+
+    return decorate

@@ -4,6 +4,7 @@ import re
 
 from farend_shared.errors import UsageError
 
+MAX_DELAY_S = 600
 _NUMBER = r"(\d{1,12}(?:\.\d*)?|\.\d+)"
 _RATE = re.compile(_NUMBER + r"\s*([kKmMgG]?)\s*(|b|bps|b/s|(?i:bits?(?:/s|/sec|ps)?))")
 _DURATION = re.compile(_NUMBER + r"\s*([a-z]*)")
@@ -26,6 +27,13 @@ def format_rate(rate_bps: float) -> str:
     if rate_bps >= 999_500:
         return f"{float(f'{rate_bps / 1e6:.3g}'):g} Mbit/s"
     return f"{rate_bps / 1e3:.3g} kbit/s"
+
+
+def parse_max_delay(text: str | float) -> float:
+    """A `--max-delay` value in seconds."""
+    if not 1 <= (seconds := parse_duration(text)) <= MAX_DELAY_S:
+        raise UsageError(f"the largest delay must be from 1s to {MAX_DELAY_S // 60}min, not {text}")
+    return seconds
 
 
 def parse_duration(text: str | float) -> float:

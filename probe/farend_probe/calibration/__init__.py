@@ -1,1 +1,5 @@
-"""Finding how an output relates to its source in time, space and level."""
+"""Finding, for each output frame, the source frame that it shows, and how it was moved and lit.
+
+`docs/calibration.md` gives the method. The input side is `survey` and `cues`; the output side is
+led by `aligner`.
+"""

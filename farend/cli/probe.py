@@ -1,0 +1,135 @@
+"""`farend probe input` and `farend probe output`."""
+
+import signal
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from farend.cli import uplink_options as uplink
+from farend.cli.options import Bandwidth, MaxDelay, RegionSize, grouped
+from farend.cli.source_options import source_options
+
+if TYPE_CHECKING:
+    from farend_probe.media import SourceOptions
+    from farend_probe.uplink import Uplink
+
+app = typer.Typer(help="Measure video at the encoder (input) or at a decoder (output).")
+
+Location = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A file, a stream's URL, a device, or - for stdin.")
+]
+_PARTING_S = 2.0
+
+
+def _connection(
+    collector: uplink.CollectorUrl,
+    channel: Annotated[str, typer.Option(metavar="NAME", help="The name that both ends share.")],
+    token: uplink.Token = None,
+    ca: uplink.Ca = None,
+    spool: uplink.SpoolFolder = None,
+    spool_size: uplink.SpoolSize = None,
+    patience: uplink.Patience = None,
+) -> "Callable[..., Uplink]":
+    return partial(
+        uplink.open_uplink,
+        collector=collector,
+        channel=channel,
+        token=token,
+        ca=ca,
+        spool=spool,
+        spool_size=spool_size,
+        patience=patience,
+    )
+
+
+@app.command("input")
+@grouped(connect=_connection, reading=source_options)
+def input_probe(
+    location: Location,
+    connect: "Callable[..., Uplink]",
+    reading: "SourceOptions",
+    bandwidth: Bandwidth = "64k",
+    region: RegionSize = None,
+) -> None:
+    """Measure what goes into the chain. A channel has one input probe."""
+    from farend_probe.input_probe import run_input_probe
+    from farend_probe.media import open_source
+    from farend_shared.ladder import parse_budget
+    from farend_shared.profiles import parse_region
+
+    budget_bps, size = parse_budget(bandwidth), None if region is None else parse_region(region)
+    with (
+        open_source(location, reading) as source,
+        connect(point=None, budget_bps=budget_bps, live=source.live) as link,
+    ):
+        run = partial(
+            run_input_probe, source, link, live=source.live, budget_bps=budget_bps, region=size
+        )
+        _run(run, source.stop, link, live=source.live)
+
+
+@app.command("output")
+@grouped(connect=_connection, reading=source_options)
+def output_probe(
+    location: Location,
+    connect: "Callable[..., Uplink]",
+    reading: "SourceOptions",
+    point: Annotated[
+        str, typer.Option(metavar="NAME", help="This place in the chain, such as a rung or a hop.")
+    ] = "output",
+    bandwidth: Bandwidth = "64k",
+    max_delay: MaxDelay = "30s",
+    detectors: Annotated[
+        str, typer.Option(metavar="LIST", help="Also run these without the reference: flats,mcea.")
+    ] = "",
+    region: RegionSize = None,
+) -> None:
+    """Find the input's pictures in what comes out of the chain, and measure them."""
+    from farend_probe.detectors import Detectors, parse_detectors
+    from farend_probe.media import open_source
+    from farend_probe.output_probe import OutputOptions, OutputProbe
+    from farend_shared.ladder import parse_budget
+    from farend_shared.profiles import parse_region
+    from farend_shared.units import parse_max_delay
+
+    budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
+    size = None if region is None else parse_region(region)
+    suite = Detectors(names) if (names := parse_detectors(detectors)) else None
+    vectors = suite is not None and suite.needs_motion_vectors
+    with (
+        open_source(location, replace(reading, motion_vectors=vectors)) as source,
+        connect(
+            point=point, budget_bps=budget_bps, live=source.live, max_delay_s=max_delay_s
+        ) as link,
+    ):
+        reopen = partial(open_source, location, reading) if source.rewindable else None
+        options = OutputOptions(source.live, budget_bps, max_delay_s, size, suite, reopen=reopen)
+        probe = OutputProbe(source, link, options)
+        _run(probe.run, probe.stop, link, live=source.live)
+
+
+def _run(run: Callable[[], None], stop: Callable[[], None], link: "Uplink", *, live: bool) -> None:
+    """A signal is the ordinary end of a live probe, and interrupts a file's."""
+    from farend_probe.running import warm_up
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if not live:
+        run()
+        return
+    signalled = False
+
+    def on_signal(*_: object) -> None:
+        nonlocal signalled
+        signalled = True
+        stop()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)
+    warm_up()
+    run()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    link.finish(timeout_s=_PARTING_S if signalled else None)

@@ -1,0 +1,101 @@
+"""Scoring by a model that needs both pictures, on the frames that calibration paired."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from farend.lab.pair_models import PAIR_MODELS, FramePair, planes_of, score_pairs
+from farend_collector import Report
+from farend_collector.results import Period
+from farend_probe.calibration.sighting import Fit, Showing, Verdict
+from farend_probe.media import Scaler
+from farend_probe.output_probe.meter import aligned
+from farend_probe.picture import Picture, Source
+
+__all__ = ["PAIR_MODELS", "Pairing"]
+
+
+class _Pair(NamedTuple):
+    source: int
+    output: int
+    fit: Fit
+
+
+class Pairing:
+    """Which output frame a viewer saw in place of each source frame."""
+
+    def __init__(self) -> None:
+        self._pairs: list[_Pair] = []
+        self._unbroken = False
+
+    def add(self, verdict: Verdict) -> None:
+        place, fit = verdict.place, verdict.fit
+        if place is None or fit is None or verdict.showing in (Showing.FOREIGN, Showing.UNKNOWN):
+            self._unbroken = False
+            return
+        if self._pairs and place.number <= self._pairs[-1].source:
+            return
+        if self._unbroken:  # Over frames that were left out, the last picture stayed on screen.
+            last = self._pairs[-1]
+            self._pairs += [last._replace(source=n) for n in range(last.source + 1, place.number)]
+        self._pairs.append(_Pair(place.number, verdict.sighting.number, fit))
+        self._unbroken = True
+
+    def rescore(self, report: Report, model: str, reference: Source, output: Source) -> Report:
+        """The report with the model's scores, and without what only the usual scale can mean."""
+        video = next(_pictures(reference)).format
+        found = score_pairs(model, video, self._frames(reference, output)) if self._pairs else None
+        seconds = found.seconds if found else {}
+        timeline = [
+            entry.model_copy(update={"score": seconds.get(int(entry.t_s)), "cause": None})
+            for entry in report.timeline
+        ]
+        period = report.period.model_dump(include={"seconds", "measured_seconds", "states"})
+        return report.model_copy(
+            update=dict.fromkeys(("grade", "dmos", "cause", "causes"))
+            | {
+                "model": model,
+                "score": found and found.score,
+                "terms": found and found.terms,
+                "timeline": timeline,
+                "period": Period(**period, measured_share=report.period.measured_share),
+            }
+        )
+
+    def _frames(self, reference: Source, output: Source) -> Iterator[FramePair]:
+        sources, outputs = _Cursor(reference), _Cursor(output)
+        video = sources.at(0).format
+        source_scaler, output_scaler = Scaler(), Scaler()
+        for pair in self._pairs:
+            source, shown = sources.at(pair.source), outputs.at(pair.output)
+            planes = aligned(shown, pair.fit.geometry, video, output_scaler)
+            original = planes_of(source)
+            if source.format != video:
+                original = source_scaler.scale(
+                    source, source.format.whole, video.width, video.height
+                )
+            untouched = planes[0].shape == shown.y.shape and planes[0].base is shown.y.base
+            yield FramePair(
+                pair.source,
+                source.time_s + 1e-3,
+                original,
+                planes_of(shown) if untouched else planes,
+                *pair.fit.levels,
+                pair.fit.geometry.covered(video),
+            )
+
+
+class _Cursor:
+    """A file's pictures by number. Numbers must not fall."""
+
+    def __init__(self, source: Source) -> None:
+        self._pictures = _pictures(source)
+        self._number, self._picture = 0, next(self._pictures)
+
+    def at(self, number: int) -> Picture:
+        while self._number < number:
+            self._number, self._picture = self._number + 1, next(self._pictures)
+        return self._picture
+
+
+def _pictures(source: Source) -> Iterator[Picture]:
+    return (item for item in source if isinstance(item, Picture))

@@ -1,0 +1,104 @@
+"""A report as a few lines for a person to read."""
+
+import math
+from collections.abc import Iterator
+
+from farend_collector import Report
+from farend_collector.results import Alignment
+from farend_shared.units import format_rate
+
+_UNSCORED = {
+    "mismatch": "the output does not show the reference's content",
+    "searching": "the output could not be aligned with the reference",
+}
+_MOST_EVENTS = 10
+_MOST_COLUMNS = 60
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+def summarise(report: Report) -> str:
+    return "\n".join(f"{label:<12}{text}" for label, text in _rows(report))
+
+
+def _rows(report: Report) -> Iterator[tuple[str, str]]:
+    if report.score is None:
+        yield "Score", f"none: {_UNSCORED.get(report.state, report.state.replace('_', ' '))}"
+    elif report.terms is not None:
+        yield "Score", f"{report.score:.4f} by {report.model}, where 0 is untouched"
+        yield "Terms", _named(report.terms, "{:.4f}")
+    else:
+        yield "Score", f"{report.score:.1f} of 100, {report.grade} (model {report.model})"
+        yield from _costs(report)
+    if report.score is not None:
+        yield from _estimates(report)
+        yield "Alignment", ", ".join(_alignment(report.calibration, report.state))
+    period = report.period
+    yield "Measured", f"{period.measured_seconds} of {period.seconds} s ({report.state})"
+    if report.bandwidth.used_bps and report.bandwidth.budget_bps:
+        used, budget = map(format_rate, (report.bandwidth.used_bps, report.bandwidth.budget_bps))
+        yield "Channel", f"{used} of {budget}"
+    for n, event in enumerate(report.events[:_MOST_EVENTS]):
+        when = f"from {event.start_s:.2f} to {event.end_s:.2f} s"
+        when = f"at {event.start_s:.2f} s" if event.end_s == event.start_s else when
+        frames = f" ({event.frames} frames)" if event.frames else ""
+        yield "" if n else "Events", f"{event.kind.replace('_', ' ')} {when}{frames}"
+    if (more := len(report.events) - _MOST_EVENTS) > 0:
+        yield "", f"and {more} more"
+    for n, note in enumerate(report.notes):
+        yield "" if n else "Notes", note
+
+
+def _named(values: dict[str, float], form: str) -> str:
+    return ", ".join(f"{name.replace('_', ' ')} {form.format(one)}" for name, one in values.items())
+
+
+def _costs(report: Report) -> Iterator[tuple[str, str]]:
+    causes = report.causes.model_dump() if report.causes else {}
+    costly = {name: cost for name, cost in causes.items() if cost >= 0.05}
+    if costly:
+        yield "Points lost", _named(dict(sorted(costly.items(), key=lambda c: -c[1])), "{:.1f}")
+    scores = [entry.score for entry in report.timeline]
+    step = math.ceil(len(scores) / _MOST_COLUMNS) or 1
+    worst = [
+        min((score for score in scores[at : at + step] if score is not None), default=None)
+        for at in range(0, len(scores), step)
+    ]
+    line = "".join("·" if score is None else _BARS[min(int(score * 0.08), 7)] for score in worst)
+    yield "Over time", f"{line}  lowest {report.period.min_score or 0:.1f}"
+
+
+def _estimates(report: Report) -> Iterator[tuple[str, str]]:
+    found = report.estimates
+    parts = [
+        f"{name} {value:.1f}{f' ± {error:.1f}' if error else ''}{unit}"
+        for name, value, error, unit in (
+            ("VMAF", found.vmaf, found.vmaf_error, ""),
+            ("PSNR", found.psnr_db, found.psnr_error_db, " dB"),
+        )
+        if value is not None
+    ]
+    if parts:
+        yield "Estimates", ", ".join(parts)
+
+
+def _alignment(found: Alignment, state: str) -> Iterator[str]:
+    if found.assumed:
+        yield "assumed"
+        return
+    if state == "still" or found.delay_frames is None:
+        yield "delay unknown"
+    else:
+        yield f"delay {found.delay_frames} frames ({found.delay_s:.2f} s)"
+    if found.shift_x or found.shift_y:
+        yield f"shifted {found.shift_x} right and {found.shift_y} down"
+    if (found.gain, found.offset) != (1, 0):
+        yield f"luma gain {found.gain:.3f} and offset {found.offset:+.1f}"
+    for area, words in (
+        (found.output_area, "the output adds bars around"),
+        (found.source_area, "the output shows the source's"),
+        (found.valid, "blanking leaves"),
+    ):
+        if area is not None:
+            yield f"{words} {area[2] - area[0]}×{area[3] - area[1]}"
+    if found.fields_swapped:
+        yield "FIELDS SWAPPED"

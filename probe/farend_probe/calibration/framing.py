@@ -1,0 +1,54 @@
+"""Refining a geometry with landmarks, once frames are paired."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from farend_probe.calibration.geometry import Geometry
+from farend_probe.calibration.landmarks import Displacement, Landmark, locate
+from farend_probe.calibration.sighting import Place, Sighting
+from farend_probe.calibration.survey import Survey
+from farend_shared.video import VideoFormat
+
+_LARGEST_SHIFT = 120
+
+
+class Framing(NamedTuple):
+    geometry: Geometry
+    found: tuple[Displacement, Displacement]
+
+    @property
+    def landmarks(self) -> int:
+        return sum(one.landmarks for one in self.found)
+
+    @property
+    def evidence(self) -> float:
+        return sum(one.evidence * one.landmarks for one in self.found) / max(self.landmarks, 1)
+
+
+def reframe(
+    pairs: Iterable[tuple[Sighting, Place]],
+    geometry: Geometry,
+    video: VideoFormat,
+    *,
+    most: int,
+    zoom: bool = False,
+) -> Framing:
+    """The geometry that the last `most` landmarks of each axis point to."""
+    shown: dict[int, Survey] = {}
+    seconds = {}
+    for sighting, place in pairs:
+        shown.setdefault(place.number, sighting.survey)
+        seconds[place.second.index] = place.second
+    seen: tuple[list[tuple[Landmark, Survey]], ...] = ([], [])
+    for second in seconds.values():
+        for number, mark in second.marks:
+            if number in shown:
+                seen[mark.axis].append((mark, shown[number]))
+    sides = video.width, video.height
+    x, y = (locate(seen[n][-most:], geometry.axes[n], sides[n], zoom=zoom) for n in (0, 1))
+    moved = Geometry(
+        geometry.x.moved(x.at_start, x.at_end, video.width),
+        geometry.y.moved(y.at_start, y.at_end, video.height),
+    )
+    within = all(abs(axis.shift) <= _LARGEST_SHIFT for axis in moved.axes)
+    return Framing(moved if within else geometry, (x, y))

@@ -1,0 +1,85 @@
+"""The recent past of the source, as an output probe knows it from cues."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.calibration.cues import SourceSecond, Times
+from farend_probe.calibration.survey import Floats
+from farend_shared.video import VideoFormat
+
+Indices = NDArray[np.int64]
+
+
+@dataclass(frozen=True, slots=True)
+class Stretch:
+    """Neighbouring seconds of the source, with their frames side by side."""
+
+    seconds: tuple[SourceSecond, ...]
+    numbers: Indices
+    times_s: Times
+    signatures: Floats
+
+    def nearest(self, times_s: Times) -> Indices:
+        """The position of the frame nearest to each time."""
+        return np.searchsorted((self.times_s[1:] + self.times_s[:-1]) / 2 + 1e-4, times_s)
+
+    def covers(self, times_s: Times, period_s: float) -> NDArray[np.bool_]:
+        """Whether the input probe saw the source at each time."""
+        before = np.searchsorted(self.times_s, times_s + 0.6 * period_s) - 1
+        unbroken = np.append((np.diff(self.numbers) == 1) & (np.diff(self.times_s) < 2), False)
+        near = times_s - self.times_s[before] < 0.6 * period_s
+        return np.asarray((before >= 0) & (near | unbroken[before]))
+
+
+class History:
+    """`fetch(time_s)` adds cues up to that time: a file's probe waits, a live one takes what came."""
+
+    def __init__(self, video: VideoFormat, fetch: Callable[[float], None]) -> None:
+        self.video = video
+        self.seconds: deque[SourceSecond] = deque()
+        self.ended = False
+        self.origin_s = 0.0
+        """The start of the first second that was heard of."""
+        self.end_s = 0.0
+        self._fetch = fetch
+
+    @property
+    def period_s(self) -> float:
+        return 1 / self.video.frame_rate
+
+    @property
+    def frames(self) -> int:
+        """One more than the number of the newest frame."""
+        return self.seconds[-1].first_frame + self.seconds[-1].frames if self.seconds else 0
+
+    def add(self, second: SourceSecond) -> None:
+        if second.index < self.end_s:
+            return
+        if not self.end_s:
+            self.origin_s = second.index
+        self.seconds.append(second)
+        self.end_s = second.index + 1
+
+    def forget(self, before_s: float) -> None:
+        while len(self.seconds) > 1 and self.seconds[0].index + 1 < before_s:
+            self.seconds.popleft()
+
+    def between(self, start_s: float, end_s: float) -> list[SourceSecond]:
+        self._fetch(end_s)
+        return [second for second in self.seconds if start_s - 1 < second.index <= end_s]
+
+    def stretch(self, start_s: float, end_s: float) -> Stretch | None:
+        """The whole seconds that touch a span, at the precision of the coarsest of them."""
+        if not (seconds := self.between(start_s, end_s)):
+            return None
+        components = min(second.signatures.shape[1] for second in seconds)
+        return Stretch(
+            tuple(seconds),
+            np.concatenate([second.first_frame + np.arange(second.frames) for second in seconds]),
+            np.concatenate([second.times_s for second in seconds]),
+            np.concatenate([second.signatures[:, :components] for second in seconds]),
+        )

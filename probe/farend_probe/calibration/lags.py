@@ -1,0 +1,108 @@
+"""How well a few seconds of output fit the source at every delay at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.calibration.cues import Times
+from farend_probe.calibration.history import Indices
+from farend_probe.calibration.path import FLAT, QUIET, motion, smoothing
+from farend_probe.calibration.survey import Floats
+from farend_probe.kernel import kernel
+
+_LEAST_OVERLAP_S = 0.9
+_TELLING_FRAMES = 8
+"""The moving frames at which a correlation counts for half."""
+
+
+class Lags(NamedTuple):
+    """One entry for each delay, a source frame apart."""
+
+    delays_s: Times
+    likeness: Times
+    """Of the pictures, from -1 to 1."""
+    correlation: Times
+    """Of their motion, shrunk towards 0 where there is little."""
+    disagreement: Times
+    """The share of frames in which one end moves and the other does not."""
+    merit: Times
+    """All of these together; very low where too few frames overlap."""
+
+
+class Ruler:
+    """The source on an even grid of times, against which outputs are slid."""
+
+    def __init__(self, signatures: Floats, times_s: Times, period_s: float) -> None:
+        self._times_s, self._period_s = times_s, period_s
+        grid_s = times_s[0] + np.arange(round(np.ptp(times_s) / period_s) + 1) * period_s
+        positions, self._present = self._nearest(grid_s)
+        self._source = np.ascontiguousarray(
+            _directions(signatures, period_s)[positions].T * self._present, np.float32
+        )
+
+    def positions(self, times_s: Times, delay_s: float) -> tuple[Indices, NDArray[np.bool_]]:
+        """The source frame that each output time shows at a delay, and whether there is one."""
+        return self._nearest(times_s - delay_s)
+
+    def lags(self, signatures: Floats, times_s: Times) -> Lags:
+        steps = np.round((times_s - times_s[0]) / self._period_s).astype(np.int64)
+        period_s = np.ptp(times_s) / (len(times_s) - 1) if len(times_s) > 1 else self._period_s
+        sums = np.zeros((5, len(self._present) + steps[-1]), np.float32)
+        output = _directions(signatures, period_s)
+        _slide(output, steps, self._source, self._present.astype(np.float32), sums)
+        products, likeness, output_motion, source_motion, overlap = sums.astype(float)
+        frames = np.maximum(overlap, 1)
+        moving = np.minimum(output_motion, source_motion)
+        correlation = products / np.sqrt(output_motion * source_motion + 1e-6)
+        correlation *= moving / (moving + _TELLING_FRAMES * min(len(times_s) / 30, 1))
+        disagreement = np.abs(output_motion - source_motion) / frames
+        merit = likeness / frames + correlation - 0.5 * disagreement
+        merit[overlap < min(_LEAST_OVERLAP_S / period_s, 0.6 * overlap.max())] = -9
+        first_s = times_s[0] - self._times_s[0] + steps[-1] * self._period_s
+        delays_s = first_s - np.arange(len(merit)) * self._period_s
+        return Lags(delays_s, likeness / frames, correlation, disagreement, merit)
+
+    def _nearest(self, times_s: Times) -> tuple[Indices, NDArray[np.bool_]]:
+        known = self._times_s
+        positions = np.searchsorted((known[1:] + known[:-1]) / 2 + 1e-4, times_s)
+        half_s = 0.51 * self._period_s
+        within = (known[0] - half_s < times_s) & (times_s < known[-1] + half_s)
+        return positions, within & (np.abs(known[positions] - times_s) < 0.5 + half_s)
+
+
+def _directions(signatures: Floats, period_s: float) -> Floats:
+    """For each frame, its motion and then its pattern, each of at most unit length.
+
+    A cut then counts as one frame like any other, and gain does not count at all. The pattern has
+    a constant in place of mean luma, so that two flat pictures are alike.
+    """
+    components = signatures.shape[1]
+    moved = motion(signatures, signatures[0], smoothing(period_s))
+    moved /= np.sqrt((moved * moved).sum(axis=1, keepdims=True) + QUIET**2 * components)
+    pattern = signatures.copy()
+    pattern[:, 0] = FLAT * np.sqrt(components - 1)
+    pattern /= np.sqrt((pattern * pattern).sum(axis=1, keepdims=True))
+    return np.hstack([moved, pattern])
+
+
+@kernel
+def _slide(output: Floats, steps: Indices, source: Floats, present: Floats, sums: Floats) -> None:
+    components, length = len(source) // 2, len(present)
+    source_motion = np.zeros(length, np.float32)
+    for k in range(components):
+        for n in range(length):
+            source_motion[n] += source[k, n] ** 2
+    for frame in range(len(output)):
+        start = steps[-1] - steps[frame]
+        own_motion = np.float32(0)
+        for k in range(2 * components):
+            weight, row = output[frame, k], source[k]
+            total = sums[k // components, start : start + length]
+            for n in range(length):
+                total[n] += weight * row[n]
+            own_motion += weight * weight if k < components else np.float32(0)
+        for n in range(length):
+            sums[2, start + n] += own_motion * present[n]
+            sums[3, start + n] += source_motion[n]
+            sums[4, start + n] += present[n]

@@ -1,0 +1,135 @@
+"""Reading a path: which frames are vouched for, which are faults, and which are in doubt."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.calibration.cues import Times
+from farend_probe.calibration.history import Indices, Stretch
+from farend_probe.calibration.path import FOREIGN, HELD, QUIET, Frames, Path, unlikeness
+from farend_probe.calibration.sighting import Clock, Showing
+from farend_probe.calibration.signature import LUMA_WEIGHT
+from farend_probe.calibration.survey import Floats
+
+Mask = NDArray[np.bool_]
+_SHORTEST_FREEZE_S = 0.11
+_FROZEN = 0.35
+"""The most that a frozen output strays, as a share of how far the source goes meanwhile."""
+_LIT = 6
+"""Grey levels by which the source must outshine a black output."""
+_DOUBT_S = 0.7
+_DOUBT_COST = 0.45
+_WRECKED_S = 1.0
+_WRECKED_UNLIKENESS = 0.7
+
+
+class Reading(NamedTuple):
+    showing: list[Showing]
+    positions: Indices
+    """The source frame that each output frame shows, or would if the programme ran on."""
+    covered: Mask
+    """Whether the source is known at that time."""
+    settled: int
+    """The frames from here on are foreign or in doubt, and later frames may explain them."""
+
+
+def read(
+    path: Path, frames: Frames, source: Stretch, clock: Clock, delay_s: float, *, frozen: bool
+) -> Reading:
+    """`delay_s` is the delay before the first frame, and `frozen` whether a freeze was on."""
+    source_s = clock.of_source(source)
+    running = (path.positions >= 0) & ~frames.blank
+    delays_s = _carried(path.delays_s.mean(axis=1), running, delay_s)
+    by_clock = np.searchsorted((source_s[1:] + source_s[:-1]) / 2, frames.times_s - delays_s)
+    positions = np.where(running, path.positions, by_clock)
+    due_s = source.times_s[positions] + frames.times_s - delays_s - source_s[positions]
+    covered = running | source.covers(due_s, clock.period_s)
+    expected = source.signatures[positions]
+
+    showing = np.full(len(positions), Showing.SOURCE)
+    doubted = running & _poorly_explained(path.costs, frames, expected)
+    showing[running & _repeats(frames.signatures, expected, positions)] = Showing.REPEAT
+    for span in _runs((path.positions == HELD) & ~frames.blank):
+        held = _hold(frames, expected, span, clock.period_s, frozen and span.start == 0)
+        showing[span], doubted[span] = held or Showing.SOURCE, held is None
+    brighter = (expected[:, 0] - frames.signatures[:, 0]) / LUMA_WEIGHT
+    showing[frames.blank & (brighter > _LIT)] = Showing.BLACK
+
+    foreign = (path.positions == FOREIGN) & ~frames.blank
+    settled = len(positions)
+    for span in _runs(foreign | doubted):
+        unseen = not covered[span].any() and due_s[span.stop - 1] < source.times_s[-1]
+        if span.stop == len(positions) and not unseen:
+            settled = span.start
+        after_s = delays_s[min(span.stop, len(positions) - 1)]
+        before_s = delays_s[span.start - 1] if span.start else delay_s
+        steady = abs(after_s - before_s) < clock.period_s
+        if not steady or not _damaged(frames, expected, span):
+            showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
+    showing[~covered] = Showing.UNKNOWN
+    return Reading(showing.tolist(), positions, covered, settled)
+
+
+def _runs(mask: Mask) -> Iterator[slice]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return map(slice, edges[0::2], edges[1::2])
+
+
+def _carried(values: Times, known: Mask, first: float) -> Times:
+    """Each unknown value replaced by the last known one."""
+    last = np.maximum.accumulate(np.where(known, np.arange(len(known)), -1))
+    return np.append(values, first)[last]
+
+
+def _size(vectors: Floats) -> Floats:
+    return np.asarray(np.sqrt((vectors * vectors).mean(axis=-1)))
+
+
+def _poorly_explained(costs: Floats, frames: Frames, expected: Floats) -> Mask:
+    """Damage adds to the output's motion and its misfit alike, so it never costs much.
+
+    A wrong delay does. So does a fade, which is told apart by its unchanged pattern, and faint
+    motion that the encoder left out.
+    """
+    times_s = frames.times_s
+    low, high = (np.searchsorted(times_s, times_s + s * _DOUBT_S / 2) for s in (-1, 1))
+    total = np.concatenate([[0], np.cumsum(costs)])
+    poor = (total[high] - total[low]) / (high - low) > _DOUBT_COST
+    error = frames.signatures - expected
+    faint = _size(error - np.median(error, axis=0)) < 2 * QUIET
+    gain = _size(frames.signatures[:, 1:]) / (_size(expected[:, 1:]) + 1e-6)
+    fading = (np.abs(gain - 1) > 0.08) & (unlikeness(frames.signatures, expected) < 0.05)
+    return np.asarray(poor & ~fading & ~faint)
+
+
+def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
+    """Frames that stayed as they were while the source plainly moved on."""
+    moved, followed = _size(np.diff(expected, axis=0)), _size(np.diff(signatures, axis=0))
+    stayed = (moved > 3 * QUIET) & (followed < 0.15 * moved) & (np.diff(positions) > 0)
+    return np.concatenate([[False], stayed])
+
+
+def _hold(
+    frames: Frames, expected: Floats, span: slice, period_s: float, frozen: bool
+) -> Showing | None:
+    """What a run of held frames is; None if the output moves after all."""
+    if frozen:
+        return Showing.FREEZE
+    before = max(span.start - 1, 0)
+    gone = _size(expected[span] - expected[before])
+    strayed = _size(frames.signatures[span] - np.median(frames.signatures[span], axis=0))
+    if gone.max() < 2 * QUIET:
+        return Showing.SOURCE
+    if strayed.mean() > _FROZEN * _size(expected[span] - np.median(expected[span], axis=0)).mean():
+        if len(gone) > 3:
+            return None
+    length_s = np.ptp(frames.times_s[span]) + period_s
+    return Showing.FREEZE if length_s > _SHORTEST_FREEZE_S else Showing.REPEAT
+
+
+def _damaged(frames: Frames, expected: Floats, span: slice) -> bool:
+    """Whether frames that interrupt a steady programme are that programme, badly damaged."""
+    unlike = unlikeness(frames.signatures[span], expected[span]).mean()
+    return bool(np.ptp(frames.times_s[span]) < _WRECKED_S or unlike < _WRECKED_UNLIKENESS)

@@ -1,0 +1,175 @@
+"""Following a lock from frame to frame."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from farend_probe.calibration import path
+from farend_probe.calibration.framing import reframe
+from farend_probe.calibration.history import History, Stretch
+from farend_probe.calibration.levels import LevelMeter, Sample
+from farend_probe.calibration.reading import Reading, read
+from farend_probe.calibration.search import Lock
+from farend_probe.calibration.sighting import (
+    Clock,
+    Fit,
+    Place,
+    Showing,
+    Sighting,
+    Verdict,
+    clocks,
+    places,
+)
+from farend_probe.calibration.signature import LUMA_WEIGHT, Spectra, spectra, thumbnails
+from farend_probe.calibration.survey import Floats
+
+_BAND_S = 1.0
+_CHANGE_OF_CLOCK = 4.0
+_WATCHED_FRAMES = 60
+_MOVED_ADVANTAGE = 6.0
+_MOVED_EVIDENCE = 1.3
+
+
+class Draft(NamedTuple):
+    """The likeliest account of some frames so far. Nothing is decided until it is committed."""
+
+    sightings: Sequence[Sighting]
+    source: Stretch
+    places: list[Place]
+    clock: Clock
+    spectra: Spectra
+    frames: path.Frames
+    path: path.Path
+    reading: Reading
+
+    def pairs(self) -> list[tuple[int, Place]]:
+        """The frames that show the source, each with the frame that it shows."""
+        reading = self.reading
+        return [
+            (frame, self.places[reading.positions[frame]])
+            for frame in range(reading.settled)
+            if reading.showing[frame] is Showing.SOURCE and not self.sightings[frame].blank
+        ]
+
+
+class Tracker:
+    def __init__(self, lock: Lock, history: History, meter: LevelMeter) -> None:
+        self.certainty, self.geometry = lock.certainty, lock.geometry
+        self._history, self._meter = history, meter
+        self._gain, self._clock = lock.gain, lock.clock
+        self._anchor = lock.sighting, lock.place
+        self._framed_at = lock.sighting.number
+        self._spread_s: tuple[float, float] | None = None
+        self._previous: Floats | None = None
+        """The last committed frame's signature."""
+        self._shown = lock.place
+        self._frozen = False
+        self._watched: deque[tuple[Sighting, Place]] = deque(maxlen=_WATCHED_FRAMES)
+
+    def source_time_s(self, sighting: Sighting) -> float:
+        """The source time that a frame shows if the delay has not changed."""
+        anchor, place = self._anchor
+        if self._clock.by_count:
+            return place.time_s + (sighting.number - anchor.number) * self._clock.period_s
+        return place.time_s + sighting.time_s - anchor.time_s
+
+    def draft(self, sightings: Sequence[Sighting], also: Lock | None = None) -> Draft | None:
+        """Match frames near the present delay, and near that of `also`."""
+        ends_s = [self.source_time_s(sightings[end]) for end in (0, -1)]
+        if also is not None:
+            ends_s += [
+                also.place.time_s + sightings[n].time_s - also.sighting.time_s for n in (0, -1)
+            ]
+        source = self._history.stretch(min(ends_s) - _BAND_S, max(ends_s) + _BAND_S)
+        if source is None:
+            return None
+        cells = thumbnails([one.survey for one in sightings])
+        low = spectra(cells, sightings[0].survey.size, self.geometry, self._history.video)
+        signatures = low.signatures[:, : source.signatures.shape[1]] / np.float32(self._gain)
+        tried = []
+        for clock in dict.fromkeys([self._clock, *clocks(sightings, source, self._clock.period_s)]):
+            frames = clock.frames(sightings, signatures)
+            start = self._start(clock, frames, source)
+            found = path.likeliest(
+                frames, source.signatures, clock.of_source(source), clock.period_s, start
+            )
+            tried.append(
+                (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start)
+            )
+        _, clock, frames, found, start = min(tried, key=lambda attempt: attempt[0])
+        reading = read(found, frames, source, clock, sum(start.delays_s) / 2, frozen=self._frozen)
+        return Draft(sightings, source, places(source), clock, low, frames, found, reading)
+
+    def has_moved(self, draft: Draft) -> bool:
+        """Whether landmarks seen since the geometry was found plainly lie elsewhere."""
+        pairs = [*self._watched, *((draft.sightings[n], place) for n, place in draft.pairs())]
+        fresh = (pair for pair in pairs if pair[0].number > self._framed_at)
+        framing = reframe(fresh, self.geometry, self._history.video, most=5)
+        return any(
+            one.advantage > _MOVED_ADVANTAGE and one.evidence > _MOVED_EVIDENCE
+            for one in framing.found
+        )
+
+    def commit(self, draft: Draft, count: int) -> list[Verdict]:
+        """Decide the draft's first frames."""
+        if not count:
+            return []
+        pairs, reading = draft.pairs(), draft.reading
+        self._measure_levels(draft, pairs)
+        self._watched.extend((draft.sightings[n], place) for n, place in pairs if n < count)
+        followed = [
+            pair for pair in pairs if pair[0] < count and draft.path.positions[pair[0]] >= 0
+        ]
+        if followed:
+            frame, place = followed[-1]
+            self._anchor, self._clock = (draft.sightings[frame], place), draft.clock
+            self._spread_s = tuple(draft.path.delays_s[frame])
+            self._shown = place
+        if reading.showing[count - 1] is Showing.SOURCE:
+            self._shown = draft.places[reading.positions[count - 1]]
+        self._frozen = reading.showing[count - 1] is Showing.FREEZE
+        usable = reading.showing[count - 1] in (Showing.SOURCE, Showing.REPEAT, Showing.FREEZE)
+        self._previous = draft.spectra.signatures[count - 1] if usable else None
+        fit = Fit(self.certainty, self.geometry, self._meter.levels)
+        return [
+            Verdict(sighting, showing, draft.places[position] if covered else None, fit)
+            for sighting, showing, position, covered in zip(
+                draft.sightings[:count], *reading[:3], strict=False
+            )
+        ]
+
+    def _start(self, clock: Clock, frames: path.Frames, source: Stretch) -> path.Start:
+        anchor, place = self._anchor
+        source_s = place.number * clock.period_s if clock.by_count else place.time_s
+        delay_s = float(clock.of_output([anchor])[0]) - source_s
+        delays_s = self._spread_s if self._spread_s and clock == self._clock else (delay_s, delay_s)
+        components = frames.signatures.shape[1]
+        shown = self._shown.signature[:components]
+        if self._previous is None or len(shown) < components:
+            due = np.searchsorted(clock.of_source(source), frames.times_s - delay_s - 1e-3)
+            error = frames.signatures - source.signatures[due.clip(0, len(source.numbers) - 1)]
+            held = np.resize(shown, components) if self._frozen else None
+            return path.Start(delays_s, frames.signatures[0], np.median(error, axis=0), held, True)
+        previous = self._previous[:components] / np.float32(self._gain)
+        return path.Start(delays_s, previous, previous - shown, shown, self._frozen)
+
+    def _measure_levels(self, draft: Draft, pairs: list[tuple[int, Place]]) -> None:
+        if self.geometry.valid is not None:
+            return  # The source's sums include what the output hides.
+        samples = {}
+        # The frame that the source measured is best; one beside it will do at half the rate.
+        for distance in (1, 0):
+            for frame, place in pairs:
+                if abs(place.number - place.second.contrast_frame) == distance:
+                    samples[place.second.index] = Sample(
+                        place.second.contrast,
+                        draft.spectra.contrast(frame),
+                        place.signature[0] / LUMA_WEIGHT,
+                        draft.spectra.values[frame, 0, 0],
+                    )
+        before = self._meter.levels
+        self._meter.add(samples)
+        if self._meter.levels != before:
+            self._gain = self._meter.levels.gain

@@ -1,0 +1,69 @@
+"""The input's cues, as they come from the link."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from farend_probe.calibration.cues import read_cue
+from farend_probe.calibration.history import History
+from farend_probe.link import Link
+from farend_shared.messages import Reference, Run
+
+
+class InputRun(NamedTuple):
+    id: int
+    run: Run
+    history: History
+
+
+class Feed:
+    """Keeps the current input run's history. A patient feed waits for the cues that are needed."""
+
+    def __init__(self, link: Link, *, patient: bool, stopped: Callable[[], bool]) -> None:
+        self.current: InputRun | None = None
+        self._link, self._patient, self._stopped = link, patient, stopped
+        self._arrived: deque[Reference] = deque()
+
+    def renewed(self) -> bool:
+        """Move to the next input run, if one has begun."""
+        if self.current is not None:
+            self._fetch(float("-inf"))
+        while not self._arrived and self.current is None:
+            if not self.receive(wait=self._patient):
+                break
+        if not self._arrived or (self.current and self._arrived[0].input_run == self.current.id):
+            return False
+        first = self._arrived[0]
+        if first.run is None or first.run.format is None:
+            self._arrived.popleft()
+            return False
+        self.current = InputRun(first.input_run, first.run, History(first.run.format, self._fetch))
+        return True
+
+    def receive(self, *, wait: bool) -> bool:
+        """Take what the link has, and say whether it is worth asking again."""
+        wait = wait and not self._stopped()
+        references = self._link.references(wait=wait)
+        self._arrived += references
+        return wait or bool(references)
+
+    def _fetch(self, until_s: float) -> None:
+        assert self.current is not None
+        history = self.current.history
+        # A live probe takes all that a live input has sent; a file's cues could be endless.
+        greedy = not self._patient and self.current.run.live
+        while greedy or (history.end_s <= until_s and not history.ended):
+            if not self._arrived:
+                if not self.receive(wait=self._patient):
+                    return
+            elif self._arrived[0].input_run != self.current.id:
+                history.ended = True
+                return
+            else:
+                reference = self._arrived.popleft()
+                for cue in reference.cues:
+                    if cue.frames:
+                        history.add(read_cue(history.video, cue))
+                history.ended = reference.ended
+        if history.ended and not self._arrived:
+            self.receive(wait=False)

@@ -1,0 +1,248 @@
+"""The output probe's loop."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from farend_probe.calibration.aligner import Aligner
+from farend_probe.calibration.assumed import InOrder
+from farend_probe.calibration.sighting import Certainty, Sighting, Verdict, sight
+from farend_probe.detectors import Detectors
+from farend_probe.link import Link
+from farend_probe.output_probe.feed import Feed, InputRun
+from farend_probe.output_probe.meter import Meter, Reopen, SecondPass, Setup
+from farend_probe.output_probe.reporter import Measured, Profile, Reporter
+from farend_probe.picture import NoSignal, Picture, Source
+from farend_probe.running import Description
+from farend_shared.messages import FaultKind, State
+from farend_shared.profiles import choose_layers
+from farend_shared.video import Region, VideoFormat
+
+_LIVE_STEP_S = 0.25
+_SEARCH_STEP_S = 0.5
+_FILE_STEP_S = 2.0
+_MARK_AFTER_S = 2.0
+_STALLED_S = 20.0
+_LAST_CUES_S = 15.0
+"""How long a live source that has ended waits for the cues of its last frames."""
+_HELD_BYTES = 200 * 2**20
+"""For the features of frames that wait: at 1080p30 and 64k, a minute and a half."""
+_HELD_BYTES_A_SECOND = 5 * 2**20
+"""Or this for each second of the delay that is searched, if that is more."""
+_NOTES = {
+    Certainty.AMBIGUOUS: "Its motion fits more than one delay; the nearest was taken.",
+    Certainty.ASSUMED: "It was not calibrated: frames were paired in order from the first.",
+}
+_SHORT_NOTE = "It is too short to calibrate: no delay, shift or change of level was assumed."
+
+
+@dataclass(frozen=True, slots=True)
+class OutputOptions:
+    live: bool
+    budget_bps: int
+    max_delay_s: float = 30
+    region: Region | None = None
+    """Only a guess until the input says what it uses."""
+    detectors: Detectors | None = None
+    calibrate: bool = True
+    reopen: Reopen | None = None
+    """Opens a file again, so that frames from before its geometry was found are measured too."""
+    observe: Callable[[Verdict], None] | None = None
+
+
+@dataclass(slots=True)
+class _Following:
+    reference: InputRun
+    aligner: Aligner | InOrder
+    reporter: Reporter
+
+
+class OutputProbe:
+    def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
+        self._source, self._link, self._options = source, link, options
+        self._description = Description(
+            link, source, live=options.live, budget_bps=options.budget_bps
+        )
+        self._stopped = False
+        self._feed = Feed(link, patient=not options.live, stopped=lambda: self._stopped)
+        self._resources = ExitStack()
+        self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
+        self._meter = Meter()
+        self._profile: Profile | None = None
+        self._setup: Setup | None = None
+        self._following: _Following | None = None
+        self._waiting: dict[Sighting, Measured] = {}
+        self._last: Sighting | None = None
+        self._shed = 0
+        self._due_s = self._decided_s = 0.0
+        self._silent = False
+
+    def run(self) -> None:
+        """Measure the source until it ends or `stop` is called."""
+        with self._resources:
+            self._link.set_state(State.SEARCHING)
+            for item in self._source:
+                if isinstance(item, NoSignal):
+                    self._lose_signal(item)
+                else:
+                    self._take(item)
+            self._finish()
+
+    def stop(self) -> None:
+        """Safe from any thread or a signal handler."""
+        self._stopped = True
+        self._source.stop()
+
+    def _take(self, picture: Picture) -> None:
+        last, video = self._last, picture.format
+        if last is None or (video is not last.format and video != last.format):
+            self._change_format(video)
+        if self._setup is None:
+            assert self._profile is not None
+            geometry = self._following and self._following.aligner.geometry
+            self._setup = self._profile.setup(video, geometry)
+        self._shed += picture.shed_before
+        number = picture.shed_before + (last.number + 1 if last else 0)
+        self._last = sighting = sight(number, picture, last)
+        self._waiting[sighting] = Measured(
+            self._setup,
+            self._meter.measure(number, picture, self._setup),
+            self._options.detectors and self._options.detectors.measure(picture),
+        )
+        if self._following is not None:
+            self._following.aligner.pending.append(sighting)
+        if picture.time_s >= self._due_s or self._silent:
+            self._silent = False
+            self._step(sighting)
+
+    def _change_format(self, video: VideoFormat) -> None:
+        self._description.update(video)
+        self._setup = None
+        if self._following is not None and self._last is not None:
+            self._report(self._following.aligner.interrupt(keep_geometry=False))
+            self._following.reporter.timeline.interrupt(FaultKind.FORMAT_CHANGE)
+        self._waiting.clear()
+        if self._following is None:
+            # Until the input is heard of, the likeliest source is one of the output's own format.
+            region, budget_bps = self._options.region, self._options.budget_bps
+            layers = choose_layers(video, region, budget_bps, strict=False)
+            self._profile = Profile(video, region, layers)
+            self._link.set_layers(layers)
+            self._follow_input()
+
+    def _follow_input(self) -> None:
+        """Start again whenever the input does."""
+        if not self._feed.renewed():
+            return
+        reference, options = self._feed.current, self._options
+        assert reference is not None
+        if self._following is not None:
+            self._following.reporter.timeline.flush()
+        video, region = reference.history.video, reference.run.region
+        budget_bps = min(options.budget_bps, reference.run.budget_bps)
+        self._profile = Profile(
+            video, region, choose_layers(video, region, budget_bps, strict=False)
+        )
+        self._link.set_layers(self._profile.layers)
+        live = options.live and reference.run.live
+        aligner = (
+            Aligner(reference.history, max_delay_s=options.max_delay_s, live=live)
+            if options.calibrate
+            else InOrder(reference.history)
+        )
+        aligner.pending += self._waiting
+        reporter = Reporter(
+            self._link, reference, self._profile, self._second_pass, live=options.live
+        )
+        self._following, self._setup = _Following(reference, aligner, reporter), None
+
+    def _step(self, newest: Sighting) -> None:
+        self._follow_input()
+        self._description.update()
+        state, step_s = State.SEARCHING, _SEARCH_STEP_S
+        if self._following is not None:
+            aligner = self._following.aligner
+            self._report(aligner.step())
+            self._mark_mismatch(newest, _MARK_AFTER_S)
+            stalled = aligner.locked and newest.time_s > self._decided_s + _STALLED_S
+            state = State.SEARCHING if stalled else aligner.state
+            if aligner.locked:
+                step_s = _LIVE_STEP_S if self._options.live else _FILE_STEP_S
+        self._trim(newest)
+        self._link.set_state(state, shed_frames=self._shed)
+        self._due_s, self._setup = newest.time_s + step_s, None
+
+    def _report(self, verdicts: list[Verdict]) -> None:
+        assert self._following is not None
+        for verdict in verdicts:
+            self._following.reporter.add(verdict, self._waiting.pop(verdict.sighting))
+            if self._options.observe is not None:
+                self._options.observe(verdict)
+        if verdicts and self._last is not None:
+            self._decided_s = self._last.time_s
+            if (fit := verdicts[-1].fit) is not None and fit.certainty in _NOTES:
+                short = fit.certainty is Certainty.ASSUMED and self._options.calibrate
+                self._description.update(note=_SHORT_NOTE if short else _NOTES[fit.certainty])
+
+    def _mark_mismatch(self, newest: Sighting, lag_s: float) -> None:
+        assert self._following is not None
+        aligner = self._following.aligner
+        if aligner.state is State.MISMATCH:
+            start_s = aligner.source_time_s(next(iter(self._waiting), newest))
+            end_s = aligner.source_time_s(newest) - lag_s
+            self._following.reporter.timeline.mark(State.MISMATCH, start_s, end_s)
+
+    def _trim(self, newest: Sighting) -> None:
+        """Keep what waits within its bounds; the oldest frames go unmeasured."""
+        if (measured := self._waiting.get(newest)) is None:
+            return
+        each = measured.features.nbytes + sum(part.nbytes for part in newest.survey)
+        room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
+        fewest = 2 * _FILE_STEP_S * newest.format.frame_rate
+        if (excess := len(self._waiting) - int(max(room / each, fewest))) <= 0:
+            return
+        if self._following is not None:
+            self._report(self._following.aligner.abandon(excess))
+        else:
+            self._waiting = dict(list(self._waiting.items())[excess:])
+
+    def _lose_signal(self, loss: NoSignal) -> None:
+        self._follow_input()
+        self._link.set_state(State.NO_SIGNAL, shed_frames=self._shed)
+        if (following := self._following) is None:
+            return
+        history, timeline = following.reference.history, following.reporter.timeline
+        if not self._silent:
+            self._silent = True
+            self._report(following.aligner.interrupt())
+            timeline.interrupt()
+        now_s = history.end_s
+        if self._last is not None:
+            now_s = following.aligner.source_time_s(self._last) + loss.clock_s - self._last.clock_s
+        timeline.mark(State.NO_SIGNAL, now_s - 1, now_s - 1)
+        history.forget(history.end_s - 2 * self._options.max_delay_s - _STALLED_S)
+
+    def _finish(self) -> None:
+        deadline_s = time.monotonic() + _LAST_CUES_S
+        while self._awaits_cues() and not self._stopped and time.monotonic() < deadline_s:
+            self._feed.receive(wait=True)
+            self._follow_input()
+            if self._following is not None:
+                self._report(self._following.aligner.step())
+        if self._following is not None and self._last is not None:
+            aligner = self._following.aligner
+            self._report(aligner.interrupt(last=True))
+            self._mark_mismatch(self._last, -1)
+            self._following.reporter.timeline.flush()
+            self._link.set_state(aligner.state, shed_frames=self._shed)
+        self._description.update()
+
+    def _awaits_cues(self) -> bool:
+        if not self._options.live or not self._waiting or self._last is None:
+            return False
+        if self._following is None:
+            return True
+        history, aligner = self._following.reference.history, self._following.aligner
+        beyond = aligner.source_time_s(self._last) >= history.end_s
+        return not history.ended and (beyond or not aligner.locked)
