@@ -45,7 +45,7 @@ class Conversation:
         started_utc_ms: int,
     ) -> None:
         self.run_id = secrets.randbits(32)
-        self.state = State.NO_SIGNAL if point is None else State.SEARCHING
+        self.state = State.SEARCHING
         self.shed_frames = 0
         self.measured_layers = 0
         self.starving = self.finishing = self.ended = False

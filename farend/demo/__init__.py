@@ -1,0 +1,1 @@
+"""`farend demo`: a whole chain on one machine, and a short story of things going wrong in it."""

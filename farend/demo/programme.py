@@ -1,0 +1,55 @@
+"""The pictures that go into the demo's chain: a generated scene, or a file played in a loop."""
+
+import math
+from collections.abc import Generator
+from pathlib import Path
+from typing import NamedTuple
+
+from farend.lab.scene import Planes, Scene
+from farend_probe.media import Scaler, open_source
+from farend_probe.picture import Picture
+from farend_shared.errors import MediaError
+from farend_shared.video import MIN_SIDE
+
+# Small enough that two encoders and three probes fit easily on two cores.
+_WIDTH, _HEIGHT, _RATE = 640, 360, 25
+_HIGHEST_RATE = 30
+_LOWEST_RATE = 10
+
+
+class Programme(NamedTuple):
+    width: int
+    height: int
+    rate: int
+    frames: Generator[Planes, None, None]
+    """Never ends."""
+
+
+def generated() -> Programme:
+    scene = Scene(_WIDTH, _HEIGHT, rate=_RATE)
+    return Programme(_WIDTH, _HEIGHT, _RATE, (frame for frame in scene.frames()))
+
+
+def from_file(path: Path) -> Programme:
+    """The file, reduced to the demo's size and frame rate."""
+    with open_source(str(path)) as source:
+        first = next(iter(source), None) if source.rewindable else None
+    if not isinstance(first, Picture):
+        raise MediaError(f"{path} is not a video file that can be played again and again")
+    video = first.format
+    zoom = min(1.0, math.sqrt(_WIDTH * _HEIGHT / (video.width * video.height)))
+    width, height = (
+        max(2 * MIN_SIDE, int(side * zoom) // 2 * 2) for side in (video.width, video.height)
+    )
+    step = math.ceil(round(video.frame_rate) / _HIGHEST_RATE) or 1
+    rate = max(_LOWEST_RATE, round(video.frame_rate / step))
+    return Programme(width, height, rate, _looped(path, width, height, step))
+
+
+def _looped(path: Path, width: int, height: int, step: int) -> Generator[Planes, None, None]:
+    scaler = Scaler()
+    with open_source(str(path)) as source:
+        while True:
+            for number, picture in enumerate(source):
+                if isinstance(picture, Picture) and number % step == 0:
+                    yield Planes(*scaler.scale(picture, picture.format.whole, width, height))

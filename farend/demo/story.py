@@ -1,0 +1,83 @@
+"""What happens to the demo's two points, and when."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
+
+CHANNEL = "demo"
+GOOD_POINT, POOR_POINT = POINTS = ("broadcast", "mobile")
+FULL_LENGTH_S = 60
+SHORTEST_S = 20
+"""A shorter demo tells only the beginning: no alarm could be raised and cleared in less."""
+
+
+class Treatment(NamedTuple):
+    """What the chain does to one point's video."""
+
+    crf: int
+    frozen: bool = False
+    packet_loss: float = 0.0
+
+
+class Act(NamedTuple):
+    name: str
+    caption: str
+    share: float
+    good_point: Treatment
+
+
+_GOOD = Treatment(crf=20)
+_POOR = Treatment(crf=27)
+_ACTS = (
+    Act("steady", f"All is well; {POOR_POINT} gets a smaller, cheaper encode.", 0.15, _GOOD),
+    Act("bit-rate drop", f"The {GOOD_POINT} encoder's bit rate drops.", 0.20, Treatment(crf=44)),
+    Act("restored", "The bit rate is back.", 0.15, _GOOD),
+    Act("freeze", f"The {GOOD_POINT} picture freezes.", 0.15, _GOOD._replace(frozen=True)),
+    Act("moving again", "The picture moves again.", 0.10, _GOOD),
+    Act(
+        "packet loss",
+        f"{GOOD_POINT.title()} loses packets.",
+        0.10,
+        _GOOD._replace(packet_loss=0.04),
+    ),
+    Act("recovered", "The network is mended.", 0.15, _GOOD),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Story:
+    """The acts, stretched over a duration in whole seconds. Past a minute they repeat."""
+
+    duration_s: float
+    """0 goes on for ever."""
+
+    @property
+    def end_s(self) -> float:
+        return self.duration_s or math.inf
+
+    @property
+    def length_s(self) -> float:
+        return min(max(self.end_s, SHORTEST_S), FULL_LENGTH_S)
+
+    @property
+    def acts(self) -> tuple[Act, ...]:
+        return _ACTS
+
+    def act_at(self, time_s: float) -> Act:
+        """The first act also covers the time before the story begins."""
+        moment_s = max(0.0, time_s) % self.length_s
+        ends = accumulate(act.share * self.length_s for act in _ACTS)
+        ahead = (act for act, end_s in zip(_ACTS, ends, strict=True) if moment_s < round(end_s))
+        return next(ahead, _ACTS[-1])
+
+    def treatment(self, point: str, time_s: float) -> Treatment:
+        return self.act_at(time_s).good_point if point == GOOD_POINT else _POOR
+
+    def alarms_toml(self) -> str:
+        """Alarm times short enough for each fault of the story to raise and clear its own."""
+        wait_s = round(self.length_s / 30)
+        return "".join(
+            f"[alarms.{kind}]\nraise_after = {raise_s}\nclear_after = {wait_s}\n"
+            for kind, raise_s in (("low_quality", wait_s + 1), ("freeze", wait_s))
+        )
