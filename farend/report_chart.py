@@ -53,6 +53,7 @@ def _marks(events: list[Event], symbol: str) -> dict[str, Any]:
 
 def _layout(report: Report) -> dict[str, Any]:
     axis = {"gridcolor": _RULE, "zeroline": False, "automargin": True, "rangemode": "tozero"}
+    axis["ticklabelstandoff"] = 5
     # A model with terms has a scale of its own, on which 0 is untouched.
     scale = {} if report.terms else {"range": [-3, 112], "tickvals": list(range(0, 101, 20))}
     shade = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "line": {"width": 0}}

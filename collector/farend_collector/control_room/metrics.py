@@ -36,7 +36,7 @@ _PROBES: dict[str, tuple[str, Callable[[ProbeStatus], float]]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Metrics(MetricSource):
     channels: Sequence[ChannelStatus]
     alarms: Sequence[Alarm]

@@ -3,12 +3,13 @@
 import { alarmTable } from "./alarm-table.js";
 import { element, update } from "./dom.js";
 import { plural, words } from "./format.js";
-import { loadPlotly } from "./point/plotly.js";
+import { preloadPlotly } from "./point/plotly.js";
 import { withQuery } from "./route.js";
 import { alarmsOf, tile } from "./tile.js";
 import { welcome } from "./welcome.js";
 
 const LISTED_ALARMS = 5;
+const PRELOAD_AFTER_MS = 1500;
 
 export function wallView(root, route, signal) {
   let wall = null;
@@ -29,14 +30,15 @@ export function wallView(root, route, signal) {
   const rest = element("div");
   root.replaceChildren(toolbar, tiles, rest);
   addEventListener("keydown", (event) => focusOnSlash(event, filter), { signal });
-  // The chart library takes a while to load, so do it before a point is opened.
-  tiles.addEventListener("pointerover", () => loadPlotly().catch(() => {}), { once: true });
+  const preload = setTimeout(preloadPlotly, PRELOAD_AFTER_MS);
+  signal.addEventListener("abort", () => clearTimeout(preload));
 
   function show(latest) {
     wall = latest;
     const matching = wall.points.filter((point) => matches(point, wall, filter.value));
     const fresh = matching.map((point) => tile(point, wall));
     toolbar.hidden = !wall.points.length;
+    tiles.classList.toggle("roomy", wall.points.length <= 3);
     tiles.classList.toggle("dense", matching.length > 20);
     update(tally, counts(wall));
     update(tiles, tiles.matches(":focus-within") ? inPresentOrder(fresh, tiles) : fresh);

@@ -10,7 +10,7 @@ const LISTED_EVENTS = 6;
 export function cards({ tile, status, report, now }) {
   const latest = tile.stale ? "Last" : "Now";
   const format = report?.source_format ?? status.probe.format;
-  const maps = [damageMap(latest, status, format), damageMap("Period", report, format)];
+  const maps = [damageMap(latest, status, format), damageMap("At its worst in the period", report, format)];
   const notes = [...new Set([...status.notes, ...(report?.notes ?? [])])];
   return [
     card("What each cause costs", causes(latest, status.causes, report?.causes)),

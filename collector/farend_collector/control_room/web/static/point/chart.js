@@ -126,7 +126,7 @@ function timeRange(timelines, { range, seconds }, now) {
 }
 
 function layout(timelines, period, now) {
-  const axis = { gridcolor: colour("--rule"), zeroline: false, automargin: true };
+  const axis = { gridcolor: colour("--rule"), zeroline: false, automargin: true, ticklabelstandoff: 5 };
   const { fontFamily, fontSize } = getComputedStyle(document.documentElement);
   const range = timeRange(timelines, period, now);
   const empty = timelines.every(({ timeline }) => timeline.every(({ score }) => score === null));

@@ -27,5 +27,5 @@ function worstPlace({ cells, columns, rows }) {
   const third = (index, count) => Math.floor(((index + 0.5) / count) * 3);
   const down = ["top", "middle", "bottom"][third(Math.floor(place / columns), rows)];
   const across = ["left", "centre", "right"][third(place % columns, columns)];
-  return `Worst: ${worst}, ${down} ${across}`;
+  return `Up to ${worst}, ${down} ${across}`;
 }

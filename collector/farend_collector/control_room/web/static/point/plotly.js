@@ -1,6 +1,11 @@
-// Loading the chart library, once and only when it is needed.
+// Loading the chart library, which is too large to hold up the wall.
 
 let loading = null;
+
+export function preloadPlotly() {
+  // A chart that needs it tries again, and says what went wrong.
+  loadPlotly().catch(() => {});
+}
 
 export function loadPlotly() {
   loading ??= new Promise((resolve, reject) => {

@@ -1,0 +1,128 @@
+"""How long Chromium takes to show a wall of 200 points, and a week's chart.
+
+python -m benchmarks.dashboard [--points 200] [--days 7] [--repeats 5]
+
+Each time runs from the navigation to the first frame drawn with the content in it. The peer is a
+page that only loads Plotly and draws three points. CPU time is that of the page's main thread and
+of the collector, and shows how much of a time is due to a busy machine.
+"""
+
+import argparse
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import httpx
+from playwright.sync_api import Browser, Page, sync_playwright
+
+from benchmarks.history import LONG_CHANNEL, POINT, fill
+
+_WEEK = f"#/channels/{LONG_CHANNEL}/points/{POINT}?period=7d"
+_PEER = "Plotly alone, first visit (the peer)"
+_DRAWN = """([selector, count]) => new Promise((done) => {
+  const look = () => document.querySelectorAll(selector).length >= count
+    ? setTimeout(() => done(performance.now())) : requestAnimationFrame(look);
+  requestAnimationFrame(look);
+})"""
+_BARE_CHART = """() => {
+  const script = Object.assign(document.createElement("script"), {src: "/static/plotly.min.js"});
+  script.onload = () => Plotly.newPlot(document.body.firstChild, [{y: [1, 2, 3]}]);
+  document.body.replaceChildren(document.createElement("div"), script);
+}"""
+
+
+class Stopwatch:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.timings: dict[str, list[tuple[float, float]]] = defaultdict(list)
+
+    @contextmanager
+    def timing(self, name: str, page: Page, selector: str, count: int = 1) -> Iterator[None]:
+        """Times from the start of the block until the page has drawn `count` of `selector`."""
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable", {"timeDomain": "threadTicks"})
+        collector_cpu_s = self._collector_cpu_s()
+        began_s = time.time()
+        yield
+        drawn_ms = page.evaluate(_DRAWN, [selector, count])
+        metrics = session.send("Performance.getMetrics")["metrics"]
+        page_cpu_s = next(each["value"] for each in metrics if each["name"] == "TaskDuration")
+        elapsed_s = (drawn_ms + page.evaluate("performance.timeOrigin")) / 1000 - began_s
+        cpu_s = page_cpu_s + self._collector_cpu_s() - collector_cpu_s
+        self.timings[name].append((elapsed_s, cpu_s))
+        session.detach()
+
+    def _collector_cpu_s(self) -> float:
+        metrics = httpx.get(f"{self.url}/metrics", timeout=60).text
+        return float(re.findall(r"^process_cpu_seconds_total (.*)", metrics, re.MULTILINE)[0])
+
+
+@contextmanager
+def _first_visit(browser: Browser, url: str) -> Iterator[Page]:
+    """A page with an empty cache, whose process has already started."""
+    with browser.new_context(viewport={"width": 1920, "height": 1080}) as context:
+        page = context.new_page()
+        page.goto(f"{url}/healthz")
+        yield page
+
+
+def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
+    with _first_visit(browser, watch.url) as page, watch.timing(_PEER, page, ".js-line"):
+        page.evaluate(_BARE_CHART)
+    with _first_visit(browser, watch.url) as page:
+        with watch.timing("the wall, first visit", page, ".tile", points):
+            page.goto(watch.url, wait_until="commit")
+        page.wait_for_function("() => window.Plotly")
+        with watch.timing("the week's chart, from the wall", page, ".js-line"):
+            page.evaluate("(address) => { location.hash = address }", _WEEK)
+    with (
+        _first_visit(browser, watch.url) as page,
+        watch.timing("the week's chart, first visit", page, ".js-line"),
+    ):
+        page.goto(f"{watch.url}/{_WEEK}", wait_until="commit")
+
+
+@contextmanager
+def _collector(database: str) -> Iterator[str]:
+    command = [sys.executable, "-m", "farend", "collector", "--port", "0", "--database", database]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+        try:
+            assert process.stdout is not None
+            yield process.stdout.readline().split()[-1]
+        finally:
+            process.terminate()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--points", type=int, default=200)
+    parser.add_argument("--days", type=float, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        fill(f"{folder}/farend.db", options.points, options.days)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        with _collector(f"{folder}/farend.db") as url:
+            watch = Stopwatch(url)
+            for _ in range(options.repeats):
+                _visit(browser, watch, options.points)
+    medians = {
+        name: [statistics.median(column) for column in zip(*timings, strict=True)]
+        for name, timings in watch.timings.items()
+    }
+    for name, (elapsed_s, cpu_s) in medians.items():
+        ratio = elapsed_s / medians[_PEER][0]
+        print(f"{name:40}{elapsed_s:5.2f} s {ratio:5.2f}× the peer {cpu_s:5.2f} s of CPU")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,188 @@
+"""The dashboard in Chromium, served by a real collector."""
+
+import re
+import threading
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import httpx
+import pytest
+from sqlalchemy import update
+
+from farend_collector import Collector, tokens
+from farend_collector.store.schema import alarms
+from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
+from tests.control_room.servers import serving
+
+pytestmark = pytest.mark.slow
+
+
+def expect(target):
+    from playwright import sync_api
+
+    return sync_api.expect(target)
+
+
+@pytest.fixture
+def database(tmp_path):
+    return str(tmp_path / "farend.db")
+
+
+@pytest.fixture
+def site(database):
+    """A collector's address, and a second collector on its database through which to feed it."""
+    with Collector(database) as collector, serving(database) as (url, _):
+        yield url, collector
+
+
+@contextmanager
+def on_air(showing):
+    """Keep each chain in the mapping live, repeating the second that it maps to."""
+    stop = threading.Event()
+
+    def feed():
+        while not stop.wait(0.5):
+            for chain, shown in list(showing.items()):
+                due = (chain.collector.now_ms() - chain.begun_ms) // 1000 - chain.next_slice
+                chain.report()
+                if due > 0:
+                    chain.record([shown] * due)
+
+    feeder = threading.Thread(target=feed)
+    feeder.start()
+    try:
+        yield showing
+    finally:
+        stop.set()
+        feeder.join()
+
+
+def fits_its_window(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_the_wall_goes_from_empty_to_live_with_the_worst_first(page, site):
+    url, collector = site
+    page.goto(url)
+    expect(page.locator("pre")).to_contain_text(
+        [f"farend probe {end} SOURCE --collector {url}" for end in ("input", "output")]
+    )
+    news, sport = Chain(collector, "News"), Chain(collector, "Sport")
+    with on_air({news: GOOD, sport: second(65, profile="10k")}) as showing:
+        tiles = page.locator(".tile")
+        expect(tiles.locator(".score")).to_have_text(["65", "90"])
+        expect(tiles.first).to_contain_text(
+            re.compile("Sport.*Good.*Locked.*10k profile.*Blur −35")
+        )
+        expect(tiles.last).not_to_contain_text("profile")
+
+        showing[news] = FROZEN
+        expect(tiles.first).to_contain_text(re.compile(r"News.*Bad.*Freezefor \d+ s"))
+        page.set_viewport_size({"width": 360, "height": 740})
+        assert fits_its_window(page)
+
+        page.keyboard.press("/")
+        page.keyboard.type("spo")
+        expect(tiles.locator("h2")).to_have_text(["Sport"])
+        page.reload()
+        expect(tiles.locator("h2")).to_have_text(["Sport"])
+        page.get_by_label("Filter").focus()
+        page.keyboard.press("Tab")
+        clock = page.locator("#clock")
+        expect(clock).not_to_have_text(clock.text_content())
+        page.keyboard.press("Enter")
+        expect(page.locator("h1")).to_have_text("Sport / edge")
+        expect(page.get_by_label("Side channel")).to_contain_text("10k, adapted to a thin link")
+
+
+def test_a_point_shows_its_history_with_gaps_and_events(page, site):
+    url, collector = site
+    edge, headend = (Chain(collector, "Télé 1", name, age_s=60) for name in ("edge", "headend"))
+    edge.record([GOOD] * 10 + [FROZEN] * 3 + [GOOD] * 7 + [None] * 10 + [second(70)] * 30)
+    with on_air({edge: second(70), headend: GOOD}):
+        page.goto(f"{url}/#/channels/T%C3%A9l%C3%A9%201/points/edge")
+        expect(page.locator(".legendtext")).to_have_text(["edge", "Freeze"])
+        expect(page.locator(".scatterlayer .js-line")).to_have_count(2)
+        expect(page.locator(".headline")).to_contain_text(re.compile("VMAF70.0.*39.0 dB.*0.40 s"))
+        expect(page.locator(".period")).to_contain_text("Lowest5.0")
+        for card, words in {
+            "What each cause costs": "Blur30.0",
+            "Where the damage is": "Up to 30, top right",
+            "Gain and loss parameters": "Chroma loss0.300",
+            "Events in the period": "3.0 s",
+            "Delay and calibration": "Luma gain1.000",
+            "Side channel": "50 kbit/s of 64 kbit/s",
+        }.items():
+            expect(page.get_by_label(card)).to_contain_text(words)
+
+        page.get_by_role("link", name="Overlay points").click()
+        expect(page.locator(".legendtext")).to_have_text(["edge", "headend", "Freeze"])
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Save CSV").click()
+        assert len(download.value.path().read_text("utf-8-sig").splitlines()) > 60
+
+        plot = page.locator(".nsewdrag").bounding_box()
+        page.mouse.move(plot["x"] + plot["width"] * 0.7, plot["y"] + 50)
+        page.mouse.down()
+        page.mouse.move(plot["x"] + plot["width"] * 0.9, plot["y"] + 50, steps=3)
+        page.mouse.up()
+        expect(page).to_have_url(re.compile(r"\?from=.*&to=.*&overlay=1"))
+        expect(page.locator(".period")).to_contain_text("Lowest70.0")
+        page.set_viewport_size({"width": 360, "height": 740})
+        page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_an_alarm_is_acknowledged_and_passes_into_history_as_text(page, site):
+    url, collector = site
+    markup = '<img src=x onerror="alert(1)">'
+    chain = Chain(collector, age_s=6)
+    with on_air({chain: POOR}) as showing:
+        page.goto(f"{url}/#/alarms")
+        page.get_by_role("button", name="Acknowledge").click()
+        expect(page.locator("#open-alarms")).to_contain_text(re.compile("✓ .* by anonymous"))
+        (alarm,) = httpx.get(f"{url}/v1/alarms").json()["alarms"]
+        assert alarm["acknowledged_at"] and not alarm["cleared_at"]
+
+        with collector.store.writing() as connection:
+            connection.execute(update(alarms).values(message=markup))
+        showing[chain] = GOOD
+        expect(page.locator("#open-alarms")).to_contain_text("No alarm is open")
+        expect(page.locator("#alarm-history")).to_contain_text(f"Low quality{markup}")
+    page.goto(f"{url}/#/channels/%3Cb%3Ex/points/%22")
+    expect(page.locator("h1")).to_have_text('There is no point " on the channel <b>x')
+
+
+def test_stale_data_and_a_lost_connection_look_so(page, database):
+    with Collector(database) as collector, serving(database) as (url, _):
+        page.goto(url)
+        with on_air({Chain(collector): GOOD}):
+            expect(page.locator(".tile:not([data-stale]) .score")).to_have_text("90")
+        expect(page.locator(".tile[data-stale]")).to_contain_text(re.compile(r"\d s ago|No score"))
+    expect(page.locator("#connection")).to_have_text("Connection lost")
+    expect(page.locator("main")).to_have_css("opacity", "0.5")
+    with serving(database, port=urlsplit(url).port):
+        expect(page.locator("#connection")).to_have_text("Live")
+        expect(page.locator("#notice")).to_be_hidden()
+        page.goto("about:blank")
+    page.errors[:] = [error for error in page.errors if "net::ERR_CONNECTION" not in error]
+
+
+def test_signing_in_and_being_signed_out(page, site):
+    url, collector = site
+    token = tokens.create(collector.store, "desk", tokens.Role.READ, (), collector.now_ms())
+    with on_air({Chain(collector, age_s=3): FROZEN}):
+        page.goto(url)
+        page.get_by_label("Token").fill("not-the-token")
+        page.keyboard.press("Enter")
+        expect(page.locator(".problem")).to_contain_text("unknown or revoked")
+        page.get_by_label("Token").fill(f" {token} ")
+        page.keyboard.press("Enter")
+        expect(page.locator(".tile")).to_have_count(1)
+        page.reload()
+        page.get_by_role("button", name="Acknowledge").click()
+        expect(page.locator("#notice")).to_contain_text("this needs admin")
+
+    tokens.revoke(collector.store, "desk", collector.now_ms())
+    expect(page.locator("h1")).to_have_text("Sign in")
+    assert page.evaluate("sessionStorage.length + localStorage.length") == 0
+    page.errors[:] = [error for error in page.errors if not re.search("status of 40[13]", error)]

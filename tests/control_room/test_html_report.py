@@ -1,0 +1,42 @@
+"""The self-contained report."""
+
+import pytest
+
+from farend.html_report import write_html
+from farend_collector import Report
+from farend_shared.errors import UsageError
+from tests.control_room.chains import FROZEN, GOOD, Room
+
+MARKUP = '</title><script>alert("x")</script> & é.mp4'
+
+
+@pytest.fixture
+def report(collector):
+    room = Room(collector, live=False)
+    room.play([GOOD] * 3 + [FROZEN] * 2 + [None] * 2 + [GOOD] * 3, batch=10)
+    return collector.report("news", "edge").model_copy(update={"notes": [MARKUP]})
+
+
+def test_a_report_without_a_score_is_written_and_says_so(tmp_path):
+    write_html(Report(state="mismatch", model="farend"), tmp_path / "a.html", title="a\udcff.mp4")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert ">No score<" in page
+    assert ">Mismatch<" in page
+
+
+def test_a_path_that_cannot_be_written_is_named(report, tmp_path):
+    with pytest.raises(UsageError, match=r"cannot write .*missing"):
+        write_html(report, tmp_path / "missing" / "a.html", title="a")
+
+
+@pytest.mark.slow
+def test_the_page_draws_itself_from_a_file_and_names_stay_text(report, page, tmp_path):
+    write_html(report, tmp_path / "report.html", title=MARKUP)
+    page.goto((tmp_path / "report.html").as_uri())
+    page.wait_for_selector(".legendtext")
+    assert page.locator(".legendtext").all_text_contents() == ["Score", "Estimated VMAF", "Freeze"]
+    assert page.locator(".trace").first.locator(".js-line").count() == 2
+    assert page.locator(".score").text_content() == f"{report.score:.1f}"
+    assert page.locator("h1").text_content() == MARKUP
+    assert page.get_by_text(MARKUP).count() == 2
+    assert page.get_by_text("3.00 to 5.00 s").count() == 1
