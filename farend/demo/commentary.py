@@ -56,8 +56,11 @@ class Commentary:
             last = self._stopping.wait(_POLL_S)
             try:
                 self._read_points()
+                printed_s = self._next_s
                 self._print_seconds(lag_s=0 if last else _LAG_S)
-                self._print_alarms()
+                # An alarm can be ahead of the slower point; it reads better after its second.
+                if last or self._next_s > printed_s:
+                    self._print_alarms()
             except httpx.HTTPError as error:  # A collector that has died is reported as such.
                 log.debug("cannot read the collector: %s", error)
 

@@ -18,7 +18,7 @@ _GRACE_S = 5.0
 
 
 class Child:
-    """One `farend` command, with its output in a file."""
+    """This Python, run with these arguments and with its output in a file."""
 
     def __init__(self, name: str, arguments: list[str], folder: Path) -> None:
         self.name = name
@@ -30,7 +30,7 @@ class Child:
             die_with_parent = partial(ctypes.CDLL(None).prctl, _PR_SET_PDEATHSIG, signal.SIGKILL)
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "farend", *arguments],
+                [sys.executable, "-P", *arguments],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

@@ -7,7 +7,6 @@ import tempfile
 import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
 from farend.bad_link.conditions import Conditions
@@ -15,13 +14,15 @@ from farend.bad_link.relay import Address, Relay
 from farend.demo.chain import Feed, y4m_frame, y4m_header
 from farend.demo.commentary import Commentary
 from farend.demo.processes import Child
-from farend.demo.programme import Programme, generated
+from farend.demo.programme import Programme
 from farend.demo.story import CHANNEL, GOOD_POINT, POINTS, POOR_POINT, Story
-from farend.lab.encode import to_frame, write_clip
+from farend.lab.encode import to_frame
 from farend_shared.errors import FarendError
 
 log = logging.getLogger(__name__)
 
+_FAREND = ("-m", "farend")
+_WARM_UP = "from farend_probe.running import warm_up; warm_up()"
 _HOST = "127.0.0.1"
 _POLL_S = 0.1
 _LONGEST_START_S = 600
@@ -69,7 +70,14 @@ class Show:
     def _start_collector(self, stack: ExitStack, folder: Path) -> tuple[Child, str]:
         alarms = folder / "alarms.toml"
         alarms.write_text(self.story.alarms_toml())
-        arguments = ["collector", "--port", str(_free_port(self.port)), "--alarms", str(alarms)]
+        arguments = [
+            *_FAREND,
+            "collector",
+            "--port",
+            str(_free_port(self.port)),
+            "--alarms",
+            str(alarms),
+        ]
         arguments += ["--database", f"sqlite:///{folder / 'demo.db'}"]
         collector = stack.enter_context(Child("collector", arguments, folder))
         self._compile_kernels(folder)
@@ -83,10 +91,7 @@ class Show:
     def _compile_kernels(self, folder: Path) -> None:
         """Fill Numba's cache once, so that three probes need not all compile at the same time."""
         log.info("Starting. The first run compiles kernels, which can take a minute.")
-        programme = generated()
-        frames = islice(programme.frames, 2 * programme.rate)
-        clip = str(write_clip(folder / "warm-up.mp4", frames, rate=programme.rate))
-        with Child("warm-up", ["compare", clip, clip], folder) as child:
+        with Child("warm-up", ["-c", _WARM_UP], folder) as child:
             if not _wait_for_exit([child], _LONGEST_START_S):
                 raise FarendError("the demo's kernels did not compile in time")
 
@@ -98,7 +103,8 @@ class Show:
         return f"http://{relay.address}"
 
     def _start_probe(self, point: str | None, url: str, folder: Path) -> Child:
-        arguments = ["probe", "input" if point is None else "output", "-", "--collector", url]
+        role = "input" if point is None else "output"
+        arguments = [*_FAREND, "probe", role, "-", "--collector", url]
         arguments += ["--channel", CHANNEL, "--bandwidth", str(self.budget_bps)]
         if point is not None:
             arguments += ["--point", point]
