@@ -18,6 +18,7 @@ MAX_FRAMES = 500_000
 _UNAVAILABLE = (
     "MCEA is unavailable: it needs P-pictures of MPEG-1, MPEG-2, MPEG-4 part 2, H.263 or H.264."
 )
+_SHED = "Pictures came faster than they could be inspected; some were left out."
 _APPROXIMATE = (
     "MCEA is approximate: the prediction of interlaced or quarter-pixel coding, such as H.264's, "
     "cannot be rebuilt exactly."
@@ -131,6 +132,8 @@ def _pictures(source: Source, duration_s: float | None, notes: list[str]) -> Ite
         if number == MAX_FRAMES:
             notes.append(f"Only the first {MAX_FRAMES} frames were inspected.")
             return
+        if picture.shed_before and _SHED not in notes:
+            notes.append(_SHED)
         yield picture
 
 

@@ -1,17 +1,18 @@
 import csv
+import json
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from benchmarks.detectors.material import pictures
 from benchmarks.detectors.tiling import jpeg
 from farend.lab.ntia_features import FeatureStream
-from farend.lab.ntia_general import NtiaGeneral, measured_area
-from farend.lab.pair_models import PAIR_MODELS, FramePair, planes_of, score_pairs
+from farend.lab.ntia_general import measured_area
+from farend.lab.pair_models import PAIR_MODELS, FramePair, score_pairs
 from farend.lab.scene import Scene
 from farend_shared.errors import MediaError
 from farend_shared.video import Rect, VideoFormat
+from tests.support import run_farend
 
 VIDEO = VideoFormat(width=128, height=96, frames_per_1000_s=15_000)
 FRAMES = list(Scene(128, 96, rate=15).frames(2.1))
@@ -34,14 +35,12 @@ def test_ntia_general_matches_every_term_from_ntias_software(corpus):
         rows = list(csv.DictReader(file))
     assert rows
     for row in rows:
-        model = None
-        ends = (pictures(corpus / "ntia" / row[end]) for end in ("reference", "output"))
-        for reference, output in zip(*ends, strict=False):
-            model = model or NtiaGeneral(reference.format)
-            model.add(planes_of(reference), planes_of(output))
-        result = model.result()
-        for name, value in {"score": result.score, **result.terms}.items():
-            assert value == pytest.approx(float(row[name]), abs=1e-5), (row["output"], name)
+        ends = (corpus / "ntia" / row[end] for end in ("reference", "output"))
+        done = run_farend("compare", *ends, "--model", "ntia-general", "--no-calibration", "--json")
+        report = json.loads(done.stdout)
+        found = {"score": report["score"], **report["terms"]}
+        assert len(found) == 8
+        assert found == pytest.approx({name: float(row[name]) for name in found}, abs=1e-5), row
 
 
 def test_ntias_features_are_their_definitions():
