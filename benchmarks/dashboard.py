@@ -12,7 +12,6 @@ import re
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from collections import defaultdict
@@ -23,6 +22,7 @@ import httpx
 from playwright.sync_api import Browser, Page, sync_playwright
 
 from benchmarks.history import LONG_CHANNEL, POINT, fill
+from benchmarks.processes import running_collector
 
 _WEEK = f"#/channels/{LONG_CHANNEL}/points/{POINT}?period=7d"
 _PEER = "Plotly alone, first visit (the peer)"
@@ -89,19 +89,6 @@ def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
         page.goto(f"{watch.url}/{_WEEK}", wait_until="commit")
 
 
-@contextmanager
-def _collector(database: str) -> Iterator[str]:
-    command = [sys.executable, "-m", "farend", "collector", "--port", "0", "--database", database]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-    ) as process:
-        try:
-            assert process.stdout is not None
-            yield process.stdout.readline().split()[-1]
-        finally:
-            process.terminate()
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=200)
@@ -111,7 +98,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         fill(f"{folder}/farend.db", options.points, options.days)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        with _collector(f"{folder}/farend.db") as url:
+        with running_collector(f"{folder}/farend.db", stderr=subprocess.DEVNULL) as url:
             watch = Stopwatch(url)
             for _ in range(options.repeats):
                 _visit(browser, watch, options.points)

@@ -101,14 +101,6 @@ class Chain:
             Recorder(store).record(connection, pairing, scored, self.collector.now_ms())
 
 
-class Clock:
-    def __init__(self):
-        self.now_s = 1_800_000_000.0
-
-    def __call__(self):
-        return self.now_s
-
-
 class Room:
     """A chain and the alarm monitor, stepped a second at a time on the collector's `Clock`."""
 

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from farend_collector import Collector
-from tests.control_room.chains import Clock
+from tests.collector.support import Clock
 from tests.support import need
 
 

@@ -10,7 +10,8 @@ from farend_collector import Collector
 from farend_collector.control_room import AlarmSettings
 from farend_collector.control_room.alarms.monitor import Monitor
 from farend_shared.messages import State
-from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Clock, Room, frozen, second
+from tests.collector.support import Clock
+from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, frozen, second
 
 BLACK = second(0, cause="black", faults=[("black", 0, 1000)])
 

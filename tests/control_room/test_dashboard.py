@@ -11,8 +11,8 @@ from sqlalchemy import update
 
 from farend_collector import Collector, tokens
 from farend_collector.store.schema import alarms
+from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
-from tests.control_room.servers import serving
 
 pytestmark = pytest.mark.slow
 
@@ -31,7 +31,7 @@ def database(tmp_path):
 @pytest.fixture
 def site(database):
     """A collector's address, and a second collector on its database through which to feed it."""
-    with Collector(database) as collector, serving(database) as (url, _):
+    with Collector(database) as collector, collector_process(database) as (_, url):
         yield url, collector
 
 
@@ -153,14 +153,14 @@ def test_an_alarm_is_acknowledged_and_passes_into_history_as_text(page, site):
 
 
 def test_stale_data_and_a_lost_connection_look_so(page, database):
-    with Collector(database) as collector, serving(database) as (url, _):
+    with Collector(database) as collector, collector_process(database) as (_, url):
         page.goto(url)
         with on_air({Chain(collector): GOOD}):
             expect(page.locator(".tile:not([data-stale]) .score")).to_have_text("90")
         expect(page.locator(".tile[data-stale]")).to_contain_text(re.compile(r"\d s ago|No score"))
     expect(page.locator("#connection")).to_have_text("Connection lost")
     expect(page.locator("main")).to_have_css("opacity", "0.5")
-    with serving(database, port=urlsplit(url).port):
+    with collector_process(database, "--port", urlsplit(url).port):
         expect(page.locator("#connection")).to_have_text("Live")
         expect(page.locator("#notice")).to_be_hidden()
         page.goto("about:blank")

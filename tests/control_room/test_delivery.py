@@ -10,11 +10,12 @@ import pytest
 from pyasn1.codec.ber import decoder
 from pysnmp.proto.api import v2c
 
+from benchmarks.webhook_receiver import receiving
 from farend_collector import Collector
 from farend_collector.control_room.delivery import courier, outbox
 from farend_collector.control_room.delivery.courier import Courier
-from tests.control_room.chains import FROZEN, GOOD, POOR, Clock, Room
-from tests.control_room.servers import receiving
+from tests.collector.support import Clock
+from tests.control_room.chains import FROZEN, GOOD, POOR, Room
 from tests.support import free_port
 
 ONE_FREEZE = [FROZEN] * 2 + [GOOD] * 3

@@ -14,8 +14,8 @@ from farend_collector import Collector
 from farend_collector.control_room.feed import current_wall
 from farend_collector.control_room.metrics import Metrics
 from farend_shared.messages import State
+from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
-from tests.control_room.servers import serving
 from tests.support import assert_refused, free_port, need, run_farend, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -29,7 +29,7 @@ def client(tmp_path_factory):
     database = str(folder / "farend.db")
     with (
         Collector(database) as collector,
-        serving(database, "--alarms", folder / "alarms.toml") as (url, _),
+        collector_process(database, "--alarms", folder / "alarms.toml") as (_, url),
         httpx.Client(base_url=url, timeout=60) as client,
     ):
         client.chain = Chain(collector, "Télé 1", live=False)
@@ -119,7 +119,7 @@ def test_the_stream_sends_walls(client):
 
 def test_an_open_stream_does_not_hold_up_shutdown(tmp_path, capfd):
     with (
-        serving(tmp_path / "farend.db") as (url, process),
+        collector_process(tmp_path / "farend.db") as (process, url),
         httpx.stream("GET", f"{url}/v1/stream", timeout=60) as response,
     ):
         lines = response.iter_lines()

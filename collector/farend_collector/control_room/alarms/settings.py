@@ -115,7 +115,8 @@ def _naming_the_key(*table: str) -> Iterator[None]:
 
 
 def _unknown_key(key: str) -> str:
-    tables = [_File, Webhook, TrapReceiver, Rules, *(type(rule) for _, rule in Rules())]
+    tables: list[type[Table]] = [_File, Webhook, TrapReceiver, Rules]
+    tables += [type(rule) for _, rule in Rules()]
     known = {name for table in tables for name in table.model_fields}
     if key in known:
         return "this key does not belong in this table"

@@ -1,0 +1,20 @@
+"""Alarms from end to end: video, two probes, a collector and a webhook."""
+
+import time
+
+import pytest
+
+from benchmarks.alarm_latency import live_chain
+
+
+@pytest.mark.slow
+def test_a_freeze_is_told_once_and_cleared_once_and_a_still_source_raises_nothing(tmp_path):
+    with live_chain(tmp_path) as chain:
+        # On a busy machine a probe can be slow enough in starting to raise no_signal.
+        told_before = len(chain.calls_about("no_signal"))
+        chain.freeze_until_told()
+        chain.source_moves = False
+        time.sleep(12)
+        chain.wait_for_scores(8, "still")
+        told = [(call.notice["alarm"]["kind"], call.notice["type"]) for call in chain.calls]
+    assert told[told_before:] == [("freeze", "alarm.raised"), ("freeze", "alarm.cleared")]
