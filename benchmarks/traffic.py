@@ -29,6 +29,7 @@ VIDEO = VideoFormat(width=320, height=180, frames_per_1000_s=1000 * FRAMES)
 BUDGET_BPS = 10_000
 LAYERS = ladder.rungs_within(BUDGET_BPS)
 DELAY = Calibration(delay_frames=12, delay_ms=480)
+_SAMPLINGS = 4
 
 
 @cache
@@ -42,10 +43,14 @@ def _measured(noise: int) -> tuple[Extractor, list[Shown]]:
 
 
 @cache
-def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
-    """One second of the scene, with so many levels of noise, packed as slice `index`."""
+def _packed(index: int, noise: int) -> tuple[bytes, ...]:
     extractor, shown = _measured(noise)
     return extractor.pack(index, FRAMES, shown)
+
+
+def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
+    """One second of the scene with so many levels of noise, sampled in one of a few ways."""
+    return _packed(index % _SAMPLINGS, noise)
 
 
 def cue(index: int) -> Cue:

@@ -1,7 +1,7 @@
 """The collector without its HTTP server: what the routes and `compare` both use."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 from sqlalchemy import delete
@@ -70,9 +70,13 @@ class Collector:
 
     def take(self, batch: Batch) -> Reply:
         """Store a batch, all or nothing, and score what it completes."""
+        return self.take_together([batch])[0]
+
+    def take_together(self, batches: Sequence[Batch]) -> list[Reply]:
+        """Take all the batches or none, in one transaction and so with one wait for the disk."""
         now_ms = self.now_ms()
         with self.store.writing() as connection:
-            return self._exchange.take(connection, batch, now_ms)
+            return [self._exchange.take(connection, batch, now_ms) for batch in batches]
 
     def channels(self, *, recent_s: int = 0) -> list[ChannelStatus]:
         """Every channel and its points now, each with its last `recent_s` scores."""

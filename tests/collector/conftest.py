@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.traffic import Probe
 from farend_collector import Collector
-from tests.collector.support import Clock
+from tests.collector.support import Clock, conversation
 
 
 @pytest.fixture
@@ -31,3 +31,12 @@ def live(collector):
     return lambda *point, **options: Probe(
         collector.exchange, *point, **{"live": True, "epoch_ms": collector.now_ms()} | options
     )
+
+
+@pytest.fixture(scope="session")
+def undisturbed():
+    """The report on `conversation` when nothing goes wrong."""
+    with Collector.temporary() as collector:
+        for body in conversation():
+            collector.exchange(body)
+        return collector.report("news", "output")

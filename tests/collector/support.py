@@ -8,9 +8,11 @@ import httpx
 import uvicorn
 from sqlalchemy import func, select
 
+from benchmarks.traffic import Probe, cue, output_slice, source_slice
 from farend_collector.api import server
 from farend_collector.api.app import create_app
-from farend_shared.messages import Fault
+from farend_shared import wire
+from farend_shared.messages import Fault, FaultKind, State
 from tests.support import started, wait_for
 
 START_S = 1_800_000_000
@@ -75,3 +77,20 @@ def over_http(client, **options):
     return lambda body: (
         client.post("/v1/ingest", content=body, **options).raise_for_status().content
     )
+
+
+def conversation():
+    """Both ends' batches for 70 s that cross a minute and hold a freeze and a lost lock."""
+    near, far = Probe(None), Probe(None, "output")
+    special = {index: {"faults": fault(FaultKind.FREEZE), "layers": ()} for index in range(57, 63)}
+    special[20] = {"state": State.SEARCHING, "layers": ()}
+    batches = []
+    for first in range(0, 70, 5):
+        indexes, ended = range(first, first + 5), first == 65
+        sources = tuple(map(source_slice, indexes))
+        outputs = tuple(output_slice(i, i % 3, **special.get(i, {})) for i in indexes)
+        batches.append(
+            near.batch(cues=tuple(map(cue, indexes)), source_slices=sources, ended=ended)
+        )
+        batches.append(far.batch(output_slices=outputs, ended=ended))
+    return [wire.encode(batch) for batch in batches]

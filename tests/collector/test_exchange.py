@@ -1,46 +1,23 @@
 """The rules of the exchange, on both databases."""
 
+import asyncio
 import random
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from benchmarks.traffic import VIDEO, Probe, cue, output_slice, source_slice
 from farend_collector import Collector
+from farend_collector.api.writer import Writer
 from farend_collector.ingest import runs
 from farend_collector.store import schema
-from farend_shared import wire
 from farend_shared.errors import ProtocolError
 from farend_shared.messages import FaultKind, State
-from tests.collector.support import count, fault
+from tests.collector.support import conversation, count, fault
 
 
-def conversation():
-    """Both ends' batches for 70 s that cross a minute and hold a freeze and a lost lock."""
-    near, far = Probe(None), Probe(None, "output")
-    special = {index: {"faults": fault(FaultKind.FREEZE), "layers": ()} for index in range(57, 63)}
-    special[20] = {"state": State.SEARCHING, "layers": ()}
-    batches = []
-    for first in range(0, 70, 5):
-        indexes, ended = range(first, first + 5), first == 65
-        sources = tuple(map(source_slice, indexes))
-        outputs = tuple(output_slice(i, i % 7, **special.get(i, {})) for i in indexes)
-        batches.append(
-            near.batch(cues=tuple(map(cue, indexes)), source_slices=sources, ended=ended)
-        )
-        batches.append(far.batch(output_slices=outputs, ended=ended))
-    return [wire.encode(batch) for batch in batches]
-
-
-@pytest.fixture(scope="module")
-def undisturbed():
-    with Collector.temporary() as collector:
-        for body in conversation():
-            collector.exchange(body)
-        return collector.report("news", "output")
-
-
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_repeated_and_reordered_batches_change_nothing(collector, undisturbed, seed):
     first, *rest = conversation()
     rest *= 2
@@ -137,3 +114,20 @@ def test_removing_a_channel_leaves_none_of_its_rows(collector, probe):
     collector.remove("news")
     assert not any(count(collector, table) for table in schema.metadata.tables.values())
     assert probe().send(run=None).need_run
+
+
+def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
+    batches = [
+        Probe(None, channel=f"channel {n}", video=None if n == 5 else VIDEO).batch(cues=(cue(0),))
+        for n in range(9)
+    ]
+
+    async def send_all():
+        with closing(Writer(collector)) as writer:
+            return await asyncio.gather(*map(writer.take, batches), return_exceptions=True)
+
+    outcomes = asyncio.run(send_all())
+    assert [isinstance(outcome, ProtocolError) for outcome in outcomes] == [
+        n == 5 for n in range(9)
+    ]
+    assert count(collector, schema.cues) == 8

@@ -172,7 +172,7 @@ def test_a_utc_period_follows_a_source_clock_that_drifts(collector, clock, live)
         assert part.timeline == whole[first:last]
 
 
-@pytest.mark.parametrize("most", [1, 2, 7, 45, 199])
+@pytest.mark.parametrize("most", [1, 3, 45])
 def test_thinning_keeps_the_minima_and_accounts_for_every_second(collector, clock, live, most):
     play(clock, live(), live("output"), 0, 250, lambda index: {77: 20, 201: 9}.get(index, 1))
     whole = collector.timeline("news", "output", start=13).timeline

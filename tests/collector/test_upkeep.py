@@ -95,4 +95,4 @@ def test_the_database_stops_growing_while_probes_keep_restarting(collector, cloc
         tidy_up(collector, features_s=HOUR_S, seconds_s=HOUR_S, minutes_s=2.5 * HOUR_S)
         sizes.append({name: count(collector, t) for name, t in schema.metadata.tables.items()})
     assert sizes[-1] == sizes[-3]
-    assert sizes[-1]["minutes"] == 4
+    assert sizes[-1]["pairings"] == 2

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import time
-from concurrent.futures import ThreadPoolExecutor
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
@@ -11,6 +10,7 @@ from starlette.requests import ClientDisconnect
 from farend_collector.api.access import check_caller
 from farend_collector.api.guard import INGEST_PATH
 from farend_collector.api.problems import PROBLEMS
+from farend_collector.api.writer import Writer
 from farend_collector.collector import Collector
 from farend_collector.tokens import Role
 from farend_shared import wire
@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 MAX_WAITING = 2_000
 MAX_WAITING_BYTES = 128 * 2**20
 BODY_TIMEOUT_S = 120
-_POSTGRESQL_THREADS = 4
 _UNHEALTHY_S = 10
 _MSGPACK = {wire.CONTENT_TYPE: {"schema": {"type": "string", "format": "binary"}}}
 
@@ -31,9 +30,7 @@ class Desk:
     """Where batches wait their turn for the database, in bounded number and size."""
 
     def __init__(self, collector: Collector) -> None:
-        self._collector = collector
-        threads = 1 if collector.store.is_sqlite else _POSTGRESQL_THREADS
-        self._workers = ThreadPoolExecutor(threads, "ingest")
+        self._writer = Writer(collector)
         self._waiting = 0
         self._waiting_bytes = 0
         self._failed_s: float | None = None
@@ -44,7 +41,7 @@ class Desk:
         return self._failed_s is not None and time.monotonic() - self._failed_s < _UNHEALTHY_S
 
     def close(self) -> None:
-        self._workers.shutdown(cancel_futures=True)
+        self._writer.close()
 
     async def serve(self, request: Request) -> Response:
         caller = check_caller(request, Role.INGEST)
@@ -81,7 +78,7 @@ class Desk:
 
     async def _store(self, batch: Batch) -> Reply:
         try:
-            reply = await asyncio.wrap_future(self._workers.submit(self._collector.take, batch))
+            reply = await self._writer.take(batch)
         except StoreError as error:
             if self._failed_s is None:
                 log.error("Cannot store batches, so the probes keep them: %s", error)

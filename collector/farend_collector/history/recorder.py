@@ -7,17 +7,18 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 from farend_collector.history.events import add_incident
 from farend_collector.history.rollups import Rollups, minute_of
 from farend_collector.store.database import Store
+from farend_collector.store.prepared import Prepared
 from farend_collector.store.records import Second, main_cause
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
 
-_THOSE = (
+_THAT = (
     seconds.c.pairing_id == bindparam("pairing_id"),
-    seconds.c.slice.in_(bindparam("slices", expanding=True)),
+    seconds.c.slice == bindparam("index"),
 )
-_KNOWN = select(seconds.c.slice, seconds.c.detail).where(*_THOSE)
-_FORGET = delete(seconds).where(*_THOSE)
-_ADD = insert(seconds)
-_UPDATE_PAIRING = update(pairings).where(pairings.c.id == bindparam("key"))
+_KNOWN = Prepared(select(seconds.c.detail).where(*_THAT))
+_FORGET = Prepared(delete(seconds).where(*_THAT))
+_ADD = Prepared(insert(seconds))
+_UPDATE_PAIRING = Prepared(update(pairings).where(pairings.c.id == bindparam("key")))
 
 
 class Scored(NamedTuple):
@@ -35,8 +36,11 @@ class Recorder:
         self, connection: Connection, pairing: AnyRow, scored: list[Scored], now_ms: int
     ) -> None:
         """Store what is new. A second is replaced only if it was unmeasured and now is not."""
-        keys = {"pairing_id": pairing.id, "slices": [item.slice for item in scored]}
-        stored = {row.slice: Second.unpack(row.detail) for row in connection.execute(_KNOWN, keys)}
+        stored = {
+            item.slice: Second.unpack(row.detail)
+            for item in scored
+            if (row := _KNOWN.first(connection, pairing_id=pairing.id, index=item.slice))
+        }
         fresh: dict[int, Scored] = {}
         for item in scored:
             known = fresh[item.slice].second if item.slice in fresh else stored.get(item.slice)
@@ -45,10 +49,10 @@ class Recorder:
                 fresh[item.slice] = item
         if not fresh:
             return
-        if replaced := [index for index in fresh if index in stored]:
-            connection.execute(_FORGET, keys | {"slices": replaced})
-        connection.execute(_ADD, [second_row(pairing, item, now_ms) for item in fresh.values()])
         for index, item in fresh.items():
+            if index in stored:
+                _FORGET.run(connection, pairing_id=pairing.id, index=index)
+            _ADD.run(connection, **_row(pairing, item, now_ms))
             for incident in item.second.faults:
                 if index not in stored or incident not in stored[index].faults:
                     add_incident(connection, pairing.id, index, item.utc_ms, incident)
@@ -66,7 +70,7 @@ class Recorder:
             "last_slice": max(touched),
             "last_scored_slice": max(measured, default=None),
         }
-        connection.execute(_UPDATE_PAIRING, {"key": pairing.id} | bounds)
+        _UPDATE_PAIRING.run(connection, key=pairing.id, **bounds)
         for minute in set(map(minute_of, touched)) - {minute_of(max(touched))}:
             self._rollups.roll_minute(connection, pairing.id, minute)
         if is_first:
@@ -75,7 +79,7 @@ class Recorder:
             connection.execute(newest.values(pairing_id=pairing.id))
 
 
-def second_row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
+def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
     measurement, alignment = item.second.measurement, item.second.alignment
     return {
         "pairing_id": pairing.id,

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 from sqlalchemy import Connection, bindparam, delete, select
 
@@ -12,19 +11,22 @@ from farend_collector.ingest.runs import StoredRun, point_of, run_by_id
 from farend_collector.ingest.scoring import score_second
 from farend_collector.quality import Model
 from farend_collector.store.database import Store
+from farend_collector.store.prepared import Prepared
 from farend_collector.store.schema import AnyRow, cues, source_slices, waiting_slices
 from farend_shared import wire
-from farend_shared.messages import Batch, OutputSlice, SourceSlice
+from farend_shared.messages import Batch, Cue, OutputSlice, SourceSlice
 
-_SOURCES = select(source_slices.c.slice, source_slices.c.body).where(
-    source_slices.c.run_id == bindparam("run_id"),
-    source_slices.c.slice.in_(bindparam("slices", expanding=True)),
+_SOURCE = Prepared(
+    select(source_slices.c.body).where(
+        source_slices.c.run_id == bindparam("run_id"),
+        source_slices.c.slice == bindparam("index"),
+    )
 )
-_TAKE_WAITING = (
+_TAKE_WAITING = Prepared(
     delete(waiting_slices)
     .where(
         waiting_slices.c.input_run_id == bindparam("run_id"),
-        waiting_slices.c.slice.in_(bindparam("slices", expanding=True)),
+        waiting_slices.c.slice == bindparam("index"),
     )
     .returning(waiting_slices.c.output_run_id, waiting_slices.c.body)
 )
@@ -38,26 +40,19 @@ class Join:
     def __init__(self, store: Store, model: Model) -> None:
         self._model = model
         self._recorder = Recorder(store)
-        self._keep_cues, self._keep_sources, self._keep_waiting = (
-            store.insert(table).on_conflict_do_nothing()
+        self._keep_cue, self._keep_source, self._keep_waiting = (
+            Prepared(store.insert(table).on_conflict_do_nothing())
             for table in (cues, source_slices, waiting_slices)
         )
 
     def take_input(self, connection: Connection, run: StoredRun, batch: Batch) -> None:
-        for keep, items in (
-            (self._keep_cues, batch.cues),
-            (self._keep_sources, batch.source_slices),
-        ):
-            if items:
-                connection.execute(keep, [_row(item, run) | {"run_id": run.id} for item in items])
-        sources = {source.index: source for source in batch.source_slices}
-        if not sources:
-            return
+        for cue in batch.cues:
+            self._keep_cue.run(connection, run_id=run.id, **_row(cue, run))
         ready: dict[int, list[_Pair]] = defaultdict(list)
-        keys = {"run_id": run.id, "slices": list(sources)}
-        for output_run_id, body in connection.execute(_TAKE_WAITING, keys).all():
-            output = wire.decode(OutputSlice, body)
-            ready[output_run_id].append((sources[output.index], output))
+        for source in batch.source_slices:
+            self._keep_source.run(connection, run_id=run.id, **_row(source, run))
+            for row in _TAKE_WAITING.run(connection, run_id=run.id, index=source.index):
+                ready[row.output_run_id].append((source, wire.decode(OutputSlice, row.body)))
         for output_run_id, pairs in sorted(ready.items()):
             output_run = run_by_id(connection, output_run_id)
             point = point_of(connection, run.channel_id, output_run.point)
@@ -71,17 +66,14 @@ class Join:
         run: StoredRun,
         outputs: Sequence[OutputSlice],
     ) -> None:
-        keys = {"run_id": input_run.id, "slices": [output.index for output in outputs]}
-        bodies = {row.slice: row.body for row in connection.execute(_SOURCES, keys)}
         owners = {"input_run_id": input_run.id, "output_run_id": run.id}
-        pairs, waiting = [], []
+        pairs = []
         for output in outputs:
-            if output.index in bodies:
-                pairs.append((wire.decode(SourceSlice, bodies[output.index]), output))
+            if source := _SOURCE.first(connection, run_id=input_run.id, index=output.index):
+                pairs.append((wire.decode(SourceSlice, source.body), output))
             else:
-                waiting.append(_row(output, run) | owners | {"state": int(output.state)})
-        if waiting:
-            connection.execute(self._keep_waiting, waiting)
+                row = _row(output, run) | owners
+                self._keep_waiting.run(connection, state=int(output.state), **row)
         if pairs:
             self._score(connection, point, input_run, run, pairs, now_ms=run.heard_ms)
 
@@ -108,7 +100,7 @@ class Join:
         self._recorder.record(connection, pairing, scored, now_ms)
 
 
-def _row(item: Any, run: StoredRun) -> dict[str, object]:
+def _row(item: Cue | SourceSlice | OutputSlice, run: StoredRun) -> dict[str, object]:
     return {"slice": item.index, "stored_ms": run.heard_ms, "body": wire.encode(item)}
 
 

@@ -2,17 +2,19 @@
 
 from sqlalchemy import Connection, bindparam, insert, select, update
 
+from farend_collector.store.prepared import Prepared
 from farend_collector.store.schema import AnyRow, pairings
 
-_PAIRING = select(pairings).where(
-    pairings.c.point_id == bindparam("point_id"),
-    pairings.c.input_run_id == bindparam("input_run_id"),
+_PAIRING = Prepared(
+    select(pairings).where(
+        pairings.c.point_id == bindparam("point_id"),
+        pairings.c.input_run_id == bindparam("input_run_id"),
+    )
 )
 
 
 def find_pairing(connection: Connection, point_id: int, input_run_id: int) -> AnyRow | None:
-    keys = {"point_id": point_id, "input_run_id": input_run_id}
-    return connection.execute(_PAIRING, keys).first()
+    return _PAIRING.first(connection, point_id=point_id, input_run_id=input_run_id)
 
 
 def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id: int) -> AnyRow:

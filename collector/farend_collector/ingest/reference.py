@@ -4,6 +4,7 @@ from sqlalchemy import Connection, bindparam, select
 
 from farend_collector.ingest.pairings import find_pairing, pair
 from farend_collector.ingest.runs import StoredRun, run_by_id
+from farend_collector.store.prepared import Prepared
 from farend_collector.store.schema import cues
 from farend_shared import wire
 from farend_shared.messages import Cue, Reference, Reply, Want
@@ -13,7 +14,7 @@ _PATIENCE_MS = 2_000
 _ARRAY_HEAD_BYTES = 2
 _SMALLEST_CUE_BYTES = 6
 
-_CUES_FROM = (
+_CUES_FROM = Prepared(
     select(cues.c.slice, cues.c.stored_ms, cues.c.body)
     .where(cues.c.run_id == bindparam("run_id"), cues.c.slice >= bindparam("start"))
     .order_by(cues.c.slice)
@@ -81,9 +82,10 @@ class Request:
         most = min(wire.MAX_ITEMS, room // _SMALLEST_CUE_BYTES) + 1
         keys = {"run_id": source.id, "start": start, "most": most}
         found: list[Cue] = []
-        for index, stored_ms, body in self._connection.execute(_CUES_FROM, keys).all():
+        for index, stored_ms, body in _CUES_FROM.run(self._connection, **keys):
             cue = wire.decode(Cue, body)
-            cue = cue.model_copy(update={"layers": cue.layers[: self._want.layers]})
+            if len(cue.layers) > self._want.layers:
+                cue = cue.model_copy(update={"layers": cue.layers[: self._want.layers]})
             room -= wire.encoded_size(cue)
             is_early = index > start and stored_ms > overdue_ms
             if room < 0 or is_early or len(found) == wire.MAX_ITEMS:

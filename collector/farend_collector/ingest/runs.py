@@ -6,7 +6,8 @@ from typing import Self
 from sqlalchemy import Connection, bindparam, func, insert, select, update
 
 from farend_collector.store.database import Store
-from farend_collector.store.records import read_run
+from farend_collector.store.prepared import Prepared
+from farend_collector.store.records import read_run, read_status
 from farend_collector.store.schema import AnyRow, channels, points, runs
 from farend_shared import ladder, wire
 from farend_shared.errors import ProtocolError
@@ -16,16 +17,22 @@ MAX_POINTS = 64
 """For each channel."""
 
 # Holding the channel's row is all the coordination that several collectors need.
-_LOCK_CHANNEL = select(channels).where(channels.c.name == bindparam("name")).with_for_update()
-_RUN_BY_ID = select(runs).where(runs.c.id == bindparam("id"))
-_RUN_BY_NUMBER = select(runs).where(
-    runs.c.channel_id == bindparam("channel_id"),
-    runs.c.point == bindparam("point"),
-    runs.c.number == bindparam("number"),
+_LOCK_CHANNEL = Prepared(
+    select(channels).where(channels.c.name == bindparam("name")).with_for_update()
 )
-_UPDATE_RUN = update(runs).where(runs.c.id == bindparam("key"))
-_POINT = select(points).where(
-    points.c.channel_id == bindparam("channel_id"), points.c.name == bindparam("name")
+_RUN_BY_ID = Prepared(select(runs).where(runs.c.id == bindparam("id")))
+_RUN_BY_NUMBER = Prepared(
+    select(runs).where(
+        runs.c.channel_id == bindparam("channel_id"),
+        runs.c.point == bindparam("point"),
+        runs.c.number == bindparam("number"),
+    )
+)
+_UPDATE_RUN = Prepared(update(runs).where(runs.c.id == bindparam("key")))
+_POINT = Prepared(
+    select(points).where(
+        points.c.channel_id == bindparam("channel_id"), points.c.name == bindparam("name")
+    )
 )
 
 
@@ -47,8 +54,8 @@ class StoredRun:
 
     @classmethod
     def of(cls, row: AnyRow) -> Self:
-        *plain, description, status = row
-        return cls(*plain, read_run(description), wire.decode(Status, status))  # type: ignore[call-arg]
+        decoded = {"description": read_run(row.description), "status": read_status(row.status)}
+        return cls(**row._asdict() | decoded | {"ended": bool(row.ended)})
 
     @property
     def patience_ms(self) -> int:
@@ -62,30 +69,29 @@ class StoredRun:
 
 
 def run_by_id(connection: Connection, run_id: int) -> StoredRun:
-    return StoredRun.of(connection.execute(_RUN_BY_ID, {"id": run_id}).one())
+    return StoredRun.of(_RUN_BY_ID.first(connection, id=run_id))
 
 
 def find_run(connection: Connection, channel_id: int, point: str, number: int) -> StoredRun | None:
-    keys = {"channel_id": channel_id, "point": point, "number": number}
-    row = connection.execute(_RUN_BY_NUMBER, keys).first()
+    row = _RUN_BY_NUMBER.first(connection, channel_id=channel_id, point=point, number=number)
     return StoredRun.of(row) if row else None
 
 
 def lock_channel(connection: Connection, name: str) -> AnyRow | None:
-    return connection.execute(_LOCK_CHANNEL, {"name": name}).first()
+    return _LOCK_CHANNEL.first(connection, name=name)
 
 
 def add_channel(store: Store, connection: Connection, name: str, max_channels: int) -> AnyRow:
     if connection.execute(select(func.count()).select_from(channels)).scalar_one() >= max_channels:
         raise ProtocolError(f"the collector already has its limit of {max_channels} channels")
     connection.execute(store.insert(channels).values(name=name).on_conflict_do_nothing())
-    return connection.execute(_LOCK_CHANNEL, {"name": name}).one()
+    return lock_channel(connection, name)
 
 
 def point_of(connection: Connection, channel_id: int, name: str) -> AnyRow:
     """The point's row, made if it is new."""
     keys = {"channel_id": channel_id, "name": name}
-    if point := connection.execute(_POINT, keys).first():
+    if point := _POINT.first(connection, **keys):
         return point
     count = select(func.count()).where(points.c.channel_id == channel_id)
     if connection.execute(count).scalar_one() >= MAX_POINTS:
@@ -131,7 +137,7 @@ def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> N
     run.heard_ms = now_ms
     changes |= {"begun_ms": run.begun_ms, "heard_ms": now_ms, "ended": run.ended}
     changes |= {"slices": run.slices, "status": wire.encode(run.status)}
-    connection.execute(_UPDATE_RUN, changes)
+    _UPDATE_RUN.run(connection, **changes)
 
 
 def _replaces(new: Run, run: StoredRun, is_latest: bool) -> bool:

@@ -112,8 +112,8 @@ class Store:
         try:
             with turn, self._engine.begin() as connection:
                 yield connection
-        except exc.DBAPIError as error:
-            raise StoreError(str(error.orig).partition("\n")[0]) from error
+        except (exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
+            raise StoreError(str(getattr(error, "orig", error)).partition("\n")[0]) from error
         except exc.TimeoutError as error:
             raise StoreError("every database connection is busy") from error
 

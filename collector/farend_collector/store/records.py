@@ -8,7 +8,7 @@ from typing import Self, cast
 from farend_collector.quality.measurement import Measurement, Result
 from farend_collector.results import Alignment, Detections, StateName
 from farend_shared import wire
-from farend_shared.messages import Run, State
+from farend_shared.messages import Run, State, Status
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -48,6 +48,11 @@ class Second(Packed):
 @lru_cache(maxsize=4096)
 def read_run(description: bytes) -> Run:
     return wire.decode(Run, description)
+
+
+@lru_cache(maxsize=4096)
+def read_status(status: bytes) -> Status:
+    return wire.decode(Status, status)
 
 
 def state_name(state: int) -> StateName:

@@ -15,7 +15,6 @@ from sqlalchemy import (
     Integer,
     LargeBinary,
     MetaData,
-    Row,
     SmallInteger,
     String,
     Table,
@@ -24,7 +23,8 @@ from sqlalchemy import (
 )
 
 Id = BigInteger().with_variant(Integer, "sqlite")
-AnyRow = Row[*tuple[Any, ...]]
+AnyRow = Any
+"""A row with its columns as attributes: SQLAlchemy's own, or a `Prepared` statement's."""
 metadata = MetaData()
 
 

@@ -1,5 +1,6 @@
 """Bringing a database up to this version's tables, with Alembic."""
 
+import threading
 from pathlib import Path
 
 from alembic import command
@@ -10,6 +11,8 @@ from sqlalchemy import Connection
 from farend_shared.errors import StoreError
 
 VERSION_TABLE = "farend_version"
+_one_at_a_time = threading.Lock()
+"""Alembic keeps the running migration in globals."""
 
 
 def upgrade(connection: Connection) -> None:
@@ -17,6 +20,7 @@ def upgrade(connection: Connection) -> None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     try:
-        command.upgrade(config, "head")
+        with _one_at_a_time:
+            command.upgrade(config, "head")
     except CommandError:
         raise StoreError("it was written by a newer version of Farend") from None
