@@ -82,5 +82,6 @@ SYSTEMS = (
     _av1(38),
     _h264(16, "superfast", "slight-blur", ("gblur", "sigma=0.6")),
     _lossy(0.06),
+    _h264(0, "ultrafast"),
 )
 """The most telling come first, because large pictures go through only the start of the list."""

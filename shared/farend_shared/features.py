@@ -28,48 +28,50 @@ OCTAVES = 4
 """Of a patch's Haar pyramid. Octave 0 is the coarsest, and compares blocks of 8×8 pixels."""
 
 
+class Weighting(IntEnum):
+    """How much each patch counts."""
+
+    MASKED = 0
+    """Contrast masks error, so a busy patch counts for no more than a quiet one."""
+    STRONG = 1
+    """The strongest edges near the middle count most, as in VMAF's measure of lost detail."""
+
+
 class Detail(NamedTuple):
-    """One octave of the patches, each patch weighted by (its variance + `floor`) ** `power`."""
+    """One octave of the patches, weighted one way."""
 
+    weighting: Weighting
     octave: int
-    power: float
-    floor: float
-    step: float
-    """Of its sketches."""
-    amplitude: Logarithmic
-    """The quantiser of its summaries."""
 
-
-_MASKED = Logarithmic(knee=0.02, top=1.0)
-_STRONG = Logarithmic(knee=1.0, top=600.0)
 
 DETAILS = {
-    # Contrast masks error, so these count a busy patch for no more than a quiet one.
-    "masked_0": Detail(0, -0.5, 50.0, 0.008, _MASKED),
-    "masked_1": Detail(1, -0.5, 50.0, 0.008, _MASKED),
-    "masked_2": Detail(2, -0.5, 50.0, 0.008, _MASKED),
-    "masked_3": Detail(3, -0.5, 50.0, 0.008, _MASKED),
-    # These dwell on the strongest edges, as VMAF's measure of lost detail does.
-    "strong_0": Detail(0, 0.25, 10.0, 1.0, _STRONG),
-    "strong_1": Detail(1, 0.25, 10.0, 1.0, _STRONG),
-    "strong_2": Detail(2, 0.25, 10.0, 1.0, _STRONG),
+    **{f"masked_{octave}": Detail(Weighting.MASKED, octave) for octave in range(OCTAVES)},
+    **{f"strong_{octave}": Detail(Weighting.STRONG, octave) for octave in range(OCTAVES - 1)},
 }
+_AMPLITUDES = {
+    Weighting.MASKED: Logarithmic(knee=0.02, top=1.0),
+    Weighting.STRONG: Logarithmic(knee=1.0, top=800.0),
+}
+_STEPS = {Weighting.MASKED: 0.008, Weighting.STRONG: 0.75}
 
-CONTRAST = Logarithmic(knee=1.0, top=128.0)
+_CONTRAST = Logarithmic(knee=1.0, top=128.0)
 SUMMARIES = {
-    **{name: detail.amplitude for name, detail in DETAILS.items()},
-    "contrast": CONTRAST,
-    "fine_contrast": CONTRAST,
+    **{name: _AMPLITUDES[detail.weighting] for name, detail in DETAILS.items()},
+    "contrast": _CONTRAST,
+    "fine_contrast": _CONTRAST,
 }
 """Amplitudes averaged over the patches of one frame, a byte each, and their quantisers."""
 
 SKETCH_STEPS = {
-    **{name: detail.step for name, detail in DETAILS.items()},
+    **{name: _STEPS[detail.weighting] for name, detail in DETAILS.items()},
     "pixels": 0.75,
+    "border": 0.75,
     "cell_luma": 0.25,
     "cell_chroma": 0.25,
 }
-"""Wrapped random projections of one frame, a byte each, and the size of one step of each."""
+"""The families of sketches, and the size of one step of each."""
+SKETCHES = (*SKETCH_STEPS, "pixels")
+"""Wrapped random projections, a byte each. PSNR rests on `pixels` alone, so it has two."""
 
 HEADER = struct.Struct("<HHB")
 """The slice's means of the two tiling energies, and of its motion."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from farend_shared import geometry, ladder
 from farend_shared.errors import UsageError
-from farend_shared.features import HEADER, SKETCH_STEPS, SUMMARIES, CellByte
+from farend_shared.features import HEADER, SKETCHES, SUMMARIES, CellByte
 from farend_shared.geometry import Shape, Zone
 from farend_shared.units import format_rate
 from farend_shared.video import MAX_FRAME_RATE, MAX_SIDE, Region, VideoFormat
@@ -22,8 +22,10 @@ from farend_shared.video import MAX_FRAME_RATE, MAX_SIDE, Region, VideoFormat
 REGION_LAYER = 1
 _LAYERS_WITH_REGION = 4
 _GRID_SHARE = 0.85
+_THIN_RUNGS, _THIN_GRID_SHARE = 3, 0.43
+"""On the thinnest rungs most bytes go to sketches, since the score rests on those."""
 _SUMMARY_SHARE = 0.27
-_LEAST_BYTES = HEADER.size + len(CellByte) + len(SUMMARIES) + len(SKETCH_STEPS)
+_LEAST_BYTES = HEADER.size + len(CellByte) + len(SUMMARIES) + len(SKETCHES)
 _REGION = re.compile(r"\s*(\d{1,6})\s*[xX×]\s*(\d{1,6})(?:\s*[xX×]\s*(\d{1,6}))?\s*")
 
 
@@ -39,10 +41,10 @@ class _Wish(NamedTuple):
 _WISHES = (
     _Wish(Shape(1, 1), grids=2, summaries=2, sketches=64),
     _Wish(Shape(4, 2), grids=2, summaries=4, sketches=64),
-    _Wish(Shape(4, 2), grids=2, summaries=8, sketches=64),
-    _Wish(Shape(8, 4), grids=4, summaries=16, sketches=96),
-    _Wish(Shape(16, 8), grids=4, summaries=16, sketches=96),
-    _Wish(Shape(32, 16), grids=6, summaries=60, sketches=400),
+    _Wish(Shape(4, 2), grids=2, summaries=4, sketches=64),
+    _Wish(Shape(8, 4), grids=4, summaries=8, sketches=96),
+    _Wish(Shape(16, 8), grids=4, summaries=8, sketches=96),
+    _Wish(Shape(32, 16), grids=6, summaries=32, sketches=400),
     _Wish(Shape(64, 32), grids=7, summaries=0, sketches=0),
     _Wish(Shape(128, 64), grids=6, summaries=0, sketches=0),
     _Wish(Shape(128, 64), grids=12, summaries=0, sketches=0),
@@ -77,7 +79,7 @@ class Layout(NamedTuple):
             HEADER.size * self.first,
             self.grids * self.shape.cells * len(CellByte),
             self.summaries * len(SUMMARIES),
-            self.sketches * len(SKETCH_STEPS),
+            self.sketches * len(SKETCHES),
         )
 
     @property
@@ -185,13 +187,13 @@ def _fill(video: VideoFormat, number: int, room: int, *, first: bool) -> Layout:
     if room < _LEAST_BYTES:
         return Layout(number, shape)
     room -= HEADER.size * first
-    share = _GRID_SHARE if number > 2 else _SUMMARY_SHARE * 1.6
+    share = _GRID_SHARE if number >= _THIN_RUNGS else _THIN_GRID_SHARE
     if shape.cells * len(CellByte) > room * share:
         shape = Shape(1, 1)
     grid_bytes = shape.cells * len(CellByte)
-    grids = max(1, min(wish.grids, int(room * share) // grid_bytes, room // 24))
+    grids = max(1, min(wish.grids, int(room * share) // grid_bytes))
     room -= grids * grid_bytes
     pairs = round(room * _SUMMARY_SHARE / len(SUMMARIES) / 2)
     summaries = min(wish.summaries, max(1, 2 * pairs))
-    sketches = min(wish.sketches, (room - summaries * len(SUMMARIES)) // len(SKETCH_STEPS))
+    sketches = min(wish.sketches, (room - summaries * len(SUMMARIES)) // len(SKETCHES))
     return Layout(number, shape, grids, summaries, sketches, first)

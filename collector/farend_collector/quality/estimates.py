@@ -30,10 +30,10 @@ def estimate(evidence: Evidence, estimator: VmafEstimator) -> tuple[Estimates, S
     fitted = estimator.weights_for(evidence.rung)
     terms = estimator.basis.expand(np.array([descriptors(evidence)]))[0]
     # The mean of n squared Gaussians has a relative spread of √(2/n).
-    psnr_sampling = _DB_PER_NEPER * math.sqrt(2 / evidence.sketches)
+    psnr_sampling = _DB_PER_NEPER * math.sqrt(2 / evidence.pixel_sketches)
     estimates = Estimates(
         vmaf=min(max(float(terms @ fitted.weights), 0.0), 100.0),
-        psnr_db=psnr_db(evidence.errors["pixels"] ** 2),
+        psnr_db=psnr_db(evidence.mean_square_error),
         vmaf_error=math.hypot(fitted.model_error, fitted.sampling_error),
         psnr_error_db=math.hypot(_PSNR_MODEL_ERROR_DB, psnr_sampling),
     )

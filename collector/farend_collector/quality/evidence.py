@@ -12,10 +12,12 @@ from farend_collector.quality import parameters as five
 from farend_collector.quality.measurement import Parameters, Tiling
 from farend_collector.quality.pairing import Grid, Paired
 from farend_collector.quality.tiling import tiling_parameters
-from farend_shared.features import SKETCH_STEPS, SUMMARIES
-from farend_shared.quantisers import Values, unrounded_power, wrapped_difference
+from farend_shared.features import SKETCH_STEPS, SKETCHES, SUMMARIES
+from farend_shared.quantisers import MISSING, Values, unrounded_power, wrapped_difference
+from farend_shared.video import VideoFormat
 
 _STEPS = np.array(list(SKETCH_STEPS.values()))
+_FAMILIES = np.array([[name == family for family in SKETCH_STEPS] for name in SKETCHES], float)
 _SQUARES = np.array([quantiser.values**2 for quantiser in SUMMARIES.values()])
 
 
@@ -24,7 +26,9 @@ class Evidence:
     rung: int
     cells: int
     """In the finest grid."""
-    sketches: int
+    mean_square_error: float
+    """Of the luma."""
+    pixel_sketches: int
     errors: dict[str, float]
     """The root mean square error of each family of sketches."""
     source: dict[str, float]
@@ -39,22 +43,27 @@ class Evidence:
     tiling: Tiling | None
 
 
-def gather(paired: Paired, frame_rate: float) -> Evidence:
-    differences = wrapped_difference(*paired.sketches)
-    power = unrounded_power((differences * differences).sum(0) / len(differences))
-    errors = np.sqrt(np.maximum(power, 0)) * _STEPS
+def gather(video: VideoFormat, paired: Paired) -> Evidence:
+    measured = paired.sketches.max(0) != MISSING
+    differences = wrapped_difference(*paired.sketches) * measured
+    counts = measured.sum(0) @ _FAMILIES
+    power = unrounded_power((differences * differences).sum(0) @ _FAMILIES / counts)
+    errors = dict(zip(SKETCH_STEPS, (np.sqrt(np.maximum(power, 0)) * _STEPS).tolist(), strict=True))
+    area = video.measured_area
+    border = (1 - area.width * area.height / (video.width * video.height)) * paired.has_border
     squares = _SQUARES[np.arange(len(SUMMARIES)), paired.summaries]
     source, output = np.sqrt(squares.sum(1) / squares.shape[1]).tolist()
     activities = [five.activities(grid) for grid in paired.grids]
     return Evidence(
         rung=paired.rung,
         cells=paired.grids[-1].visible.size if paired.grids else 1,
-        sketches=len(differences),
-        errors=dict(zip(SKETCH_STEPS, errors.tolist(), strict=True)),
+        mean_square_error=(1 - border) * errors["pixels"] ** 2 + border * errors["border"] ** 2,
+        pixel_sketches=int(counts[list(SKETCH_STEPS).index("pixels")]),
+        errors=errors,
         source=dict(zip(SUMMARIES, source, strict=True)),
         output=dict(zip(SUMMARIES, output, strict=True)),
         motion=paired.motion,
-        frame_rate=frame_rate,
+        frame_rate=video.frame_rate,
         parameters=five.parameters(five.changes(*activities[-1])) if activities else None,
         overall=_overall(paired.grids, activities),
         tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,

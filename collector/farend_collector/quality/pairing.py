@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_shared import geometry, profiles
-from farend_shared.features import HEADER, MOTION, SKETCH_STEPS, SUMMARIES, TILING_STEP, CellByte
+from farend_shared.features import HEADER, MOTION, SKETCHES, SUMMARIES, TILING_STEP, CellByte
 from farend_shared.geometry import PATCH_SIDE, Shape, Zone
-from farend_shared.messages import OutputSlice, SourceSlice
+from farend_shared.messages import Calibration, OutputSlice, SourceSlice
 from farend_shared.profiles import Layout
 from farend_shared.quantisers import MISSING, Codes
 from farend_shared.video import Rect, Region, VideoFormat
@@ -43,7 +43,9 @@ class Paired:
     summaries: Codes
     """End by record by `SUMMARIES`."""
     sketches: Codes
-    """End by record by family."""
+    """End by record by `SKETCHES`. Some may be missing, but not all of any one kind."""
+    has_border: bool
+    """Whether the output shows the border around the measured area where the source has it."""
     tiling: tuple[tuple[float, float], tuple[float, float]] | None
 
 
@@ -62,9 +64,10 @@ def pair(
         return None
     summaries, sketches = (
         _records([(layout, part[kind]) for layout, part in parts], width, source.index, whole)
-        for kind, width in ((2, len(SUMMARIES)), (3, len(SKETCH_STEPS)))
+        for kind, width in ((2, len(SUMMARIES)), (3, len(SKETCHES)))
     )
-    if not (summaries.size and sketches.size):
+    summaries = summaries[:, summaries[..., 0].max(0) != MISSING]
+    if not summaries.size or sketches.max(0).min(0, initial=MISSING).max() == MISSING:
         return None
     cells = [(layout, _cells(layout, part[1])) for layout, part in parts if layout.grids]
     near, far = (HEADER.unpack(end) for end in next(p[0] for layout, p in parts if layout.first))
@@ -77,8 +80,13 @@ def pair(
         motion=0.0 if near[2] == MISSING else float(MOTION.values[near[2]]),
         summaries=summaries,
         sketches=sketches,
+        has_border=_shows_border(output.calibration),
         tiling=(_tiling(near), _tiling(far)) if comparable else None,
     )
+
+
+def _shows_border(found: Calibration | None) -> bool:
+    return found is None or not (found.shift_x or found.shift_y or found.valid or found.source_area)
 
 
 def _common_layers(
@@ -112,9 +120,7 @@ def _records(parts: list[tuple[Layout, Codes]], width: int, index: int, whole: b
         if not whole:
             records = records[:, layout.zones(records.shape[1], index) == Zone.CORE]
         kept.append(records)
-    codes = np.concatenate(kept, 1)
-    measured: Codes = codes[:, codes[..., 0].max(0) != MISSING]
-    return measured
+    return np.concatenate(kept, 1)
 
 
 def _cells(layout: Layout, part: Codes) -> Codes:

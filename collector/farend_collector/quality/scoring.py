@@ -33,7 +33,7 @@ def measure(
     costs: dict[str, float] = {}
     details: dict[str, Any] = {}
     if paired is not None:
-        evidence = gather(paired, video.frame_rate)
+        evidence = gather(video, paired)
         costs = picture_costs(evidence, model)
         details = _details(video, region, paired, evidence, model)
     picture = 100 - sum(costs.values())

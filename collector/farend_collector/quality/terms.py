@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from farend_collector.quality.evidence import Evidence
-from farend_shared.features import DETAILS, OCTAVES
+from farend_shared.features import DETAILS, OCTAVES, SUMMARIES
 
 DISTORTION = "distortion"
 """An error of no one cause. Its cost is shared among blur, blocking and noise by their signs."""
@@ -46,7 +46,7 @@ class Fate(NamedTuple):
 def fate(evidence: Evidence, name: str) -> Fate:
     source, output, error = evidence.source[name], evidence.output[name], evidence.errors[name]
     # The floor keeps a plain picture, which has no detail to lose, from dividing by nothing.
-    energy = source**2 + DETAILS[name].amplitude.knee ** 2
+    energy = source**2 + SUMMARIES[name].knee ** 2
     lost = (source**2 - output**2 + error**2) / (2 * energy)
     return Fate(min(error / math.sqrt(energy), 2.0), min(max(lost, -1.0), 1.0))
 

@@ -18,7 +18,9 @@ from farend_probe.picture import Plane
 
 Indices = NDArray[np.int64]
 
-FOLDED_COLUMNS = 256
+BORDER = 2
+_BORDER_SIGNS = 16_384  # Past any run that the grid reads, from the same start.
+_FOLDED_COLUMNS = 256
 _NEUTRAL = 128
 _LINES_PER_FLUSH = 64  # So many lines of the largest term still fit the 16-bit column sums.
 
@@ -46,7 +48,10 @@ class Cells(NamedTuple):
     column_edges: Indices
     """Even. The last has a column to its right."""
     zones: NDArray[np.uint8]
-    """For each cell, which of two sets of signed column sums it adds to."""
+    """For each cell, its `Zone`."""
+    border_lines: Indices
+    """Lines above and below the grid, which are read for their signed sums alone."""
+    picture_width: int
 
 
 class FlatPlanes(NamedTuple):
@@ -64,7 +69,7 @@ class Activity(NamedTuple):
     sums: NDArray[np.int32] | NDArray[np.int64]
     """`Sum` by row by column."""
     signed_columns: NDArray[np.int32]
-    """Zone by column of pixels, the columns folded onto `FOLDED_COLUMNS`."""
+    """Core, rim and border by column of pixels, the columns folded onto a few hundred."""
 
 
 class ActivityFilter:
@@ -74,11 +79,12 @@ class ActivityFilter:
         self._cells = cells
         width = int(cells.column_edges[-1] - cells.column_edges[0])
         self._earlier = np.zeros((motion_lag, len(cells.lines), width), np.uint8)
-        self._sign_starts = chance.sign_starts(len(cells.lines), "lines")
+        self._sign_starts = chance.sign_starts(len(cells.lines) + len(cells.border_lines), "lines")
         self._turn = 0
         largest_cell = np.diff(cells.line_edges).max() * np.diff(cells.column_edges).max()
         self._sum_type = np.int32 if largest_cell * 510 < 2**31 else np.int64
-        ones = np.ones(cells.column_edges[-1] + 2, np.uint8)
+        ones = np.ones(cells.picture_width, np.uint8)
+        ones.flags.writeable = False  # As pictures are, so that the kernel is compiled once.
         self.unit = self.measure(FlatPlanes(ones, 0, ones, 0, ones, 0))
         """The sums of a picture of ones: what one level of offset adds, and the sample counts."""
 
@@ -86,7 +92,7 @@ class ActivityFilter:
         earlier = self._earlier[self._turn]
         self._turn = (self._turn + 1) % len(self._earlier)
         sums = np.zeros((len(Sum), *self._cells.zones.shape), self._sum_type)
-        columns = np.zeros((2, FOLDED_COLUMNS), np.int32)
+        columns = np.zeros((BORDER + 1, _FOLDED_COLUMNS), np.int32)
         _sum_cells(
             *planes, *self._cells,
             earlier, _short_signs(), self._sign_starts, sums, columns,
@@ -103,12 +109,13 @@ def _short_signs() -> NDArray[np.int8]:
 def _sum_cells(
     y: Plane, y_stride: int, cb: Plane, cb_stride: int, cr: Plane, cr_stride: int,
     lines: Indices, line_edges: Indices, column_edges: Indices, zones: NDArray[np.uint8],
+    border_lines: Indices, picture_width: int,
     earlier: Plane, signs: NDArray[np.int8], sign_starts: Indices,
     sums: NDArray[np.int32], folded: NDArray[np.int32],
 ) -> None:  # fmt: skip
     left, width = column_edges[0], earlier.shape[1]
     columns = np.empty((sums.shape[0], width), np.int16)
-    signed_columns = np.zeros((len(folded), width), np.int32)
+    signed_columns = np.zeros((len(folded), picture_width), np.int32)
     for row in range(len(line_edges) - 1):
         for first in range(line_edges[row], line_edges[row + 1], _LINES_PER_FLUSH):
             columns[:] = 0
@@ -124,9 +131,26 @@ def _sum_cells(
                     columns,
                 )
             _flush(columns, column_edges, zones[row], sums, row, signed_columns)
+    border = signed_columns[BORDER]
+    for number in range(len(sign_starts)):
+        beside = number < len(lines)
+        start = (lines[number] if beside else border_lines[number - len(lines)]) * y_stride
+        sign = sign_starts[number] + _BORDER_SIGNS
+        _add_signed(y, start, signs, sign, border, 0, left if beside else left + width)
+        _add_signed(y, start, signs, sign, border, left + width, picture_width)
     for zone in range(len(folded)):
-        for x in range(width):
-            folded[zone, x % FOLDED_COLUMNS] += signed_columns[zone, x]
+        for start in range(0, picture_width, _FOLDED_COLUMNS):
+            for x in range(np.uint64(min(_FOLDED_COLUMNS, picture_width - start))):
+                folded[zone, x] += signed_columns[zone, np.uint64(start) + x]
+
+
+@kernel
+def _add_signed(
+    y: Plane, line_start: int, signs: NDArray[np.int8], sign_start: int,
+    sums: NDArray[np.int32], left: int, right: int,
+) -> None:  # fmt: skip
+    for x in range(np.uint64(left), np.uint64(right)):
+        sums[x] += y[np.uint64(line_start) + x] * signs[np.uint64(sign_start) + x]
 
 
 @kernel

@@ -11,6 +11,7 @@ from farend_shared.video import Rect, Region, VideoFormat
 _SAMPLED_PIXELS = 140_000
 _WIDEST_LINE_STEP = 13
 """So that damage 64 lines high is always crossed by several measured lines."""
+_CENTRAL_SHARE = 0.8
 _PLASTIC = 1.324717957244746
 """Multiples of its first two inverse powers fill a square evenly, however many are taken."""
 
@@ -39,7 +40,9 @@ def grid_cells(video: VideoFormat, shape: Shape, *, widest_step: int = _WIDEST_L
     middle_x = (column_edges[:-1] + column_edges[1:]) // 2
     middle_y = (lines[line_edges[:-1]] + lines[line_edges[1:] - 1]) // 2
     zones = np.where(_inside(video, middle_x, middle_y[:, None]), Zone.CORE, Zone.RIM)
-    return Cells(lines, line_edges, column_edges, zones.astype(np.uint8))
+    every = np.arange(lines[0] % step, in_measured_lines(video, video.whole).bottom, step)
+    border = np.setdiff1d(every, lines)
+    return Cells(lines, line_edges, column_edges, zones.astype(np.uint8), border, video.width)
 
 
 def region_cells(video: VideoFormat, region: Region) -> Cells:
@@ -49,7 +52,8 @@ def region_cells(video: VideoFormat, region: Region) -> Cells:
     column_edges = area.left + 2 * geometry.edges(area.width // 2, shape.columns)
     line_edges = geometry.edges(area.height, shape.rows)
     zones = np.zeros((shape.rows, shape.columns), np.uint8)
-    return Cells(np.arange(area.top, area.bottom), line_edges, column_edges, zones)
+    lines = np.arange(area.top, area.bottom)
+    return Cells(lines, line_edges, column_edges, zones, lines[:0], video.width)
 
 
 def patch_corners(video: VideoFormat, count: int) -> tuple[Indices, Indices]:
@@ -65,3 +69,11 @@ def patch_corners(video: VideoFormat, count: int) -> tuple[Indices, Indices]:
     in_rim = ~in_core if np.count_nonzero(~in_core) >= count else in_core
     chosen = np.concatenate([turns[in_core][:count], turns[in_rim][:count]])
     return left[chosen], top[chosen]
+
+
+def central(video: VideoFormat, left: Indices, top: Indices) -> NDArray[np.bool_]:
+    """Which patches lie in the part of the picture where VMAF looks for lost detail."""
+    whole = in_measured_lines(video, video.whole)
+    x, y = (left + PATCH_SIDE / 2) / whole.width, (top + PATCH_SIDE / 2) / whole.height
+    inside: NDArray[np.bool_] = np.maximum(abs(x - 0.5), abs(y - 0.5)) < _CENTRAL_SHARE / 2
+    return inside

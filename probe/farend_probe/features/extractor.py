@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from farend_probe.features import cells
 from farend_probe.features.activity import ActivityFilter, FlatPlanes
 from farend_probe.features.frame import FrameFeatures, Levels, Shown
-from farend_probe.features.packer import Packer, Slice
+from farend_probe.features.packer import Packer
 from farend_probe.features.patches import copy_patches
+from farend_probe.features.schedule import Slice
 from farend_probe.features.tiling import edge_energy
 from farend_probe.picture import Plane, flat
 from farend_shared import geometry, profiles
@@ -47,7 +48,11 @@ class Extractor:
             self._extra = ActivityFilter(fine, self._motion_lag)
         extra_unit = self._extra.unit if self._extra else None
         self._packer = Packer(
-            self._base.unit, base.zones, extra_unit, region.frames if region else 1
+            self._base.unit,
+            base,
+            cells.central(video, *self._corners),
+            extra_unit,
+            region.frames if region else 1,
         )
 
     def restart(self) -> None:

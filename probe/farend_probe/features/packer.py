@@ -6,12 +6,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.features import chance, patches, schedule, sketches
-from farend_probe.features.activity import Activity, Indices, Sum
-from farend_probe.features.frame import Levels, Shown
+from farend_probe.features import chance, patches, sketches
+from farend_probe.features.activity import Activity, Cells, Sum
 from farend_probe.features.grids import add_coarsened, grid_codes
+from farend_probe.features.schedule import Slice
 from farend_shared import features
-from farend_shared.features import SKETCH_STEPS, SUMMARIES, CellByte
+from farend_shared.features import DETAILS, SKETCH_STEPS, SKETCHES, SUMMARIES, CellByte
 from farend_shared.geometry import Shape
 from farend_shared.profiles import Layout
 from farend_shared.quantisers import MISSING, Codes, Values, encode_wrapped
@@ -19,44 +19,20 @@ from farend_shared.quantisers import MISSING, Codes, Values, encode_wrapped
 _MOTION_SAMPLES = 4
 
 
-class Slice:
-    """The frames of one slice that were measured, by their places in the source's."""
-
-    def __init__(self, index: int, frames: int, shown: Sequence[Shown], levels: Levels) -> None:
-        self.index, self.frames, self.levels = index, frames, levels
-        self.shown = {frame.position: frame for frame in shown}
-        self.described = schedule.described(frames, index)
-        places = self.described.tolist()
-        self.sampled = [self.shown[place] for place in places if place in self.shown]
-        numbers = {frame.position: number for number, frame in enumerate(self.sampled)}
-        self._slots = np.array([numbers.get(place, -1) for place in places])
-
-    def spread(self, count: int, phase: float) -> Indices:
-        """For `count` records, which of the described frames each is of."""
-        return schedule.spread(count, len(self.described), self.index, phase)
-
-    def records(
-        self, layouts: Sequence[Layout], counts: Sequence[int], width: int, kind: str
-    ) -> tuple[Indices, Indices, Values]:
-        """For each record of each layer: its place in `sampled` or -1, zone and random numbers."""
-        frames, zones, chances = [], [], []
-        for layout, count in zip(layouts, counts, strict=True):
-            drawn = chance.uniform(1 + count * width, kind, self.index, layout.number)
-            frames.append(self.spread(count, float(drawn[0])))
-            zones.append(layout.zones(count, self.index))
-            chances.append(drawn[1:])
-        slots = self._slots[np.concatenate(frames)]
-        return slots, np.concatenate(zones), np.concatenate(chances).reshape(-1, width).T
-
-
 class Packer:
     """Holds what packing needs to know of the filters: their sums for a picture of ones."""
 
     def __init__(
-        self, base: Activity, zones: NDArray[np.uint8], extra: Activity | None, region_frames: int
+        self,
+        base: Activity,
+        cells: Cells,
+        central: NDArray[np.bool_],
+        extra: Activity | None,
+        region_frames: int,
     ) -> None:
         self._base, self._extra, self._region_frames = base, extra, region_frames
-        self._cell_families = sketches.CellFamilies(base, zones)
+        self._cell_families = sketches.CellFamilies(base, cells)
+        self._central = central
         self._units: dict[tuple[Shape, bool], Values] = {}
 
     def pack(self, layouts: Sequence[Layout], piece: Slice) -> tuple[bytes, ...]:
@@ -67,8 +43,8 @@ class Packer:
             [frame.features.patches for frame in piece.sampled],
             starts[[frame.position for frame in piece.sampled]],
         )
-        vectors, amplitudes = sketches.patch_families(spectra, piece.levels.gain)
-        activities = [frame.features.base for frame in piece.sampled]
+        vectors, amplitudes = sketches.patch_families(spectra, self._central, piece.levels.gain)
+        activities = [frame.features.base for frame in piece.shown.values()]
         vectors |= self._cell_families.vectors(activities, piece.levels)
         return tuple(
             (_header(piece) if layout.first else b"")
@@ -89,7 +65,7 @@ class Packer:
             bounds = [*range(0, piece.frames, self._region_frames), piece.frames]
             spans = [range(start, stop) for start, stop in pairwise(bounds)]
         else:
-            places = piece.described[piece.spread(layout.grids, float(chances[0]))]
+            places = piece.spread(layout.grids, chances[0]).tolist()
             spans = [range(place, place + 1) for place in places]
         extra = layout.by_hand or layout.shape.cells > self._base.sums[Sum.LUMA].size
         unit = self._unit(layout.shape, extra)
@@ -118,28 +94,36 @@ class Packer:
 
 def _summaries(layouts: Sequence[Layout], piece: Slice, found: sketches.Summaries) -> list[bytes]:
     counts = [layout.summaries for layout in layouts]
-    slots, zones, dithers = piece.records(layouts, counts, len(SUMMARIES), "summaries")
-    codes = [
-        quantiser.encode(found[name][slots, zones], dither)
-        for (name, quantiser), dither in zip(SUMMARIES.items(), dithers, strict=True)
-    ]
-    return _by_layer(np.array(codes).T, slots, counts)
+    records = piece.records(layouts, counts, len(SUMMARIES), "summaries")
+    codes = np.array(
+        [
+            quantiser.encode(found[name][records.sampled, records.zones], dither)
+            for (name, quantiser), dither in zip(SUMMARIES.items(), records.chances, strict=True)
+        ]
+    )
+    codes[:, records.sampled < 0] = MISSING
+    return _by_layer(codes, counts)
 
 
 def _sketches(layouts: Sequence[Layout], piece: Slice, vectors: sketches.Vectors) -> list[bytes]:
     counts = [layout.sketches for layout in layouts]
-    slots, zones, chances = piece.records(layouts, counts, len(SKETCH_STEPS), "sketches")
-    starts = chance.as_sign_starts(chances)
-    steps = [
-        sketches.project(vectors[family], slots, zones, start) / step
-        for (family, step), start in zip(SKETCH_STEPS.items(), starts, strict=True)
-    ]
-    return _by_layer(encode_wrapped(steps).T, slots, counts)
+    records = piece.records(layouts, counts, len(SKETCHES), "sketches")
+    frames = np.array([records.sampled if name in DETAILS else records.shown for name in SKETCHES])
+    starts = chance.as_sign_starts(records.chances)
+    codes = encode_wrapped(
+        [
+            sketches.project(vectors[name], slots, records.zones, start) / SKETCH_STEPS[name]
+            for name, slots, start in zip(SKETCHES, frames, starts, strict=True)
+        ]
+    )
+    codes[frames < 0] = MISSING
+    return _by_layer(codes, counts)
 
 
-def _by_layer(codes: Codes, slots: Indices, counts: Sequence[int]) -> list[bytes]:
-    codes[slots < 0] = MISSING
-    return [codes[start:stop].tobytes() for start, stop in pairwise(accumulate(counts, initial=0))]
+def _by_layer(codes: Codes, counts: Sequence[int]) -> list[bytes]:
+    """From byte by record, each layer's records one after another."""
+    bounds = pairwise(accumulate(counts, initial=0))
+    return [codes[:, start:stop].T.tobytes() for start, stop in bounds]
 
 
 def _header(piece: Slice) -> bytes:

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.features import chance
-from farend_probe.features.activity import Activity, Indices, Sum
+from farend_probe.features.activity import BORDER, Activity, Cells, Indices, Sum
 from farend_probe.features.frame import Levels
 from farend_probe.features.patches import Spectra
 from farend_probe.kernel import kernel
-from farend_shared.features import DETAILS
+from farend_shared.features import DETAILS, Weighting
 from farend_shared.geometry import Zone
 from farend_shared.quantisers import Values
 
@@ -25,6 +25,8 @@ Summaries = dict[str, Values]
 """For each summary, frame by zone, with a third zone that is the two together."""
 
 _RED_WEIGHT = 1.5
+_MASKING_FLOOR = 50.0
+_STRONG_FLOOR = 10.0
 _VISIBLE_ENERGY = 2.0
 _FIRST_FINE_OCTAVE = 2
 
@@ -32,18 +34,20 @@ _FIRST_FINE_OCTAVE = 2
 class CellFamilies:
     """The families of sketches that come from the pass over the whole picture."""
 
-    def __init__(self, unit: Activity, zones: NDArray[np.uint8]) -> None:
+    def __init__(self, unit: Activity, cells: Cells) -> None:
         self._unit_columns = unit.signed_columns
         samples = unit.sums[Sum.LUMA].ravel()
-        members = [np.flatnonzero(zones.ravel() == zone) for zone in Zone]
+        members = [np.flatnonzero(cells.zones.ravel() == zone) for zone in Zone]
         longest = max(map(len, members))
         # The smaller zone is padded with cells that weigh nothing.
-        self._cells = np.stack([np.pad(cells, (0, longest - len(cells))) for cells in members])
-        counts = np.array([[len(cells)] for cells in members])
+        self._cells = np.stack([np.pad(zone, (0, longest - len(zone))) for zone in members])
+        counts = np.array([[len(zone)] for zone in members])
         self._samples = samples[self._cells]
         real = np.arange(longest) < counts
         self._scale = real / (np.sqrt(np.maximum(counts, 1)) * self._samples)
         self._pixel_scale = np.maximum((real * self._samples).sum(1, keepdims=True), 1) ** -0.5
+        lines = len(cells.lines) + len(cells.border_lines)
+        self._border_scale = float(lines * cells.picture_width - samples.sum()) ** -0.5
 
     def vectors(self, frames: Sequence[Activity], levels: Levels) -> Vectors:
         luma, blue, red = (
@@ -54,24 +58,27 @@ class CellFamilies:
         pixels = columns - levels.offset * self._unit_columns
         chroma = blue * (2 * self._scale), red * (2 * _RED_WEIGHT * self._scale)
         return {
-            "pixels": pixels * (self._pixel_scale / levels.gain),
+            "pixels": pixels[:, :BORDER] * (self._pixel_scale / levels.gain),
+            "border": pixels[:, [BORDER] * len(Zone)] * (self._border_scale / levels.gain),
             "cell_luma": (luma - levels.offset * self._samples) * (self._scale / levels.gain),
             "cell_chroma": np.concatenate(chroma, -1),
         }
 
 
-def patch_families(spectra: Spectra, gain: float) -> tuple[Vectors, Summaries]:
+def patch_families(
+    spectra: Spectra, central: NDArray[np.bool_], gain: float
+) -> tuple[Vectors, Summaries]:
     """The sketches' vectors and the summaries that come from patches."""
     frames, octaves, patches = spectra.energy.shape
     shape = (frames, octaves, len(Zone), patches // len(Zone))
     energy = spectra.energy.reshape(shape) / np.float32(gain**2)
     projection = spectra.projection.reshape(shape) / np.float32(gain * np.sqrt(shape[-1]))
     variance = energy.sum(1)
-    weightings = {(detail.floor, detail.power) for detail in DETAILS.values()}
-    weights = {(floor, power): (variance + floor) ** power for floor, power in weightings}
+    masked = 1 / np.sqrt(variance + _MASKING_FLOOR)
+    strong = np.sqrt(np.sqrt(energy + _STRONG_FLOOR)) * central.reshape(shape[2:])
     vectors, summaries = {}, {}
     for name, detail in DETAILS.items():
-        weight = weights[detail.floor, detail.power]
+        weight = masked if detail.weighting is Weighting.MASKED else strong[:, detail.octave]
         vectors[name] = np.multiply(projection[:, detail.octave], weight, dtype=np.float64)
         summaries[name] = np.sqrt(_zone_means(energy[:, detail.octave] * weight * weight))
     fine = energy[:, _FIRST_FINE_OCTAVE:].sum(1)
