@@ -182,6 +182,7 @@ def test_joining_between_keyframes_gives_no_broken_pictures(udp, master, tmp_pat
     with in_background(send_udp, port, from_second(clip, 0.28, 4), 1):
         pictures = list(until_silence(source))
     assert len(pictures) > 50
+    assert source.notes == ()
     assert_undamaged(pictures, clip)
 
 

@@ -31,7 +31,7 @@ class Decoder:
         context.thread_type = "AUTO"
         vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
         context.options = DECODER_LIMIT | vectors
-        self._before_keyframe = context.name in _GUESSING_DECODERS
+        self._under_way = False
         self.field_order = context.field_order
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
         self._opening_size = context.width, context.height
@@ -56,11 +56,13 @@ class Decoder:
         except av.EOFError:
             return []
         except av.FFmpegError:
-            self._notes.add("Some packets could not be decoded; decoding went on without them.")
+            if self._under_way:  # Before that, it is only a stream joined between keyframes.
+                self._notes.add("Some packets could not be decoded; decoding went on without them.")
             return []
-        if self._before_keyframe:
-            frames = list(dropwhile(lambda frame: not frame.key_frame, frames))
-            self._before_keyframe = not frames
+        if not self._under_way:
+            if self._context.name in _GUESSING_DECODERS:
+                frames = list(dropwhile(lambda frame: not frame.key_frame, frames))
+            self._under_way = bool(frames)
         return frames
 
     def restart(self) -> int:
