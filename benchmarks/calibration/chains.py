@@ -41,7 +41,7 @@ class Clip:
     @classmethod
     def read(cls, path: Path) -> "Clip":
         with open_source(path) as source:
-            formats = [picture.format for picture in _pictures(source)]
+            formats = [picture.format for picture in pictures(source)]
         return cls(path, formats[0].frame_rate, len(formats))
 
     def chains(self) -> list[Chain]:
@@ -86,11 +86,11 @@ class Clip:
 
     def _through(self, chain: Chain) -> Iterator[Planes]:
         with open_source(self.path) as source:
-            pictures = _pictures(source)
-            picture, position = next(pictures), 0
+            remaining = pictures(source)
+            picture, position = next(remaining), 0
             for number in chain.shows:
                 if number > position:
-                    picture, position = next(islice(pictures, number - position - 1, None)), number
+                    picture, position = next(islice(remaining, number - position - 1, None)), number
                 rows, columns = (side // 2 for side in picture.y.shape)
                 planes = Planes(
                     picture.y[: 2 * rows, : 2 * columns],
@@ -101,9 +101,9 @@ class Clip:
                 yield levelled(planes, chain.gain, chain.offset)
 
 
-def _pictures(source: Source) -> Iterator[Picture]:
+def pictures(source: Source, longest_s: float = LONGEST_S) -> Iterator[Picture]:
     for item in source:
         if isinstance(item, Picture):
-            if item.time_s >= LONGEST_S:
+            if item.time_s >= longest_s:
                 return
             yield item

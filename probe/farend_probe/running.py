@@ -4,8 +4,9 @@ import numpy as np
 
 from farend_probe.calibration.cues import read_cue, write_cue
 from farend_probe.calibration.history import History
-from farend_probe.calibration.search import Search
+from farend_probe.calibration.search import search
 from farend_probe.calibration.sighting import sight
+from farend_probe.calibration.window import Window
 from farend_probe.features import Extractor, Shown
 from farend_probe.link import Link
 from farend_probe.picture import Picture, Source
@@ -61,4 +62,4 @@ def warm_up() -> None:
     history = History(video, lambda _: None)
     history.add(read_cue(video, write_cue(video, 0, 0, [s.survey for s in sightings], times_s, 3)))
     if source := history.stretch(0, 1):
-        Search(sightings, source, video, 0).anywhere(None, thorough=False)
+        search(Window(sightings, source, video, 0), None, thorough=False)

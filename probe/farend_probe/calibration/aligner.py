@@ -8,15 +8,17 @@ from farend_probe.calibration.geometry import Geometry
 from farend_probe.calibration.history import History, Stretch
 from farend_probe.calibration.levels import LevelMeter
 from farend_probe.calibration.path import unlikeness
-from farend_probe.calibration.search import Lock, Search
+from farend_probe.calibration.search import Finding, Lock, judge, search
 from farend_probe.calibration.sighting import Certainty, Showing, Sighting, Verdict
 from farend_probe.calibration.signature import LUMA_WEIGHT
 from farend_probe.calibration.tracker import Draft, Tracker
+from farend_probe.calibration.window import Window
 from farend_shared.messages import State
 
 _WINDOWS_S = (3.0, 8.0)
 """Searches look at this much of the newest output; the second is for slow or sparse motion."""
 _LOOKAHEAD_S = 1.0
+_LIVE_WAIT_S = 2.4
 _PATIENCE_S = 4.0
 """How long frames may stay unexplained before the lock is given up."""
 _LONGEST_DRAFT_S = 12.0
@@ -50,6 +52,13 @@ class Aligner:
     @property
     def locked(self) -> bool:
         return self._tracker is not None
+
+    @property
+    def step_s(self) -> float:
+        """The output time to let pass between steps. A locked file is in no hurry."""
+        if self._tracker is None:
+            return 0.5
+        return 0.25 if self._live else 2.0
 
     def source_time_s(self, sighting: Sighting) -> float:
         """The best guess of the source time that a frame shows."""
@@ -114,31 +123,37 @@ class Aligner:
         now_s = self._retried_s = self.pending[-1].time_s
         if self._searching_since_s is None:
             self._searching_since_s = self.pending[0].time_s
-        waited_s = now_s - self._searching_since_s
+        waited_s, span_s = now_s - self._searching_since_s, _span_s(self.pending)
+        if self._tracker is None and not (final or self._live) and span_s < _WINDOWS_S[0] - 0.1:
+            return []
         thorough = final or waited_s < _WINDOWS_S[1] or now_s > self._thorough_s + _THOROUGH_EVERY_S
         self._thorough_s = now_s if thorough else self._thorough_s
-        best, plausible, first = None, False, self.pending[0]
-        for turn, window in enumerate(self._windows()):
-            if (search := self._search(window)) is None:
+        (lock, plausible, settled), first = self._search(thorough)
+        if self._tracker is not None:
+            better = lock is not None and lock.certainty > self._tracker.certainty
+            return self._adopt(lock, first) if lock and better else []
+        # A file can afford to wait for more motion and landmarks; a live source less so.
+        waited = final or span_s >= (_LIVE_WAIT_S if self._live else _WINDOWS_S[1])
+        if lock is not None and (waited or (lock.certainty is Certainty.SURE and settled)):
+            return self._adopt(lock, first)
+        excluded = lock is None and self._excluded(waited_s, plausible, final)
+        self.state = State.MISMATCH if excluded else State.SEARCHING
+        return []
+
+    def _search(self, thorough: bool) -> tuple[Finding, Sighting]:
+        """The best finding of any window, and that window's first frame."""
+        best, first, plausible = Finding(None, False), self.pending[0], False
+        for turn, sightings in enumerate(self._windows()):
+            if (window := self._window(sightings)) is None:
                 plausible |= turn == 0 and not self._history.ended
                 continue
-            lock = search.anywhere(self.geometry, thorough=thorough and turn < 3)
-            plausible |= search.plausible
-            if lock is not None and (best is None or lock.certainty > best.certainty):
-                best, first = lock, window[0]
-            if best is not None and best.certainty is Certainty.SURE:
+            found = search(window, self.geometry, thorough=thorough and turn < 3)
+            plausible |= found.plausible
+            if found.lock and (not best.lock or _standing(found, turn) > _standing(best, 0)):
+                best, first = found, sightings[0]
+            if best.lock and best.lock.certainty is Certainty.SURE and (best.settled or turn):
                 break
-        if self._tracker is not None:
-            better = best is not None and best.certainty > self._tracker.certainty
-            return self._adopt(best, first) if best and better else []
-        # A file can afford to wait for motion before it settles for less than a sure lock.
-        ready = final or _span_s(self.pending) >= (2.5 if self._live else _WINDOWS_S[1])
-        if best is not None and (ready or best.certainty is Certainty.SURE):
-            return self._adopt(best, first)
-        self.state = (
-            State.MISMATCH if self._excluded(waited_s, plausible, final) else State.SEARCHING
-        )
-        return []
+        return best._replace(plausible=plausible), first
 
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
         """Whether the output has been looked for everywhere that it could be."""
@@ -175,11 +190,11 @@ class Aligner:
         start_s, end_s = (self.source_time_s(window[end]) for end in (0, -1))
         return self._history.stretch(start_s - self._max_delay_s, end_s + self._max_delay_s)
 
-    def _search(self, window: Sequence[Sighting]) -> Search | None:
-        if (source := self._reach(window)) is None:
+    def _window(self, sightings: Sequence[Sighting]) -> Window | None:
+        if (source := self._reach(sightings)) is None:
             return None
-        delay_s = window[0].time_s - self.source_time_s(window[0])
-        return Search(window, source, self._history.video, delay_s)
+        delay_s = sightings[0].time_s - self.source_time_s(sightings[0])
+        return Window(sightings, source, self._history.video, delay_s)
 
     def _follow(self, tracker: Tracker, final: bool) -> list[Verdict]:
         frames = self._decidable(tracker)
@@ -188,7 +203,7 @@ class Aligner:
         draft = tracker.draft(frames)
         if draft is None or draft.reading.settled < len(frames):
             draft = self._redraft(tracker, frames, draft)
-        if draft is None or tracker.has_moved(draft):
+        if draft is None or self._has_moved(tracker, draft):
             self._tracker, self.state = None, State.SEARCHING
             return []
         settled = min(draft.reading.settled, self._trusted(tracker, draft))
@@ -208,6 +223,17 @@ class Aligner:
         self.pending = self.pending[count:]
         return tracker.commit(draft, count)
 
+    def _has_moved(self, tracker: Tracker, draft: Draft) -> bool:
+        """Landmarks raise the question; a search, which weighs the delay too, answers it."""
+        if not tracker.has_moved(draft):
+            return False
+        window = self._window(tracker.lately(draft))
+        lock = window and search(window, tracker.geometry, thorough=False).lock
+        if lock is not None and lock.geometry.axes != tracker.geometry.axes:
+            return True
+        tracker.confirm_geometry(draft.sightings[len(draft.sightings) // 2])
+        return False
+
     def _decidable(self, tracker: Tracker) -> list[Sighting]:
         """The oldest frames, as far as their cues have come."""
         until_s = self.pending[0].time_s + _LONGEST_DRAFT_S
@@ -224,9 +250,9 @@ class Aligner:
     ) -> Draft | None:
         """Look for the frames that are in question at every delay."""
         first = 0 if draft is None else draft.reading.settled
-        window = [one for one in frames[first:] if one.time_s > frames[-1].time_s - _WINDOWS_S[0]]
-        search = self._search(window) if _span_s(window) > 0.4 else None
-        lock = search and search.under(tracker.geometry)
+        newest = [one for one in frames[first:] if one.time_s > frames[-1].time_s - _WINDOWS_S[0]]
+        window = self._window(newest) if _span_s(newest) > 0.4 else None
+        lock = window and judge(window, window.guess(tracker.geometry))
         return tracker.draft(frames, lock) if lock and lock.certainty is Certainty.SURE else draft
 
     def _trusted(self, tracker: Tracker, draft: Draft) -> int:
@@ -244,6 +270,11 @@ class Aligner:
         kept_s = _WINDOWS_S[1] + (self._max_delay_s + _CUE_LAG_S if self._live else _PATIENCE_S)
         oldest_s = self.pending[-1].time_s - kept_s
         return self.abandon(sum(one.time_s < oldest_s for one in self.pending))
+
+
+def _standing(found: Finding, turn: int) -> tuple[int, bool, bool]:
+    """The second window is the longest, and has seen most landmarks."""
+    return (found.lock.certainty if found.lock else -1), found.settled, turn == 1
 
 
 def _span_s(sightings: Sequence[Sighting]) -> float:

@@ -31,6 +31,7 @@ class InOrder:
     locked = True
     state = State.LOCKED
     geometry = None
+    step_s = 2.0
 
     def __init__(self, history: History) -> None:
         self.pending: list[Sighting] = []

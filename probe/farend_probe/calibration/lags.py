@@ -22,12 +22,9 @@ class Lags(NamedTuple):
     delays_s: Times
     likeness: Times
     """Of the pictures, from -1 to 1."""
-    correlation: Times
-    """Of their motion, shrunk towards 0 where there is little."""
-    disagreement: Times
-    """The share of frames in which one end moves and the other does not."""
     merit: Times
-    """All of these together; very low where too few frames overlap."""
+    """That plus the correlation of their motion, which counts for less where there is little,
+    less a share for frames in which only one end moves. Very low where too few frames overlap."""
 
 
 class Ruler:
@@ -36,14 +33,10 @@ class Ruler:
     def __init__(self, signatures: Floats, times_s: Times, period_s: float) -> None:
         self._times_s, self._period_s = times_s, period_s
         grid_s = times_s[0] + np.arange(round(np.ptp(times_s) / period_s) + 1) * period_s
-        positions, self._present = self._nearest(grid_s)
+        positions, self._present = self.positions(grid_s)
         self._source = np.ascontiguousarray(
             _directions(signatures, period_s)[positions].T * self._present, np.float32
         )
-
-    def positions(self, times_s: Times, delay_s: float) -> tuple[Indices, NDArray[np.bool_]]:
-        """The source frame that each output time shows at a delay, and whether there is one."""
-        return self._nearest(times_s - delay_s)
 
     def lags(self, signatures: Floats, times_s: Times) -> Lags:
         steps = np.round((times_s - times_s[0]) / self._period_s).astype(np.int64)
@@ -61,9 +54,10 @@ class Ruler:
         merit[overlap < min(_LEAST_OVERLAP_S / period_s, 0.6 * overlap.max())] = -9
         first_s = times_s[0] - self._times_s[0] + steps[-1] * self._period_s
         delays_s = first_s - np.arange(len(merit)) * self._period_s
-        return Lags(delays_s, likeness / frames, correlation, disagreement, merit)
+        return Lags(delays_s, likeness / frames, merit)
 
-    def _nearest(self, times_s: Times) -> tuple[Indices, NDArray[np.bool_]]:
+    def positions(self, times_s: Times) -> tuple[Indices, NDArray[np.bool_]]:
+        """The source frame at each time, and whether there is one."""
         known = self._times_s
         positions = np.searchsorted((known[1:] + known[:-1]) / 2 + 1e-4, times_s)
         half_s = 0.51 * self._period_s

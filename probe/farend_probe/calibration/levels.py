@@ -14,8 +14,8 @@ _GAINS = (0.7, 1.4)
 _LARGEST_OFFSET = 48
 _STEADY_SECONDS = 4
 _KEPT_SECONDS = 12
-_STEADY_GAIN = 0.04
-_STEADY_LEVEL = 2.5
+_STEADY_GAIN = 0.05
+_STEADY_LEVEL = 5.0
 _LEAST_CONTRAST = 2.0
 _NO_GAIN = 0.008
 _NO_OFFSET = 0.75
@@ -58,9 +58,11 @@ class LevelMeter:
         )
         if not agree[-_STEADY_SECONDS:].all():
             return
-        gain = round(float(np.median(gains[agree])), 3)
-        gain = 1.0 if abs(gain - 1) < _NO_GAIN else gain
-        offset = float(np.median((output_luma - gain * luma)[agree])) + BLACK_LEVEL * (1 - gain)
+        # Between key frames, heavy coding wears contrast down and rounds luma up.
+        gain = round(float(np.quantile(gains[agree], 0.65)), 3)
+        gain = 1.0 if abs(gain - 1) < max(_NO_GAIN, 1.5 * gains[agree].std()) else gain
+        lift = float(np.quantile((output_luma - gain * luma)[agree], 0.1))
+        offset = lift + BLACK_LEVEL * (1 - gain)
         offset = 0.0 if gain == 1 and abs(offset) < _NO_OFFSET else round(offset, 1)
         if _GAINS[0] <= gain <= _GAINS[1] and abs(offset) <= _LARGEST_OFFSET:
             self.levels = Levels(gain, offset)

@@ -35,6 +35,9 @@ _SLIP = 7.0
 _JUMP = 10.0
 _PAUSE = 4.0
 """To begin or end a run of held or foreign frames."""
+_DISLOYAL_FRAME = 0.2
+"""For each frame away from the delay at the start. Heavy coding makes slow motion lag a little,
+and evidence as faint as that would add up to any toll in time."""
 _PHASE = 0.9
 """Rate conversion moves the delay about, but by less than this share of a source frame."""
 _MOST_SKIPPED = 6
@@ -175,7 +178,7 @@ def _advance(
 ) -> None:
     """Extend the best path into each state, frame by frame. The last two are foreign and held."""
     foreign, held = len(paths) - 2, len(paths) - 1
-    before = np.empty_like(paths)
+    before, start = np.empty_like(paths), paths[foreign].copy()
     for frame in range(len(outputs)):
         output, leader = outputs[frame], 0
         for state in range(len(paths)):
@@ -217,6 +220,7 @@ def _advance(
             if state < foreign:
                 path[_LEAST] = delay_s if best_toll else min(path[_LEAST], delay_s)
                 path[_GREATEST] = delay_s if best_toll else max(path[_GREATEST], delay_s)
+                best_cost += _DISLOYAL_FRAME if _toll(start, delay_s, period_s) else 0
             if state != foreign and weight:
                 best_cost += _unlike(output, sources[state])
                 for k in range(len(output)):

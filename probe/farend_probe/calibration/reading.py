@@ -21,6 +21,7 @@ _LIT = 6
 """Grey levels by which the source must outshine a black output."""
 _DOUBT_S = 0.7
 _DOUBT_COST = 0.45
+_DISTINCT_COST = -1.3
 _WRECKED_S = 1.0
 _WRECKED_UNLIKENESS = 0.7
 
@@ -31,6 +32,7 @@ class Reading(NamedTuple):
     """The source frame that each output frame shows, or would if the programme ran on."""
     covered: Mask
     """Whether the source is known at that time."""
+    distinct: Mask
     settled: int
     """The frames from here on are foreign or in doubt, and later frames may explain them."""
 
@@ -49,7 +51,8 @@ def read(
     expected = source.signatures[positions]
 
     showing = np.full(len(positions), Showing.SOURCE)
-    doubted = running & _poorly_explained(path.costs, frames, expected)
+    costs = _local_mean(path.costs, frames.times_s)
+    doubted = running & _poorly_explained(costs, frames, expected)
     showing[running & _repeats(frames.signatures, expected, positions)] = Showing.REPEAT
     for span in _runs((path.positions == HELD) & ~frames.blank):
         held = _hold(frames, expected, span, clock.period_s, frozen and span.start == 0)
@@ -69,7 +72,7 @@ def read(
         if not steady or not _damaged(frames, expected, span):
             showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
     showing[~covered] = Showing.UNKNOWN
-    return Reading(showing.tolist(), positions, covered, settled)
+    return Reading(showing.tolist(), positions, covered, costs < _DISTINCT_COST, settled)
 
 
 def _runs(mask: Mask) -> Iterator[slice]:
@@ -87,21 +90,23 @@ def _size(vectors: Floats) -> Floats:
     return np.asarray(np.sqrt((vectors * vectors).mean(axis=-1)))
 
 
+def _local_mean(values: Floats, times_s: Times) -> Floats:
+    low, high = (np.searchsorted(times_s, times_s + side * _DOUBT_S / 2) for side in (-1, 1))
+    total = np.concatenate([[0], np.cumsum(values)])
+    return np.asarray((total[high] - total[low]) / (high - low))
+
+
 def _poorly_explained(costs: Floats, frames: Frames, expected: Floats) -> Mask:
     """Damage adds to the output's motion and its misfit alike, so it never costs much.
 
     A wrong delay does. So does a fade, which is told apart by its unchanged pattern, and faint
     motion that the encoder left out.
     """
-    times_s = frames.times_s
-    low, high = (np.searchsorted(times_s, times_s + s * _DOUBT_S / 2) for s in (-1, 1))
-    total = np.concatenate([[0], np.cumsum(costs)])
-    poor = (total[high] - total[low]) / (high - low) > _DOUBT_COST
     error = frames.signatures - expected
     faint = _size(error - np.median(error, axis=0)) < 2 * QUIET
     gain = _size(frames.signatures[:, 1:]) / (_size(expected[:, 1:]) + 1e-6)
     fading = (np.abs(gain - 1) > 0.08) & (unlikeness(frames.signatures, expected) < 0.05)
-    return np.asarray(poor & ~fading & ~faint)
+    return np.asarray((costs > _DOUBT_COST) & ~fading & ~faint)
 
 
 def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:

@@ -143,6 +143,8 @@ class Verdict(NamedTuple):
     place: Place | None = None
     """The source frame that is shown or, in a fault, that should have been."""
     fit: Fit | None = None
+    distinct: bool = False
+    """Whether the motion is plain enough to tell the frame from its neighbours."""
 
 
 def places(source: Stretch) -> list[Place]:

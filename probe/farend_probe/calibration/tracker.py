@@ -112,6 +112,15 @@ class Tracker:
             for one in framing.found
         )
 
+    def lately(self, draft: Draft) -> list[Sighting]:
+        """The draft's frames, after as many committed ones as make it long enough to search."""
+        since_s = draft.sightings[-1].time_s - 2
+        before = [seen for seen, _ in self._watched if seen.time_s > since_s]
+        return [*before, *draft.sightings]
+
+    def confirm_geometry(self, sighting: Sighting) -> None:
+        self._framed_at = sighting.number
+
     def commit(self, draft: Draft, count: int) -> list[Verdict]:
         """Decide the draft's first frames."""
         if not count:
@@ -134,9 +143,9 @@ class Tracker:
         self._previous = draft.spectra.signatures[count - 1] if usable else None
         fit = Fit(self.certainty, self.geometry, self._meter.levels)
         return [
-            Verdict(sighting, showing, draft.places[position] if covered else None, fit)
-            for sighting, showing, position, covered in zip(
-                draft.sightings[:count], *reading[:3], strict=False
+            Verdict(sighting, showing, draft.places[position] if covered else None, fit, distinct)
+            for sighting, showing, position, covered, distinct in zip(
+                draft.sightings[:count], *reading[:4], strict=False
             )
         ]
 

@@ -19,9 +19,8 @@ from farend_shared.messages import FaultKind, State
 from farend_shared.profiles import choose_layers
 from farend_shared.video import Region, VideoFormat
 
-_LIVE_STEP_S = 0.25
-_SEARCH_STEP_S = 0.5
-_FILE_STEP_S = 2.0
+_FIRST_STEP_S = 0.25
+_FEWEST_HELD_S = 4.0
 _MARK_AFTER_S = 2.0
 _STALLED_S = 20.0
 _LAST_CUES_S = 15.0
@@ -160,15 +159,14 @@ class OutputProbe:
     def _step(self, newest: Sighting) -> None:
         self._follow_input()
         self._description.update()
-        state, step_s = State.SEARCHING, _SEARCH_STEP_S
+        state, step_s = State.SEARCHING, _FIRST_STEP_S
         if self._following is not None:
             aligner = self._following.aligner
             self._report(aligner.step())
             self._mark_mismatch(newest, _MARK_AFTER_S)
             stalled = aligner.locked and newest.time_s > self._decided_s + _STALLED_S
             state = State.SEARCHING if stalled else aligner.state
-            if aligner.locked:
-                step_s = _LIVE_STEP_S if self._options.live else _FILE_STEP_S
+            step_s = aligner.step_s
         self._trim(newest)
         self._link.set_state(state, shed_frames=self._shed)
         self._due_s, self._setup = newest.time_s + step_s, None
@@ -199,7 +197,7 @@ class OutputProbe:
             return
         each = measured.features.nbytes + sum(part.nbytes for part in newest.survey)
         room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
-        fewest = 2 * _FILE_STEP_S * newest.format.frame_rate
+        fewest = _FEWEST_HELD_S * newest.format.frame_rate
         if (excess := len(self._waiting) - int(max(room / each, fewest))) <= 0:
             return
         if self._following is not None:

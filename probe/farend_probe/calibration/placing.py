@@ -1,0 +1,125 @@
+"""Searching for the geometry.
+
+Signatures must be taken under nearly the right geometry to give the delay, and landmarks need the
+delay to give the geometry. So coarse guesses come first, and then each refines the other.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from farend_probe.calibration.bars import active_area
+from farend_probe.calibration.framing import Framing, reframe
+from farend_probe.calibration.geometry import Geometry, layouts
+from farend_probe.calibration.window import Guess, Window
+from farend_shared.video import MAX_SHIFT, Rect
+
+_SHIFT_STEPS = 36
+"""Guesses of the shift are a side divided by this apart, near enough for signatures to match."""
+_FINALISTS = 3
+_LANDMARKS = 24
+_GOOD_EVIDENCE = 1.5
+_LEAST_LIKENESS = 0.6
+_EVIDENCE_WEIGHT = 0.7
+_LOYALTY = 0.12
+"""By how much another geometry must beat the expected one."""
+_STEPS = (1, 2, 4)
+
+
+class Placing(NamedTuple):
+    guess: Guess
+    framing: Framing
+
+
+class _Trial(NamedTuple):
+    cost: float
+    lag: int
+    framing: Framing
+
+
+def place(window: Window, known: Geometry | None, *, thorough: bool) -> Placing:
+    """The geometry that fits best. Only a thorough search tries large shifts."""
+    expected = Geometry(*(known or Geometry.plain(window.size, window.video)).axes)
+    first = window.guess(expected)
+    lit = active_area([one.survey for one in window.sightings])
+    others = layouts(window.size, lit, window.video, _source_lit(window, first))
+    guesses = [window.guess(layout) for layout in others if layout != expected]
+    trial, guess = _settle(window, first, expected)
+    if thorough and trial.framing.evidence < _GOOD_EVIDENCE:
+        shifted = sorted(map(window.guess, _shifts(others[0], window)), key=lambda one: one.merit)
+        guesses += shifted[-2:]
+    for other in sorted(guesses, key=lambda one: one.merit)[-_FINALISTS:]:
+        if other.merit > guess.merit - 0.3 and other.likeness > _LEAST_LIKENESS:
+            trial, guess = min((trial, guess), _settle(window, other, expected), key=_standing)
+    valid = guess.geometry.with_valid(lit, _source_lit(window, guess), window.video)
+    return Placing(guess._replace(geometry=valid), trial.framing)
+
+
+def _standing(settled: tuple[_Trial, Guess]) -> float:
+    trial, guess = settled
+    return trial.cost - guess.merit
+
+
+def _settle(window: Window, guess: Guess, expected: Geometry) -> tuple[_Trial, Guess]:
+    """Walk delay and shift together: in a pan, a frame's delay looks much like a small shift."""
+    best = _try(window, guess, guess.best, guess.geometry, expected, zoom=True)
+    if guess.likeness < _LEAST_LIKENESS:
+        return best, guess
+    if best.framing.geometry != guess.geometry:
+        guess = window.guess(best.framing.geometry)
+        best = _try(window, guess, guess.best, guess.geometry, expected, zoom=True)
+    tried = {best.lag}
+    for _ in range(4):
+        centre = best
+        for direction in (-1, 1):
+            for lag in (centre.lag + direction * step for step in _STEPS):
+                if lag not in tried:
+                    tried.add(lag)
+                    trial = _try(window, guess, lag, centre.framing.geometry, expected)
+                    best = min(best, trial, key=lambda one: one.cost)
+                    if trial.cost > centre.cost + 0.5:
+                        break
+        if best is centre:
+            break
+    if best.framing.geometry != guess.geometry:
+        guess = window.guess(best.framing.geometry)
+    return best, guess
+
+
+def _try(
+    window: Window,
+    guess: Guess,
+    lag: int,
+    start: Geometry,
+    expected: Geometry,
+    *,
+    zoom: bool = False,
+) -> _Trial:
+    """The geometry that landmarks give at one delay, and what the two together leave unexplained."""
+    diagonal = window.diagonal(guess, lag)
+    framing = reframe(window.pairs(diagonal), start, window.video, most=_LANDMARKS, zoom=zoom)
+    if not len(diagonal.frames):
+        return _Trial(math.inf, lag, framing)
+    signatures = window.signatures(framing.geometry)
+    signatures /= window.gain(signatures, diagonal)
+    misfit = window.misfit(signatures, diagonal) / len(diagonal.frames)
+    loyalty = _LOYALTY * (framing.geometry == expected)
+    return _Trial(misfit - _EVIDENCE_WEIGHT * framing.evidence - loyalty, lag, framing)
+
+
+def _shifts(layout: Geometry, window: Window) -> Iterator[Geometry]:
+    def along(side: int) -> list[int]:
+        count = math.ceil(MAX_SHIFT * _SHIFT_STEPS / max(side, 240) - 0.5)
+        reach = min(MAX_SHIFT, side // 12)
+        return [round(n * reach / (count + 0.5)) for n in range(-count, count + 1)]
+
+    across, down = along(window.video.width), along(window.video.height)
+    return (layout.shifted(x, y) for x in across for y in down if x or y)
+
+
+def _source_lit(window: Window, guess: Guess) -> Rect:
+    positions = window.diagonal(guess, guess.best).positions
+    areas = np.array([window.places[n].second.active for n in positions] or [window.video.whole])
+    return Rect(*areas[:, :2].min(axis=0).tolist(), *areas[:, 2:].max(axis=0).tolist())
