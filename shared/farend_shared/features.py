@@ -26,6 +26,8 @@ CELL_ERROR_STEP = 1.5
 
 OCTAVES = 4
 """Of a patch's Haar pyramid. Octave 0 is the coarsest, and compares blocks of 8×8 pixels."""
+SKETCHED_OCTAVES = 3
+"""The finest counts only towards contrast: its errors improved no fit."""
 
 
 class Weighting(IntEnum):
@@ -45,8 +47,9 @@ class Detail(NamedTuple):
 
 
 DETAILS = {
-    **{f"masked_{octave}": Detail(Weighting.MASKED, octave) for octave in range(OCTAVES)},
-    **{f"strong_{octave}": Detail(Weighting.STRONG, octave) for octave in range(OCTAVES - 1)},
+    f"{weighting.name.lower()}_{octave}": Detail(weighting, octave)
+    for weighting in Weighting
+    for octave in range(SKETCHED_OCTAVES)
 }
 _AMPLITUDES = {
     Weighting.MASKED: Logarithmic(knee=0.02, top=1.0),
@@ -70,10 +73,11 @@ SKETCH_STEPS = {
     "cell_chroma": 0.25,
 }
 """The families of sketches, and the size of one step of each."""
-SKETCHES = (*SKETCH_STEPS, "pixels")
-"""Wrapped random projections, a byte each. PSNR rests on `pixels` alone, so it has two."""
+SKETCHES = (*SKETCH_STEPS, "pixels", "masked_1")
+"""Wrapped random projections, a byte each. PSNR and the score each lean on one, which has two."""
 
-HEADER = struct.Struct("<HHB")
-"""The slice's means of the two tiling energies, and of its motion."""
+HEADER = struct.Struct("<HHBB")
+"""The slice's means of the two tiling energies, of its motion and of its restlessness."""
 TILING_STEP = 1 / 64
 MOTION = Logarithmic(knee=1.0, top=128.0)
+RESTLESSNESS = Logarithmic(knee=0.1, top=1.0)

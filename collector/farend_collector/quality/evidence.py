@@ -36,7 +36,8 @@ class Evidence:
     output: dict[str, float]
     motion: float
     """The source's mean change from one frame to the next, in levels."""
-    frame_rate: float
+    restlessness: float
+    """From 0 to 1: how fast the source's texture changes, which hides errors in it."""
     parameters: Parameters | None
     overall: Parameters | None
     """The five parameters with the whole picture as one region."""
@@ -63,7 +64,7 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
         source=dict(zip(SUMMARIES, source, strict=True)),
         output=dict(zip(SUMMARIES, output, strict=True)),
         motion=paired.motion,
-        frame_rate=video.frame_rate,
+        restlessness=paired.restlessness,
         parameters=five.parameters(five.changes(*activities[-1])) if activities else None,
         overall=_overall(paired.grids, activities),
         tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,

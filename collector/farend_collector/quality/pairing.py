@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_shared import geometry, profiles
-from farend_shared.features import HEADER, MOTION, SKETCHES, SUMMARIES, TILING_STEP, CellByte
+from farend_shared.features import (
+    HEADER,
+    MOTION,
+    RESTLESSNESS,
+    SKETCHES,
+    SUMMARIES,
+    TILING_STEP,
+    CellByte,
+)
 from farend_shared.geometry import PATCH_SIDE, Shape, Zone
 from farend_shared.messages import Calibration, OutputSlice, SourceSlice
 from farend_shared.profiles import Layout
@@ -39,7 +47,8 @@ class Paired:
     grids: list[Grid]
     """From coarse to fine, with a region chosen by hand last."""
     motion: float
-    """The source's."""
+    """The source's, as is `restlessness`."""
+    restlessness: float
     summaries: Codes
     """End by record by `SUMMARIES`."""
     sketches: Codes
@@ -77,7 +86,8 @@ def pair(
         layers=len(parts),
         rung=sum(not layout.by_hand for layout, _ in parts),
         grids=_grids(video, region, cells, shows),
-        motion=0.0 if near[2] == MISSING else float(MOTION.values[near[2]]),
+        motion=float(MOTION.values[near[2]]),
+        restlessness=float(RESTLESSNESS.values[near[3]]),
         summaries=summaries,
         sketches=sketches,
         has_border=_shows_border(output.calibration),

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from farend_collector.quality.evidence import Evidence
-from farend_shared.features import DETAILS, OCTAVES, SUMMARIES
+from farend_shared.features import DETAILS, SKETCHED_OCTAVES, SUMMARIES
 
 DISTORTION = "distortion"
 """An error of no one cause. Its cost is shared among blur, blocking and noise by their signs."""
@@ -26,8 +26,8 @@ _FIVE = {
 CAUSES = {
     **_FIVE,
     **{f"overall_{name}": cause for name, cause in _FIVE.items()},
-    **{f"lost_{octave}": DISTORTION for octave in range(OCTAVES)},
-    **{f"error_{octave}": DISTORTION for octave in range(OCTAVES)},
+    **{f"lost_{octave}": DISTORTION for octave in range(SKETCHED_OCTAVES)},
+    **{f"error_{octave}": DISTORTION for octave in range(SKETCHED_OCTAVES)},
     "tiling": "blocking",
     "colour_error": "colour",
     "level_error": "local_damage",
@@ -56,8 +56,8 @@ def impairments(evidence: Evidence) -> dict[str, float]:
     for prefix, parameters in (("", evidence.parameters), ("overall_", evidence.overall)):
         if parameters:
             found |= {prefix + name: getattr(parameters, name) for name in _FIVE}
-    visible = (1 + evidence.motion / 2) ** -0.2
-    for octave in range(OCTAVES):
+    visible = (1 + 5 * evidence.restlessness) ** -0.45
+    for octave in range(SKETCHED_OCTAVES):
         found[f"lost_{octave}"] = visible * max(0.0, fate(evidence, f"masked_{octave}").lost)
         found[f"error_{octave}"] = visible * evidence.errors[f"masked_{octave}"]
     if evidence.tiling:
@@ -76,8 +76,10 @@ def distortion_shares(evidence: Evidence) -> dict[str, float]:
 
 
 def descriptors(evidence: Evidence) -> list[float]:
+    fates = [fate(evidence, name) for name in DETAILS]
     return [
-        *(share for name in DETAILS for share in fate(evidence, name)),
+        *(math.log(error**2 + 0.01) for error, _ in fates),
+        *(lost for _, lost in fates),
         math.log(evidence.errors["pixels"] + 1),
         math.log(evidence.source["contrast"] + 0.1),
         math.log(evidence.source["fine_contrast"] + 0.1),

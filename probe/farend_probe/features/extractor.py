@@ -89,4 +89,5 @@ class Extractor:
         layouts = profiles.layouts(self._video, self._region, frames)[: self._layers]
         if not frames:
             return (b"",) * len(layouts)
-        return self._packer.pack(layouts, Slice(index, frames, shown, Levels(gain, offset)))
+        piece = Slice(index, frames, shown, Levels(gain, offset))
+        return self._packer.pack(layouts, piece, self._video.frame_rate)

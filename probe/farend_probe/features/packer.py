@@ -16,7 +16,7 @@ from farend_shared.geometry import Shape
 from farend_shared.profiles import Layout
 from farend_shared.quantisers import MISSING, Codes, Values, encode_wrapped
 
-_MOTION_SAMPLES = 4
+_MOTION_SAMPLES = 3
 
 
 class Packer:
@@ -35,7 +35,7 @@ class Packer:
         self._central = central
         self._units: dict[tuple[Shape, bool], Values] = {}
 
-    def pack(self, layouts: Sequence[Layout], piece: Slice) -> tuple[bytes, ...]:
+    def pack(self, layouts: Sequence[Layout], piece: Slice, frame_rate: float) -> tuple[bytes, ...]:
         if not piece.sampled:
             return tuple(bytes([MISSING]) * layout.size for layout in layouts)
         starts = chance.sign_starts(piece.frames, "patches", piece.index)
@@ -47,7 +47,7 @@ class Packer:
         activities = [frame.features.base for frame in piece.shown.values()]
         vectors |= self._cell_families.vectors(activities, piece.levels)
         return tuple(
-            (_header(piece) if layout.first else b"")
+            (_header(piece, frame_rate) if layout.first else b"")
             + self._grids(layout, piece).tobytes()
             + summaries
             + sketched
@@ -126,7 +126,7 @@ def _by_layer(codes: Codes, counts: Sequence[int]) -> list[bytes]:
     return [codes[:, start:stop].T.tobytes() for start, stop in bounds]
 
 
-def _header(piece: Slice) -> bytes:
+def _header(piece: Slice, frame_rate: float) -> bytes:
     shown, gain = piece.shown, piece.levels.gain
     tiling = (
         min(round(sum(energies) / len(shown) / gain / features.TILING_STEP), 0xFFFF)
@@ -134,9 +134,10 @@ def _header(piece: Slice) -> bytes:
     )
     middles = [place for place in sorted(shown) if place - 1 in shown and place + 1 in shown]
     step = max(1, len(middles) // _MOTION_SAMPLES)
-    motions = [
-        patches.motion(*(shown[place + turn].features.patches for turn in (-1, 0, 1)))
-        for place in middles[step // 2 :: step]
+    runs = [
+        [shown[place + turn].features.patches for turn in (-1, 0, 1)]
+        for place in middles[step // 2 :: step][:_MOTION_SAMPLES]
     ]
-    motion = features.MOTION.encode(sum(motions) / len(motions) / gain) if motions else MISSING
-    return features.HEADER.pack(*tiling, int(motion))
+    levels, restlessness = patches.motion(runs, gain, frame_rate) if runs else (0.0, 0.0)
+    codes = features.MOTION.encode(levels), features.RESTLESSNESS.encode(restlessness)
+    return features.HEADER.pack(*tiling, *map(int, codes))

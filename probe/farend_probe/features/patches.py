@@ -14,6 +14,10 @@ from farend_shared.geometry import PATCH_SIDE
 
 Floats = NDArray[np.float32]
 
+_BLOCK_SIDE = 4
+_USUAL_FRAME_RATE = 30
+_TEXTURED_FROM = 4.0
+_STILL_FLOOR = 2.0
 SIGN_SPACING = 97
 """From one coefficient's run of signs to the next's. A patch's place in the pool picks from it."""
 
@@ -24,6 +28,13 @@ class Spectra(NamedTuple):
     energy: Floats
     projection: Floats
     """The octave's coefficients, each times a random sign, summed."""
+
+
+class Motion(NamedTuple):
+    levels: float
+    """The mean change from one frame to the next."""
+    restlessness: float
+    """From 0 to 1: how much of its own contrast a textured patch changes in a 30th of a second."""
 
 
 @kernel
@@ -47,27 +58,31 @@ def spectra(frames: list[Plane], sign_starts: Indices) -> Spectra:
     return Spectra(energy, projection)
 
 
-@kernel
-def motion(before: Plane, now: Plane, after: Plane) -> float:
-    """The mean change of 4×4 block means to the nearer neighbour, so that a cut is not motion."""
-    return min(_block_change(before, now), _block_change(now, after))
+def motion(runs: list[list[Plane]], gain: float, frame_rate: float) -> Motion:
+    """From runs of three successive frames' patches, by the change of their 4×4 block means."""
+    blocks = np.array([[_block_means(patches) for patches in run] for run in runs]) / gain
+    # The change to the nearer neighbour, so that a cut is not motion.
+    change = np.abs(np.diff(blocks, axis=1)).mean(2).min(1)
+    contrast = blocks[:, 1].std(1)
+    pace = change * (frame_rate / _USUAL_FRAME_RATE)
+    textured = contrast / (contrast + _TEXTURED_FROM) + 1e-6
+    restlessness = np.average(pace / (pace + contrast + _STILL_FLOOR), weights=textured)
+    return Motion(float(change.mean()), float(restlessness))
 
 
 @kernel
-def _block_change(first: Plane, second: Plane) -> float:
-    change = first.reshape(-1).astype(np.int16)
-    later = second.reshape(-1)
-    for pixel in range(len(change)):
-        change[pixel] -= later[pixel]
-    total = 0
-    for band in range(len(change) // (4 * PATCH_SIDE)):
-        for block in range(PATCH_SIDE // 4):
-            corner, block_sum = np.uint64(band * 4 * PATCH_SIDE + block * 4), 0
-            for line in range(4):
-                for x in range(4):
-                    block_sum += change[corner + np.uint64(line * PATCH_SIDE + x)]
-            total += abs(block_sum)
-    return total / len(change)
+def _block_means(patches: Plane) -> Floats:
+    """Block by patch."""
+    across = PATCH_SIDE // _BLOCK_SIDE
+    means = np.empty((across**2, len(patches)), np.float32)
+    for patch in range(np.uint64(len(patches))):
+        for block in range(across**2):
+            corner, total = (block // across * PATCH_SIDE + block % across) * _BLOCK_SIDE, 0
+            for line in range(_BLOCK_SIDE):
+                for x in range(_BLOCK_SIDE):
+                    total += patches[patch, np.uint64(corner + line * PATCH_SIDE + x)]
+            means[block, patch] = total / _BLOCK_SIDE**2
+    return means
 
 
 @kernel

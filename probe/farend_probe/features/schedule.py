@@ -25,7 +25,7 @@ class Records(NamedTuple):
     sampled: Indices
     """For features of patches: each record's frame, as a place in `Slice.sampled`, or -1."""
     shown: Indices
-    """For features of the whole picture: each record's frame, as a place in `Slice.shown`, or -1."""
+    """For features of the whole picture: likewise, as a place in `Slice.shown`."""
     zones: Indices
     chances: Values
     """Byte by record: random numbers, for signs or dither."""

@@ -1,0 +1,63 @@
+"""Fits a score's weights to ratings, by bounded least squares on each clip's pooled score."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from farend_collector.quality import scale
+from farend_shared.quantisers import Values
+
+_PRIOR_CLIPS = 0.1
+"""Moving a weight so far that scores move by the ratings' spread costs as much as missing this
+many clips by that spread."""
+_USUAL_SPREAD = 20.0
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Clips rated on one scale."""
+
+    impairments: Values
+    """Second by impairment."""
+    clips: Values
+    """For each second, the number of its clip."""
+    shares: Values
+    """Each second's share of its clip, less what freezes and black take from it."""
+    ratings: Values
+    in_points: bool = False
+    """Whether they are on the score's own scale. Otherwise any straight line may relate the two."""
+    importance: float = 1.0
+
+    def misses(self, weights: Values) -> Values:
+        """Each clip's error, as a share of the ratings' spread."""
+        seconds = scale.points(self.impairments @ weights) * self.shares
+        scores = np.bincount(self.clips.astype(int), seconds, len(self.ratings))
+        ratings = self.ratings
+        if not self.in_points:
+            scores, ratings = scores - scores.mean(), ratings - ratings.mean()
+            scores = scores * (scores @ ratings) / (scores @ scores + 1e-9)
+        misses: Values = self.importance * (scores - ratings) / (ratings.std() + 1e-9)
+        return misses
+
+
+def fit_weights(
+    sets: Sequence[Ratings], prior: Mapping[str, float], least: Mapping[str, float] | None = None
+) -> dict[str, float]:
+    """Weights for the impairments that `prior` names, near its own where the ratings are silent.
+
+    None is below its `least`, or below 0.
+    """
+    start = np.array(list(prior.values()))
+    floor = np.array([(least or {}).get(name, 0.0) for name in prior])
+    sizes = np.sqrt((np.concatenate([rated.impairments for rated in sets]) ** 2).mean(0)) + 0.01
+    stiffness = np.sqrt(_PRIOR_CLIPS) * 100 * sizes / _USUAL_SPREAD
+
+    def misses(weights: Values) -> Values:
+        return np.concatenate([*(s.misses(weights) for s in sets), stiffness * (weights - start)])
+
+    best = least_squares(
+        misses, np.maximum(start, floor) + 1e-3, bounds=(floor, np.inf), x_scale=1 / sizes
+    )
+    return {name: round(float(weight), 4) for name, weight in zip(prior, best.x, strict=True)}
