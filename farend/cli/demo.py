@@ -8,6 +8,8 @@ import typer
 
 from farend.bad_link.conditions import PRESETS, preset
 from farend.cli.options import Bandwidth
+from farend.demo.story import Story
+from farend_shared.ladder import parse_budget
 from farend_shared.units import parse_duration
 
 
@@ -32,13 +34,12 @@ def command(
     ] = None,
 ) -> None:
     """Run a collector and three probes around real encoders, and watch things go wrong."""
-    from farend.demo import programme
-    from farend.demo.show import Show
-    from farend.demo.story import Story
-    from farend_shared.ladder import parse_budget
-
     story, budget_bps = Story(parse_duration(duration)), parse_budget(bandwidth)
     conditions = None if link is None else preset(link)
+
+    from farend.demo import programme
+    from farend.demo.show import Show
+
     pictures = programme.generated() if file is None else programme.from_file(file)
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
