@@ -14,11 +14,11 @@ FILE = """
 below = 20
 
 [channels."Café 1".low_quality]
-below = 70
+below = "70"
 
 [channels."Café *".low_quality]
 below = 60
-severity = "critical"
+severity = "Critical"
 
 [alarms.low_quality]
 raise_after = "1.5min"

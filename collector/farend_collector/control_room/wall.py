@@ -80,7 +80,7 @@ def is_adapted(point: PointStatus, source: ProbeStatus | None) -> bool:
 
 def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
     stale = is_stale(point)
-    cost = dict(point.causes or ()).get(point.cause or "", 0.0)
+    cost = getattr(point.causes, point.cause) if point.cause else 0.0
     notable = cost >= _NOTABLE_POINTS and not stale
     # A live point's line slides away once its scores stop, so that the gap shows.
     missed_s = int(point.age_s or 0) if stale and point.probe.live else 0

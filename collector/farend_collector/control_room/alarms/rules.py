@@ -8,7 +8,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from farend_shared.units import parse_duration
 
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=86_400)]
-Limit = Annotated[float, Field(strict=True)]
 
 
 class Kind(StrEnum):
@@ -33,6 +32,11 @@ class Severity(StrEnum):
     MAJOR = "major"
     CRITICAL = "critical"
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Severity | None":
+        """Logs and notices write a severity in capitals, so a file may too."""
+        return next((each for each in cls if each == str(value).lower()), None)
+
     @property
     def rank(self) -> int:
         """From 1 for a warning to 4 for critical."""
@@ -53,12 +57,12 @@ class Rule(Table):
 
 
 class QualityRule(Rule):
-    below: Annotated[Limit, Field(ge=0, le=100)] = 50
+    below: Annotated[float, Field(ge=0, le=100)] = 50
 
 
 class LevelRule(Rule):
-    max_gain_error: Annotated[Limit, Field(gt=0)] = 0.1
-    max_offset: Annotated[Limit, Field(gt=0)] = 10
+    max_gain_error: Annotated[float, Field(gt=0)] = 0.1
+    max_offset: Annotated[float, Field(gt=0)] = 10
 
 
 class LatencyRule(Rule):

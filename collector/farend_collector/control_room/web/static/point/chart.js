@@ -76,7 +76,8 @@ function line({ timeline }, field, name, style) {
   scored.forEach((entry, place) => {
     add(startOf(entry), entry[field], entry.cause);
     const next = scored[place + 1];
-    if (next && startOf(next) - endOf(entry) < 500) return;
+    // By source time, since a late frame moves a second's UTC without leaving anything unmeasured.
+    if (next?.t_s === entry.t_s + entry.duration_s) return;
     add(endOf(entry), entry[field], entry.cause);
     add(endOf(entry), null);
   });
