@@ -14,7 +14,7 @@ H264 = "-c:v libx264 -preset veryfast -crf 18 -g 25"
 
 def convert(source, target, arguments="", before=""):
     command = [*FFMPEG, *before.split(), "-i", source, "-threads", "1", *arguments.split(), target]
-    subprocess.run(command, check=True, timeout=200)
+    subprocess.run(command, check=True, capture_output=True, timeout=200)
     return target
 
 

@@ -189,6 +189,10 @@ def test_another_programme_can_be_chosen(multiplex, choice):
     assert (pictures[0].format.width, notes) == (96, "")
 
 
+def test_a_choice_does_not_hinder_the_other_file_of_a_comparison(short_clip):
+    assert len(read(short_clip, programme=22, stream=0x300)[0]) == 20
+
+
 @pytest.mark.parametrize(
     ("choice", "advice"), [({"programme": 5}, "11, 22"), ({"stream": 7}, r"stream 1 \(PID 0x300")]
 )

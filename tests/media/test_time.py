@@ -80,6 +80,14 @@ def test_a_varying_rate_keeps_its_times(tmp_path):
     assert pictures[0].format.frame_rate == pytest.approx(25, rel=0.05)
 
 
+@pytest.mark.parametrize(("given", "rate"), [(None, 25), (50, 50)])
+def test_stamps_that_only_count_frames_are_not_believed(short_clip, tmp_path, given, rate):
+    clip = convert(short_clip, tmp_path / "counted.mp4", H264, before="-r 1000")
+    pictures, notes = read(clip, raw_rate=given)
+    assert steps_s(pictures) == pytest.approx(1 / rate)
+    assert ("25 was assumed" in notes) == (given is None)
+
+
 def test_a_change_of_size_is_one_change_of_format(short_clip, tmp_path):
     large = convert(short_clip, tmp_path / "large.ts", H264)
     small = convert(short_clip, tmp_path / "small.ts", f"{H264} -s 96x64")

@@ -1,8 +1,9 @@
 """Decoded frames into pictures: each with its format and its place in time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import attrgetter
 
 import av
 
@@ -18,13 +19,14 @@ from farend_probe.media.planes import (
     scan_of,
     transfer_of,
 )
-from farend_probe.media.timeline import ASSUMED_RATE, Timeline, typical_rate
+from farend_probe.media.timeline import ASSUMED_RATE, Timeline, Timing, steps_s, typical_rate
 from farend_probe.picture import Picture
 from farend_shared.errors import MediaError
 from farend_shared.video import Scan, Transfer, VideoFormat
 
 _FRAMES_TO_JUDGE_RATE = 12
 _SAME_RATE = 0.03
+_Stamp = Callable[[av.VideoFrame], int | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +44,7 @@ class _Layout:
     format: VideoFormat
     orientation: Orientation
     step_s: float
-    by_decoding_time: bool
+    stamp_of: _Stamp
 
 
 class Assembler:
@@ -106,18 +108,15 @@ class Assembler:
     def _picture(
         self, layout: _Layout, frame: av.VideoFrame, clock_s: float, shed_before: int
     ) -> Picture:
-        stamp = frame.dts if layout.by_decoding_time else frame.pts
+        stamp = layout.stamp_of(frame)
         step_s = layout.step_s * (1 + shed_before)
         time_s = self._timeline.place(stamp, layout.decoder.timing, step_s, clock_s)
         y, cb, cr = self._converter.planes(frame, layout.orientation)
         return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame)
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _Layout:
-        shown = [frame.pts for frame in frames]
-        decoded = [frame.dts for frame in frames]
-        # AVI stores no presentation times, and FFmpeg's guesses at them come out shuffled.
-        by_decoding_time = _faults(decoded) < _faults(shown) - 1
-        rate = typical_rate(decoded if by_decoding_time else shown, decoder.timing)
+        stamp_of = _best_stamp(frames, decoder.timing)
+        rate = typical_rate([stamp_of(frame) for frame in frames], decoder.timing)
         if rate is None:
             rate = ASSUMED_RATE
             self._notes.add(
@@ -129,7 +128,18 @@ class Assembler:
         self._format = video = _describe(decoder, frames, rate, orientation)
         if video.transfer is not Transfer.SDR:
             self._notes.add(f"It is HDR ({video.transfer.name}); the score was fitted on SDR.")
-        return _Layout(decoder, video, orientation, 1 / rate, by_decoding_time)
+        return _Layout(decoder, video, orientation, 1 / rate, stamp_of)
+
+
+def _best_stamp(frames: list[av.VideoFrame], timing: Timing) -> _Stamp:
+    """Which of a frame's timestamps tells its time, if either does."""
+    shown, decoded = [frame.pts for frame in frames], [frame.dts for frame in frames]
+    # AVI stores no presentation times, and FFmpeg's guesses at them come out shuffled.
+    if _faults(decoded) < _faults(shown) - 1 and steps_s(decoded, timing):
+        return attrgetter("dts")
+    if len(frames) == _FRAMES_TO_JUDGE_RATE and not steps_s(shown, timing):
+        return lambda _: None
+    return attrgetter("pts")
 
 
 def _faults(stamps: list[int | None]) -> int:

@@ -98,7 +98,7 @@ def open_demuxer(
         elif location.kind is Kind.PIPE:
             target = stack.enter_context(open_pipe(location, stop))
         container = stack.enter_context(open_container(target, location, options))
-        stream = choose_stream(container, options, notes)
+        stream = choose_stream(container, options, notes, is_file=location.kind is Kind.FILE)
         if stream.codec_context.width:
             check_size(stream.codec_context.width, stream.codec_context.height)
         for other in container.streams:

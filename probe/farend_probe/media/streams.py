@@ -19,24 +19,34 @@ _LISTING = re.compile(r"^ *(?:Program (\d+)|(No Program)|Stream #0:(\d+))", re.M
 _log_level_lock = threading.Lock()
 
 
-def choose_stream(container: InputContainer, options: SourceOptions, notes: Notes) -> VideoStream:
+def choose_stream(
+    container: InputContainer, options: SourceOptions, notes: Notes, *, is_file: bool
+) -> VideoStream:
     """The stream that was asked for, or else the first with moving pictures."""
     videos = _videos(container)
+    if is_file and len(videos) == 1:
+        # One set of options serves both files of a comparison, and only one may be a multiplex.
+        return videos[0]
     if options.programme is not None:
         videos = _in_programme(container, videos, options.programme)
     if options.stream is not None:
         return _numbered(container, videos, options.stream)
-    return videos[0] if len(videos) == 1 else _first(container, videos, notes)
+    return videos[0] if len(videos) == 1 else _first(container, videos, notes, is_file=is_file)
 
 
-def _first(container: InputContainer, videos: list[VideoStream], notes: Notes) -> VideoStream:
-    """By programme order, since stream indices depend on where a multiplex was joined."""
+def _first(
+    container: InputContainer, videos: list[VideoStream], notes: Notes, *, is_file: bool
+) -> VideoStream:
     listed = [
         (stream, f" of programme {number}")
         for number, indices in _programmes(container).items()
         for stream in videos
         if stream.index in indices
     ] or [(stream, "") for stream in videos]
+    # A file's first is FFmpeg's `v:0`, the one that an encode of it holds. On the air that order
+    # depends on the moment of joining, so there the order of the programmes is kept.
+    if is_file:
+        listed.sort(key=lambda each: each[0].index)
     # A multiplex can list services that are off the air.
     chosen, owner = next((each for each in listed if each[0].codec_context.width), listed[0])
     notes.add(

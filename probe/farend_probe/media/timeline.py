@@ -13,6 +13,7 @@ _STANDARD_RATES = (24000 / 1001, 25, 30000 / 1001, 50, 60000 / 1001)
 # A longer step is a splice or a restart in a broadcast container, and damage in any other.
 _LONGEST_BROADCAST_GAP_S = 10.0
 _LONGEST_GAP_S = 600.0
+_SHORTEST_STEP_S = 0.5 / MAX_FRAME_RATE
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,16 @@ class Timing:
     """Whether the container allows its timestamps to wrap or restart."""
 
 
+def steps_s(stamps: Sequence[int | None], timing: Timing) -> list[float]:
+    """The forward steps between stamps; none if they are absent, or only count the frames."""
+    steps = [
+        (later - earlier) * timing.tick_s
+        for earlier, later in pairwise(stamps)
+        if earlier is not None and later is not None and later > earlier
+    ]
+    return steps if steps and statistics.median_high(steps) > _SHORTEST_STEP_S else []
+
+
 def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
     """The frame rate that the first timestamps bear out, or None if nothing gives one.
 
@@ -38,9 +49,8 @@ def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
         for rate in (timing.guessed_rate, timing.average_rate)
         if MIN_FRAME_RATE <= rate <= MAX_FRAME_RATE
     ]
-    known = [stamp * timing.tick_s for stamp in stamps if stamp is not None]
-    steps = [later - earlier for earlier, later in pairwise(known) if later > earlier]
-    if not steps or len(known) < len(stamps):
+    steps = steps_s(stamps, timing)
+    if not steps:
         return timing.given_rate or next(iter(declared), None)
     middle = statistics.median_low(steps)
     seen = 1 / statistics.fmean(step for step in steps if 0.55 < step / middle < 1.8)

@@ -66,11 +66,17 @@ class Extent:
             or container.format.name.startswith("mpeg")
         ):
             return None
+        if container.format.name.startswith("mov") and not self._index_overruns():
+            return None  # Edit lists and long last frames can also make the times fall short.
         reached_s = float((self._end_ticks - (stream.start_time or 0)) * (stream.time_base or 0))
         exact = _own_duration_s(container, stream) or len(container.streams) == 1
         step_s = 1 / float(stream.average_rate or 25)
         slack_s = max(_SLACK_S if exact else _SLACK_FOR_SOUND_S, 2 * step_s)
         return (reached_s, declared_s) if reached_s < declared_s - slack_s else None
+
+    def _index_overruns(self) -> bool:
+        entries = self._stream.index_entries
+        return len(entries) > 0 and entries[-1].pos + entries[-1].size > (self._container.size or 0)
 
     def _ends_inside_a_packet(self) -> bool:
         last, name = self._last, self._container.format.name
