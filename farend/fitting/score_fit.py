@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from farend_collector.quality import scale
@@ -21,7 +22,7 @@ class Ratings:
 
     impairments: Values
     """Second by impairment."""
-    clips: Values
+    clips: NDArray[np.int64]
     """For each second, the number of its clip."""
     shares: Values
     """Each second's share of its clip, less what freezes and black take from it."""
@@ -33,7 +34,7 @@ class Ratings:
     def misses(self, weights: Values) -> Values:
         """Each clip's error, as a share of the ratings' spread."""
         seconds = scale.points(self.impairments @ weights) * self.shares
-        scores = np.bincount(self.clips.astype(int), seconds, len(self.ratings))
+        scores = np.bincount(self.clips, seconds, len(self.ratings))
         ratings = self.ratings
         if not self.in_points:
             scores, ratings = scores - scores.mean(), ratings - ratings.mean()

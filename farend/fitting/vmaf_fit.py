@@ -18,7 +18,6 @@ _MOST_CLIPS_FOR_SCALES = 600
 _USUAL_LOG_SCALE = -2.8
 _SCALE_PRIOR = 0.3
 _VMAF_CENTRE, _VMAF_SPREAD = 70.0, 25.0
-_RIDGE = 3e-4
 _SOURCE_RIDGE = 3.0
 
 
@@ -36,12 +35,12 @@ def fit_basis(descriptors: Values, vmaf: Values, sources: Sequence[str]) -> Basi
     )
 
 
-def fit_weights(terms: Values, vmaf: Values, sources: Sequence[str]) -> Values:
+def fit_weights(terms: Values, vmaf: Values, sources: Sequence[str], *, ridge: float) -> Values:
     """From each clip's mean terms. What all clips of a source have in common is not chased."""
     own = np.array(sources)[:, None] == np.unique(sources)
     design = np.concatenate([terms, own], 1)
-    ridge = np.r_[0.0, np.full(terms.shape[1] - 1, _RIDGE), np.full(own.shape[1], _SOURCE_RIDGE)]
-    weights: Values = np.linalg.solve(design.T @ design + np.diag(ridge), design.T @ vmaf)
+    ridges = np.r_[np.full(terms.shape[1], ridge), np.full(own.shape[1], _SOURCE_RIDGE)]
+    weights: Values = np.linalg.solve(design.T @ design + np.diag(ridges), design.T @ vmaf)
     return weights[: terms.shape[1]]
 
 

@@ -8,11 +8,14 @@ from farend_collector.quality.measurement import DamageMap, WorstRegion
 from farend_collector.quality.pairing import Grid
 from farend_shared import geometry
 from farend_shared.features import ACTIVITY, CELL_ERROR_STEP, CellByte
+from farend_shared.geometry import BASE_SHAPE
 from farend_shared.quantisers import MISSING, Values, wrapped_difference
 from farend_shared.video import VideoFormat
 
 _MAP_COLUMNS, _MAP_ROWS = 16, 8
-_DAMAGED_FROM = 0.5
+_LEAST_PLAIN = 0.6
+_TIMES_USUAL = 6.0
+_MARGIN, _MARGIN_OF_FINEST = 0.15, 0.7
 
 
 class Damage(NamedTuple):
@@ -22,8 +25,33 @@ class Damage(NamedTuple):
     """Whether the worst region stands out from the rest, as lost packets do and coding does not."""
 
 
-def distances(grid: Grid) -> Values:
-    """Time by row by column: how far each region is from the source, 1 being plainly wrong."""
+def damage(video: VideoFormat, grid: Grid) -> Damage:
+    squares = _squared_distances(grid)
+    for axis, most in ((1, BASE_SHAPE.rows), (2, BASE_SHAPE.columns)):
+        if squares.shape[axis] > most:  # Among thousands of tiny regions, some are always far off.
+            bounds = geometry.edges(squares.shape[axis], most)
+            sizes = np.expand_dims(np.diff(bounds), [other for other in range(3) if other != axis])
+            squares = np.add.reduceat(squares, bounds[:-1], axis) / sizes
+    cells = squares.max(0)
+    cells /= 1 + cells
+    rows, columns = cells.shape
+    row, column = divmod(int(cells.argmax()), columns)
+    area = grid.area
+    worst = WorstRegion(
+        left=round((area.left + area.width * column / columns) / video.width, 4),
+        top=round((area.top + area.height * row / rows) / video.height, 4),
+        right=round((area.left + area.width * (column + 1) / columns) / video.width, 4),
+        bottom=round((area.top + area.height * (row + 1) / rows) / video.height, 4),
+        damage=float(cells[row, column]),
+    )
+    return Damage(worst, _map(cells), _stands_out(squares))
+
+
+def _squared_distances(grid: Grid) -> Values:
+    """Time by row by column: how far each region is from the source, 1 being plainly wrong.
+
+    Each change is divided by the source's own activity, which masks it.
+    """
     source, output = grid.codes
     activity = ACTIVITY.decode(grid.codes[:, CellByte.SPATIAL :])
     spatial, temporal, chroma = activity[0]
@@ -37,23 +65,15 @@ def distances(grid: Grid) -> Values:
         + (np.maximum(temporal_change, 0) / (8 + temporal)) ** 2
         + (chroma_change / (10 + chroma / 2)) ** 2
     )
-    return np.sqrt(squares) * grid.visible
+    return squares * grid.visible
 
 
-def damage(video: VideoFormat, grid: Grid) -> Damage:
-    distance = distances(grid)
-    cells = -np.expm1(-(distance.max(0) ** 2))
-    rows, columns = cells.shape
-    row, column = divmod(int(cells.argmax()), columns)
-    area = grid.area
-    worst = WorstRegion(
-        left=round((area.left + area.width * column / columns) / video.width, 4),
-        top=round((area.top + area.height * row / rows) / video.height, 4),
-        right=round((area.left + area.width * (column + 1) / columns) / video.width, 4),
-        bottom=round((area.top + area.height * (row + 1) / rows) / video.height, 4),
-        damage=float(cells[row, column]),
-    )
-    return Damage(worst, _map(cells), worst.damage >= _DAMAGED_FROM)
+def _stands_out(squares: Values) -> bool:
+    ordered = np.sqrt(np.sort(squares, axis=None))
+    usual, worst = ordered[len(ordered) * 3 // 4], ordered[-1]
+    # The finer the grid, the further its worst cell strays by chance.
+    margin = _MARGIN + squares[0].size / BASE_SHAPE.cells * _MARGIN_OF_FINEST
+    return bool(worst > max(_LEAST_PLAIN, _TIMES_USUAL * usual + margin))
 
 
 def _map(cells: Values) -> DamageMap:

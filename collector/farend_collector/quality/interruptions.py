@@ -19,8 +19,9 @@ class Interruptions(NamedTuple):
     dropped: float
 
     @property
-    def hidden(self) -> float:
-        return self.frozen + self.black
+    def hides_most(self) -> bool:
+        """Whether the second can be scored even with no picture to compare."""
+        return self.frozen + self.black >= 0.5
 
     @property
     def costs(self) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Models: the fitted weights of a score and of the VMAF estimate, kept as versioned JSON."""
 
 import json
+import re
 from functools import cache, cached_property
 from importlib import resources
 from pathlib import Path
@@ -19,6 +20,7 @@ from farend_shared.text import read_text
 
 FORMAT = 1
 SHIPPED = ("farend", "wolf-pinson")
+_NUMBERS = re.compile(r"\[\n[-+.,e\d\s]+\]")
 
 Number = Annotated[float, Field(ge=-1e6, le=1e6)]
 Size = Annotated[float, Field(ge=0, le=1e6)]
@@ -97,6 +99,11 @@ class Model(Result):
     def weights_for(self, evidence: Evidence) -> dict[str, float]:
         level = evidence.rung if self.weights_follow == "rung" else evidence.cells
         return next((s for s in reversed(self.score) if s.least <= level), self.score[0]).weights
+
+    def to_json(self) -> str:
+        """Indented, with each list of numbers on one line."""
+        text = self.model_dump_json(indent=1, exclude_none=True)
+        return _NUMBERS.sub(lambda numbers: "".join(numbers[0].split()), text) + "\n"
 
     @property
     def estimator(self) -> VmafEstimator:

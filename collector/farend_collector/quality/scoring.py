@@ -14,9 +14,6 @@ from farend_shared.messages import OutputSlice, SourceSlice
 from farend_shared.profiles import profile_name
 from farend_shared.video import Region, VideoFormat
 
-_LEAST_HIDDEN = 0.5
-"""A second with no picture to compare is scored only if at least this much of it is a fault."""
-
 
 def measure(
     video: VideoFormat,
@@ -28,7 +25,7 @@ def measure(
     """Score the frames and layers that both ends have. None if there is nothing to go on."""
     paired = pair(video, region, source, output)
     faults = interruptions(source, output)
-    if paired is None and faults.hidden < _LEAST_HIDDEN:
+    if paired is None and not faults.hides_most:
         return None
     costs: dict[str, float] = {}
     details: dict[str, Any] = {}
@@ -48,7 +45,7 @@ def measure(
         grade=scale.grade(score),
         dmos=scale.dmos(score),
         causes=Causes(**costs, freezing=100 * freezing, black=100 * black),
-        weight=_seconds(video, source),
+        weight=duration_s(video, source),
         **details,
     )
 
@@ -84,7 +81,7 @@ def _details(
     return details
 
 
-def _seconds(video: VideoFormat, source: SourceSlice) -> float:
+def duration_s(video: VideoFormat, source: SourceSlice) -> float:
     """A clip's last slice can be a frame or two, which must not count as a whole second."""
     if source.frames + 1 >= video.frame_rate or not source.frames:
         return 1.0

@@ -1,0 +1,129 @@
+"""Reads a CSV manifest of clips and their ratings, as spreadsheets really save it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from farend_shared.errors import UsageError
+from farend_shared.text import read_text
+
+MAX_CLIPS = 10_000
+_DELIMITERS = ",;\t|"
+_MOST_LINES_ABOVE_HEADER = 20
+_NAMES = {
+    "reference": ("reference", "ref"),
+    "output": ("output", "distorted", "processed"),
+    "rating": ("rating", "mos", "dmos", "score"),
+    "source": ("source", "scene"),
+    "system": ("system", "hrc", "distortion"),
+    "vmaf": ("vmaf",),
+}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
+_LARGEST_RATING = 1e9
+
+
+@dataclass(frozen=True)
+class Entry:
+    reference: Path
+    output: Path
+    source: str
+    """Clips of one source are held out together."""
+    system: str | None = None
+    rating: float | None = None
+    vmaf: float | None = None
+
+
+def read_manifest(path: Path, *, rating_column: str | None = None) -> list[Entry]:
+    """The manifest's rows. Its paths are relative to its own folder, and must exist."""
+    names = _NAMES | ({"rating": (_heading(rating_column),)} if rating_column else {})
+    header, rows = _table(path)
+    columns = {field: _column(path, header, field, aliases) for field, aliases in names.items()}
+    if rating_column and columns["rating"] is None:
+        raise UsageError(f"{path} has no column named {rating_column!r}")
+    entries: list[Entry] = []
+    for line, cells in rows:
+        if len(entries) == MAX_CLIPS:
+            raise UsageError(f"{path} has more than {MAX_CLIPS} clips")
+        where = f"{path}, line {line}"
+        if any(cells[len(header) :]):
+            raise UsageError(f"{where} has more cells than the header; quote any that hold a comma")
+        cells += [""] * len(header)
+        found = {field: cells[column] for field, column in columns.items() if column is not None}
+        entries.append(_entry(found, path.parent, where))
+    if not entries:
+        raise UsageError(f"{path} lists no clips")
+    return entries
+
+
+def _table(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The header is the first row that names both videos, whatever separates its cells."""
+    text = read_text(path)
+    for delimiter in _DELIMITERS:
+        rows = _rows(path, text, delimiter)
+        for line, cells in rows:
+            header = [_heading(cell) for cell in cells]
+            if all(set(_NAMES[field]) & set(header) for field in ("reference", "output")):
+                return header, (row for row in rows if list(map(_heading, row[1])) != header)
+            if line > _MOST_LINES_ABOVE_HEADER:
+                break
+    raise UsageError(f"{path} needs a header row with the columns reference, output and rating")
+
+
+def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
+            if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise UsageError(f"{path}, line {reader.line_num}: {error}") from None
+
+
+def _heading(cell: str) -> str:
+    return re.sub(r"[\s_]+", " ", cell).strip(" #").casefold()
+
+
+def _column(path: Path, header: list[str], field: str, names: tuple[str, ...]) -> int | None:
+    found = [number for number, heading in enumerate(header) if heading in names]
+    if field == "rating" and len(found) > 1:
+        headings = " and ".join(header[number] for number in found)
+        raise UsageError(f"{path} has ratings in both {headings}; choose one with --rating-column")
+    return min(found, key=lambda number: names.index(header[number]), default=None)
+
+
+def _entry(cells: dict[str, str], folder: Path, where: str) -> Entry:
+    reference, output = (
+        _file(cells[name], name, folder, where) for name in ("reference", "output")
+    )
+    rating, vmaf = (
+        _number(cells[name], name, where) if name in cells else None for name in ("rating", "vmaf")
+    )
+    source = cells.get("source") or str(reference.resolve())
+    return Entry(reference, output, source, cells.get("system") or None, rating, vmaf)
+
+
+def _file(cell: str, column: str, folder: Path, where: str) -> Path:
+    if not cell:
+        raise UsageError(f"{where} has no {column}")
+    for spelling in (cell, cell.replace("\\", "/")):
+        try:
+            if (path := folder / Path(spelling).expanduser()).is_file():
+                return path
+        except (OSError, RuntimeError):
+            break
+    raise UsageError(f"{where}: there is no file {cell[:200]!r}; paths start from {folder}")
+
+
+def _number(cell: str, column: str, where: str) -> float:
+    if not cell:
+        raise UsageError(f"{where} has no {column}; give it one, or remove the row")
+    spelled = cell.replace("−", "-")
+    value = float(spelled.replace(",", ".")) if _NUMBER.fullmatch(spelled) else math.inf
+    if abs(value) > _LARGEST_RATING:
+        raise UsageError(f"{where}: the {column} {cell[:40]!r} is not a number like 3.5 or 3,5")
+    return value

@@ -1,0 +1,40 @@
+"""Adapts a model to a user's clips. It moves from its base only as far as they give it cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from farend.fitting import score_fit, vmaf_fit
+from farend.fitting.samples import Sample, rated
+from farend_collector.quality import Model
+from farend_collector.quality.evidence import Evidence
+from farend_collector.quality.model import ScoreWeights, VmafEstimator
+
+_VMAF_RIDGE = 0.3
+
+
+def refit(base: Model, samples: Sequence[Sample]) -> Model:
+    """Fit the score to the clips' ratings, and the estimate of VMAF to their VMAF, if given."""
+    typical = next(second.evidence for second in samples[0].seconds() if second.evidence)
+    changes: dict[str, object] = {}
+    ratings = [s.entry.rating for s in samples if s.entry.rating is not None]
+    if ratings:
+        prior = base.weights_for(typical)
+        weights = score_fit.fit_weights([rated(samples, ratings, prior)], prior)
+        changes["score"] = [ScoreWeights(least=1, weights=weights)]
+    if samples[0].entry.vmaf is not None:
+        changes["vmaf"] = _corrected(base.estimator, samples, typical)
+    return base.model_copy(update=changes)
+
+
+def _corrected(base: VmafEstimator, samples: Sequence[Sample], typical: Evidence) -> VmafEstimator:
+    terms = np.array([sample.mean_terms(base.basis) for sample in samples])
+    estimates = np.clip(terms @ base.weights_for(typical.rung).weights, 0, 100)
+    misses = np.array([sample.entry.vmaf for sample in samples]) - estimates
+    sources = [sample.entry.source for sample in samples]
+    correction = vmaf_fit.fit_weights(terms, misses, sources, ridge=_VMAF_RIDGE)
+    rungs = [
+        rung.model_copy(update={"weights": (rung.weights + correction).round(4).tolist()})
+        for rung in base.rungs
+    ]
+    return VmafEstimator(basis=base.basis, rungs=rungs)

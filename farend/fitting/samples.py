@@ -1,0 +1,130 @@
+"""Clips as the two probes saw them, ready to be scored by any model at any coarser rung."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from farend.comparison import Recording, record
+from farend.fitting.manifest import Entry
+from farend.fitting.score_fit import Ratings
+from farend.lab.full_reference import decoded_frames, full_reference
+from farend_collector.ingest.scoring import MEASURED_STATES
+from farend_collector.quality import Model, measure, pool, terms
+from farend_collector.quality.evidence import Evidence, gather
+from farend_collector.quality.interruptions import interruptions
+from farend_collector.quality.measurement import Measurement
+from farend_collector.quality.model import Basis
+from farend_collector.quality.pairing import pair
+from farend_collector.quality.scoring import duration_s
+from farend_shared.errors import MediaError
+from farend_shared.messages import MAX_LAYERS, OutputSlice, SourceSlice
+from farend_shared.quantisers import Values
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Second:
+    evidence: Evidence | None
+    """None where a freeze or black hid the whole of it."""
+    weight: float
+    seen: float
+    """The share of the picture's score that interruptions leave."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    entry: Entry
+    recording: Recording
+    psnr_db: float | None = None
+    _seconds: dict[int, list[Second]] = field(default_factory=dict, init=False)
+
+    def scored(self, model: Model, layers: int = MAX_LAYERS) -> Measurement | None:
+        """What `compare` would report."""
+        video, region, _ = self.recording
+        seconds = [measure(video, region, *both, model) for both in self._pairs(layers)]
+        measured = [second for second in seconds if second]
+        return pool(measured) if measured else None
+
+    def seconds(self, layers: int = MAX_LAYERS) -> list[Second]:
+        if layers not in self._seconds:
+            video, region, _ = self.recording
+            self._seconds[layers] = []
+            for source, output in self._pairs(layers):
+                paired, faults = pair(video, region, source, output), interruptions(source, output)
+                if paired or faults.hides_most:
+                    evidence = gather(video, paired) if paired else None
+                    seen = 1 - sum(faults.costs)
+                    self._seconds[layers].append(Second(evidence, duration_s(video, source), seen))
+        return self._seconds[layers]
+
+    def descriptors(self, layers: int = MAX_LAYERS) -> tuple[Values, Values]:
+        """Those of each second that has a picture, and each one's share of the clip."""
+        seconds = [(s.evidence, s.weight) for s in self.seconds(layers) if s.evidence]
+        weights = np.array([weight for _, weight in seconds])
+        return np.array([terms.descriptors(found) for found, _ in seconds]), weights / weights.sum()
+
+    def mean_terms(self, basis: Basis, layers: int = MAX_LAYERS) -> Values:
+        descriptors, shares = self.descriptors(layers)
+        return shares @ basis.expand(descriptors)
+
+    def has_picture(self, layers: int = MAX_LAYERS) -> bool:
+        return any(second.evidence for second in self.seconds(layers))
+
+    def _pairs(self, layers: int) -> Iterable[tuple[SourceSlice, OutputSlice]]:
+        for source, output in self.recording.pairs:
+            if output.state in MEASURED_STATES:
+                yield source, output.model_copy(update={"layers": output.layers[:layers]})
+
+
+def measure_entries(
+    entries: Sequence[Entry], *, bandwidth: str, calibrate: bool, region: str | None, label: bool
+) -> list[Sample]:
+    """Run each clip through both probes, and with `label` through libvmaf. Some may not lock."""
+    samples = []
+    for number, entry in enumerate(entries, 1):
+        _log.info("Measuring %d of %d: %s", number, len(entries), entry.output)
+        recording = record(
+            entry.reference, entry.output, bandwidth=bandwidth, calibrate=calibrate, region=region
+        )
+        sample = Sample(entry, recording)
+        if not sample.has_picture():
+            _log.warning("%s is left out: none of it matched %s.", entry.output, entry.reference)
+        else:
+            samples.append(_labelled(sample) if label and entry.vmaf is None else sample)
+    return samples
+
+
+def _labelled(sample: Sample) -> Sample:
+    entry = sample.entry
+    found = [output.calibration for _, output in sample.recording.pairs if output.calibration]
+    if any(one.delay_frames or one.shift_x or one.shift_y for one in found):
+        raise MediaError(
+            f"{entry.output} is delayed or shifted, so libvmaf would compare the wrong pictures:"
+            " align it, or give its VMAF in a vmaf column"
+        )
+    frames = zip(decoded_frames(entry.reference), decoded_frames(entry.output), strict=False)
+    vmaf, psnr_db = full_reference(frames)
+    return Sample(replace(entry, vmaf=vmaf), sample.recording, psnr_db)
+
+
+def rated(
+    samples: Sequence[Sample],
+    ratings: Sequence[float],
+    names: Iterable[str],
+    layers: int = MAX_LAYERS,
+) -> Ratings:
+    """The named impairments of every second, beside each clip's rating."""
+    names = list(names)
+    rows, clips, shares = [], [], []
+    for number, sample in enumerate(samples):
+        seconds = sample.seconds(layers)
+        total = sum(second.weight for second in seconds)
+        for second in seconds:
+            found = terms.impairments(second.evidence) if second.evidence else {}
+            rows.append([found.get(name, 0.0) for name in names])
+            clips.append(number)
+            shares.append(second.seen * second.weight / total)
+    return Ratings(np.array(rows), np.array(clips), np.array(shares), np.array(ratings))
