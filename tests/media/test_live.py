@@ -15,7 +15,7 @@ import pytest
 
 from farend_probe.media import SourceOptions, backlog, open_source, receiver
 from farend_probe.picture import NoSignal, Picture
-from farend_shared.errors import MediaError
+from farend_shared.errors import MediaError, UsageError
 from tests.media.clips import H264, assert_same_pictures, convert, read, steps_s
 from tests.media.senders import from_second, in_background, send_udp, streaming, web_server
 from tests.support import free_port, need, started, wait_for
@@ -149,6 +149,17 @@ def test_a_recording_on_a_web_server_is_read_like_a_file(
         assert source.rewindable and not source.live
         assert_same_pictures(list(source), read(transport_stream)[0])
         assert source.notes == ()
+
+
+def test_a_reader_that_needs_an_end_waits_for_nothing(transport_stream, tmp_path):
+    growing = convert(transport_stream, tmp_path / "live.m3u8", "-c copy -hls_flags omit_endlist")
+    with web_server(tmp_path) as url:
+        for endless in (growing, f"{url}/live.m3u8", f"udp://127.0.0.1:{free_port()}"):
+            with pytest.raises(UsageError, match="has no end"):
+                read(endless, must_end=True)
+        with pytest.raises(MediaError, match=r"missing\.ts: .*404"):
+            read(f"{url}/missing.ts", must_end=True)
+        assert len(read(f"{url}/live0.ts", must_end=True)[0]) == 50
 
 
 def test_realtime_never_runs_ahead_of_the_clock(short_clip):

@@ -4,14 +4,18 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from farend_probe.media.demuxing import open_demuxer
 from farend_probe.media.live import LiveSource
 from farend_probe.media.location import Kind, Location, locate
+from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
 from farend_probe.media.pacing import Paced
 from farend_probe.media.pipes import find_ffmpeg
 from farend_probe.media.receiver import Receiver
 from farend_probe.media.recording import Recording
+from farend_probe.media.stopping import Stop
 from farend_probe.picture import Source
+from farend_shared.errors import MediaError, UsageError
 
 _FIRST_LOOK_S = 4.0
 
@@ -38,6 +42,9 @@ def open_source(
 def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
     if place.kind is Kind.FILE:
         return stack.enter_context(closing(Recording(place, options)))
+    if options.must_end and place.kind is not Kind.PIPE:
+        _check_that_it_ends(place, options)
+        return stack.enter_context(closing(Recording(place, options)))
     if place.kind is Kind.RELAYED:
         find_ffmpeg(place.scheme)
     receiver = Receiver(place, options)
@@ -49,3 +56,14 @@ def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
             receiver.close()
             return stack.enter_context(closing(Recording(place, options)))
     return LiveSource(receiver)
+
+
+def _check_that_it_ends(place: Location, options: SourceOptions) -> None:
+    if place.scheme.startswith("http"):
+        try:
+            with open_demuxer(place, options, Notes(), Stop()) as demuxer:
+                if demuxer.has_an_end:
+                    return
+        except MediaError as error:
+            raise MediaError(f"{place.shown}: {error}") from None
+    raise UsageError(f"{place.shown} is live and has no end: use `farend probe` for it")

@@ -18,6 +18,8 @@ class SourceOptions:
 
     realtime: bool = False
     """Play a recording at its own pace, as if it were live."""
+    must_end: bool = False
+    """Refuse a source that has no end, and do not wait for one that is missing."""
     programme: int | None = None
     """The programme number (service id) in a multiplex."""
     stream: int | None = None
