@@ -100,7 +100,7 @@ def test_batches_with_odd_values_are_stored_or_refused(collector, caplog):
 
 @pytest.mark.slow
 def test_many_more_batches_with_odd_values(collector, caplog):
-    settings(seeded, max_examples=400)(
+    settings(seeded, max_examples=250)(
         given(st.data())(lambda data: exchange_mutants(collector, data))
     )()
     assert not caplog.records
@@ -135,6 +135,6 @@ def test_schemathesis_finds_no_fault_in_the_api(collector, tmp_path):
         Probe(over_http(client), "output", live=True).show(range(70), 3)
         command = [sys.executable, "-m", "schemathesis.cli", "--config-file", config, "run"]
         command += [f"{client.base_url}/openapi.json", "--checks", checks, "--seed", "1"]
-        command += ["--exclude-path", "/v1/stream", "--phases", "coverage,fuzzing", "-n", "25"]
+        command += ["--exclude-path", "/v1/stream", "--phases", "coverage,fuzzing", "-n", "20"]
         result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr

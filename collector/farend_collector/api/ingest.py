@@ -23,7 +23,8 @@ MAX_WAITING = 2_000
 MAX_WAITING_BYTES = 128 * 2**20
 BODY_TIMEOUT_S = 120
 _UNHEALTHY_S = 10
-_MSGPACK = {wire.CONTENT_TYPE: {"schema": {"type": "string", "format": "binary"}}}
+_BYTES = {"schema": {"type": "string", "format": "binary"}}
+_STORED = {"description": "The batch is stored.", "content": {wire.CONTENT_TYPE: _BYTES}}
 
 
 class Desk:
@@ -96,14 +97,14 @@ def router(desk: Desk) -> APIRouter:
     @routes.post(
         INGEST_PATH,
         response_class=Response,
-        responses={**PROBLEMS, 200: {"description": "The batch is stored.", "content": _MSGPACK}},
+        responses={**PROBLEMS, 200: _STORED},
         openapi_extra={
-            "requestBody": {"required": True, "content": _MSGPACK},
+            "requestBody": {"required": True, "content": {"application/octet-stream": _BYTES}},
             "security": [{"HTTPBearer": []}],
         },
     )
     async def ingest(request: Request) -> Response:
-        """Take a probe's batch. The reply comes only once the batch is durable."""
+        """Take a probe's msgpack batch, of any content type. The reply means that it is durable."""
         return await desk.serve(request)
 
     return routes

@@ -19,6 +19,7 @@ from farend_shared.errors import StoreError, UsageError
 WAIT_S = 10
 """The longest wait for a connection or a lock."""
 
+_POOL = {"pool_size": 10, "max_overflow": 5, "pool_timeout": WAIT_S, "pool_use_lifo": True}
 _SQLITE_SETTINGS = (
     "PRAGMA journal_mode = WAL",
     "PRAGMA synchronous = FULL",  # an acknowledged batch must outlive a power cut
@@ -146,7 +147,7 @@ def parse_location(location: str) -> URL:
 def _sqlite(url: URL) -> Engine:
     # The driver's own transaction handling is off: it would begin too late for a snapshot.
     options = {"isolation_level": None, "check_same_thread": False, "timeout": WAIT_S}
-    engine = create_engine(url, connect_args=options, pool_timeout=WAIT_S, pool_use_lifo=True)
+    engine = create_engine(url, connect_args=options, **_POOL)
     _on_connect(engine, _SQLITE_SETTINGS)
     return engine
 
@@ -154,7 +155,7 @@ def _sqlite(url: URL) -> Engine:
 def _postgresql(url: URL) -> Engine:
     defaults = {"connect_timeout": "5", "tcp_user_timeout": "20000", "application_name": "farend"}
     try:
-        engine = create_engine(url.set(query={**defaults, **url.query}), pool_timeout=WAIT_S)
+        engine = create_engine(url.set(query={**defaults, **url.query}), **_POOL)
     except ImportError:
         raise UsageError("PostgreSQL needs its driver: pip install 'farend[postgres]'") from None
     _on_connect(engine, _POSTGRESQL_SETTINGS)

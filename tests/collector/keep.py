@@ -1,0 +1,68 @@
+"""At a release, write down what later ones must honour: python -m tests.collector.keep VERSION"""
+
+import json
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from benchmarks.traffic import Probe, output_slice, source_slice
+from farend_collector import Collector, tokens
+from farend_collector.api.app import create_app
+from farend_collector.control_room import load_alarm_settings
+from farend_collector.control_room.alarms.monitor import Monitor
+from farend_collector.history.upkeep import Retention, tidy
+from farend_shared import wire
+from farend_shared.messages import Detection, FaultKind
+from tests.collector.support import Clock, fault, served
+
+KEPT = Path(__file__).parent / "kept"
+QUESTIONS = (
+    "/v1/channels",
+    "/v1/alarms",
+    "/v1/channels/file/points/output/report",
+    "/v1/channels/news/points/output/report?max_entries=4",
+    "/v1/channels/news/points/output/timeline?from=3598&to=3603&detail=true",
+)
+
+
+def fill(collector, clock):
+    """Rows in every table that ingest, upkeep and alarms write."""
+    Probe(collector.exchange, channel="file").feed(range(3), ended=True)
+    Probe(collector.exchange, "output", "file").show(range(4), 4, detection=Detection(flats=2))
+    live = {"live": True, "epoch_ms": collector.now_ms() - 3_600_000}
+    near, far = Probe(collector.exchange, **live), Probe(collector.exchange, "output", **live)
+    monitor = Monitor(collector, load_alarm_settings(None))
+    for index in range(3596, 3606):
+        clock.now_s += 1
+        near.feed([index])
+        far.show([index], 3, faults=fault(FaultKind.FREEZE) if index > 3599 else ())
+        monitor.run_round()
+    list(tidy(collector.store, Retention(), collector.now_ms()))
+
+
+def main(version):
+    folder, clock = KEPT / version, Clock()
+    folder.mkdir(parents=True)
+    with Collector(str(folder / "farend.sqlite"), clock=clock) as collector:
+        fill(collector, clock)
+        token = tokens.create(collector.store, "kept", tokens.Role.ADMIN, [], collector.now_ms())
+        with served(collector) as client:
+            client.headers["Authorization"] = f"Bearer {token}"
+            answers = {path: client.get(path).raise_for_status().json() for path in QUESTIONS}
+        document = create_app(collector).openapi()
+    with closing(sqlite3.connect(folder / "farend.sqlite")) as database:
+        database.executescript("PRAGMA journal_mode = DELETE; PRAGMA page_size = 1024; VACUUM")
+    # One batch meets a stored output slice, and the other a stored source slice.
+    batches = (
+        Probe(None, channel="file").batch(source_slices=(source_slice(3),)),
+        Probe(None, "later", "file").batch(output_slices=(output_slice(0),)),
+    )
+    expected = {"now_s": clock.now_s, "token": token, "answers": answers}
+    expected["batches"] = [wire.encode(batch).hex() for batch in batches]
+    for name, content in (("expected", expected), ("openapi", document)):
+        (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
