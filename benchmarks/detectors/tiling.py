@@ -27,6 +27,7 @@ PAPER_ROWS = {
     "Blur": ((3.21, 19.6), (0.04, 0.42, 0.36, -0.06)),
 }
 """The printed (g_hv, g_hv′), and the printed parameters."""
+_SAMPLE_SIZES = (16_000, 30_000)
 _NAMES = ("P_hv1", "P_hv2", "P_hv2′", "P_hv4")
 _JPEG_LUMA_TABLE = np.array(
     [
@@ -70,9 +71,11 @@ IMPAIRMENTS: dict[str, Callable[[Plane], Plane]] = {
 }
 
 
-def compare(sources: Sequence[Plane], outputs: Sequence[Plane], *, exact: bool = True) -> Tiling:
+def compare(
+    sources: Sequence[Plane], outputs: Sequence[Plane], pixels: int | None = None
+) -> Tiling:
     """The parameters of the frames' mean features."""
-    measure = partial(edge_energy, pixels=None) if exact else edge_energy
+    measure = partial(edge_energy, pixels=pixels)
     source, output = (np.mean(list(map(measure, end)), axis=0) for end in (sources, outputs))
     return tiling_parameters(tuple(source), tuple(output))
 
@@ -105,23 +108,19 @@ def _show_pictures() -> None:
 
 
 def _show_sampling() -> None:
-    exact, sampled = [], []
+    clips = []
     for path in sorted(corpus_folder().glob("footage/*_*")):
         frames = read_frames(path, 24)
         decoded = through_codec(frames, "mpeg2video", fixed_quantiser(20))
         ends = [frame.y for frame in frames], [picture.y for picture in decoded]
-        exact.append(values(compare(*ends)))
-        sampled.append(values(compare(*ends, exact=False)))
-    errors = np.abs(np.subtract(sampled, exact))
-    print_table(
-        f"Sampled against exact: 24 frames of {len(exact)} clips, MPEG-2 at quantiser 20",
-        ["", *_NAMES],
-        [
-            ["Median size, exact", *np.median(np.abs(exact), axis=0)],
-            ["Median error", *np.median(errors, axis=0)],
-            ["Largest error", *errors.max(axis=0)],
-        ],
-    )
+        clips.append([values(compare(*ends, pixels)) for pixels in (None, *_SAMPLE_SIZES)])
+    exact, *sampled = np.swapaxes(clips, 0, 1)
+    rows = [["Median size, exact", *np.median(abs(exact), axis=0)]]
+    for pixels, errors in zip(_SAMPLE_SIZES, abs(sampled - exact), strict=True):
+        rows.append([f"Median error, {pixels} pixels", *np.median(errors, axis=0)])
+        rows.append([f"Largest error, {pixels} pixels", *errors.max(axis=0)])
+    title = f"Sampled against exact: 24 frames of {len(clips)} clips, MPEG-2 at quantiser 20"
+    print_table(title, ["", *_NAMES], rows)
 
 
 def main() -> None:

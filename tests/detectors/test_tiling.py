@@ -57,7 +57,7 @@ def test_blocking_and_blur_are_told_apart_in_photographs(corpus):
 def test_sampled_lines_agree_with_all_pixels():
     sources = [frame.y for frame in Scene(960, 540, rate=2).frames(3)]
     outputs = [jpeg(luma, 15) for luma in sources]
-    sampled, exact = (values(compare(sources, outputs, exact=exact)) for exact in (False, True))
+    sampled, exact = (values(compare(sources, outputs, pixels)) for pixels in (30_000, None))
     assert sampled == pytest.approx(exact, abs=0.08)
 
 
