@@ -16,7 +16,7 @@ from benchmarks.traffic import Probe
 from farend_collector import Collector
 from farend_collector.history.rollups import HOUR
 from farend_collector.history.upkeep import Retention, tidy
-from farend_collector.store.schema import hours, minutes, pairings, seconds
+from farend_collector.store.schema import hours, minutes, pairings, seconds, source_slices
 
 LONG_CHANNEL = "channel-000"
 POINT = "output"
@@ -76,6 +76,13 @@ def _cpu_s(work: Callable[[], object]) -> float:
     return min(timings)
 
 
+def _print_sizes(collector: Collector) -> None:
+    with collector.store.reading() as connection:
+        for column in (source_slices.c.body, seconds.c.detail, minutes.c.digest):
+            size = connection.scalar(select(func.avg(func.length(column))))
+            print(f"{f'a row of {column.table.name}':40}{size:6.0f} bytes packed")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=200)
@@ -98,6 +105,7 @@ def main() -> None:
             }
             for name, answer in answers.items():
                 print(f"{name:40}{1000 * _cpu_s(answer):6.0f} ms of CPU")
+            _print_sizes(collector)
 
 
 if __name__ == "__main__":

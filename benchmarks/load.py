@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sqlalchemy import func, select
+from sqlalchemy import Connection, func, select, text
 
 from benchmarks.processes import running
 from farend.comparison import Job
@@ -140,6 +140,15 @@ def cpu_s(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def backends_cpu_s(connection: Connection) -> float | None:
+    """What PostgreSQL has spent on the collectors' connections, if it runs on this machine."""
+    ours = "SELECT pid FROM pg_stat_activity WHERE datname = current_database()"
+    try:
+        return sum(map(cpu_s, connection.scalars(text(ours))))
+    except FileNotFoundError:
+        return None
+
+
 def start_collectors(stack: ExitStack, database: str, count: int) -> dict[int, int]:
     """Their ports by process id."""
     cores, ports = os.sched_getaffinity(0), {}
@@ -172,6 +181,7 @@ def main() -> None:
         used_s = [cpu_s(pid) - before_s[pid] for pid in ports]
         with Collector(database) as collector, collector.store.reading() as connection:
             scored = connection.scalar(select(func.count(seconds.c.score)))
+            database_s = None if collector.store.is_sqlite else backends_cpu_s(connection)
     duration_s = rounds * INTERVAL_S
     median, high, most = np.percentile(latencies_s, (50, 99, 100))
     print(f"scored      {scored} of {options.channels * duration_s} seconds")
@@ -180,6 +190,8 @@ def main() -> None:
     print(
         f"cost        {1000 * sum(used_s) / options.channels / duration_s:.2f} ms a channel-second"
     )
+    if database_s is not None:
+        print(f"PostgreSQL  {database_s / duration_s:.0%} of a core")
     print(f"machine     load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
 
 

@@ -1,12 +1,11 @@
 """The routes that give channels, points and their history."""
 
 from typing import Annotated, Literal
-from urllib.parse import quote
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from farend_collector.api.access import Admin, Reader
-from farend_collector.api.csv_timeline import to_csv
+from farend_collector.api.csv_timeline import file_name, to_csv
 from farend_collector.api.problems import PROBLEMS
 from farend_collector.collector import Collector
 from farend_collector.history.present import MAX_RECENT_S
@@ -80,7 +79,7 @@ def get_timeline(
     wants_csv = form == "csv" if form else request.headers.get("accept", "").startswith("text/csv")
     if not wants_csv:
         return timeline
-    disposition = f"attachment; filename*=UTF-8''{quote(f'{channel}-{point}.csv')}"
+    disposition = f'attachment; filename="{file_name(timeline)}"'
     return Response(to_csv(timeline), 200, {"Content-Disposition": disposition}, "text/csv")
 
 

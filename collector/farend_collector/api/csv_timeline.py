@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 
 from farend_collector.results import DetailedEntry, Timeline
 
@@ -12,6 +13,12 @@ def to_csv(timeline: Timeline) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
-    wanted = set(COLUMNS)
-    writer.writerows(entry.model_dump(mode="json", include=wanted) for entry in timeline.timeline)
+    for entry in timeline.timeline:
+        cells = entry.model_dump(mode="json", include=set(COLUMNS)).items()
+        writer.writerow({name: round(v, 3) if isinstance(v, float) else v for name, v in cells})
     return text.getvalue()
+
+
+def file_name(timeline: Timeline) -> str:
+    """Plain ASCII, which every client saves as it is."""
+    return re.sub(r"[^A-Za-z0-9.-]", "_", f"{timeline.channel}-{timeline.point}.csv")
