@@ -17,6 +17,7 @@ from farend.lab.scene import Scene
 from tests.support import free_port, started
 
 LOOPBACK = "127.0.0.1"
+PLAIN_HTTP = {"timeout": 60, "trust_env": False, "verify": False}  # No certificates to load.
 
 
 def make_clips(folder, seconds, *, size=(176, 144), rate=25, delay_frames=12):
@@ -54,7 +55,7 @@ class CollectorProcess:
         self.__enter__()
 
     def get(self, path, **query):
-        reply = httpx.get(f"{self.url}/v1/{path}", params=query, timeout=60, trust_env=False)
+        reply = httpx.get(f"{self.url}/v1/{path}", params=query, **PLAIN_HTTP)
         return None if reply.status_code == 404 else reply.raise_for_status().json()
 
     def report(self, channel):
@@ -65,8 +66,9 @@ class CollectorProcess:
         return found["timeline"] if found else []
 
 
-def probe(role, clip, url, channel, *options):
-    return started("probe", role, clip, "--collector", url, "--channel", channel, *options)
+def probe(role, source, url, channel, *options, **process_options):
+    arguments = ["probe", role, source, "--collector", url, "--channel", channel, *options]
+    return started(*arguments, **process_options)
 
 
 @contextmanager
@@ -118,9 +120,7 @@ def counting_proxy(port):
 def forward(url, body):
     """A collector's status and reply, or the 502 that a proxy gives when there is none."""
     try:
-        reply = httpx.post(
-            f"{url}/v1/ingest", content=body, timeout=60, trust_env=False, verify=False
-        )
+        reply = httpx.post(f"{url}/v1/ingest", content=body, **PLAIN_HTTP)
     except httpx.TransportError:
         return 502, b""
     return reply.status_code, reply.content

@@ -12,6 +12,8 @@ _SLOW_EXCHANGES = 2
 _FAST_EXCHANGES = 3
 _LEAST_WORTH_S = 0.5
 """An exchange smaller than so much of the steady traffic says nothing about the link's rate."""
+_LEAP_MARGIN = 4
+"""A climb skips rungs where the link shows so many times their rate."""
 _TIMER_NOISE_S = 0.002
 _FIRST_HOLD_S = 4.0
 _LONGEST_HOLD_S = 300.0
@@ -19,7 +21,7 @@ _RELAPSE_S = 30.0
 
 
 class Adaptation:
-    """Steps down the ladder at once when the link is too slow, and climbs back rung by rung."""
+    """Steps down the ladder at once when the link is too slow, and climbs back with care."""
 
     def __init__(self, budget_bps: int) -> None:
         self._budget_bps = budget_bps
@@ -82,7 +84,8 @@ class Adaptation:
         carried_bps = max(self._fast_bps)
         if now_s - self._changed_s >= self._hold_s and carried_bps >= RUNGS[self.layers].budget_bps:
             self._climbed_s = now_s
-            self._move(self.layers + 1, carried_bps, now_s)
+            surely = min(rungs_within(carried_bps / _LEAP_MARGIN), self._top)
+            self._move(max(self.layers + 1, surely), carried_bps, now_s)
 
     def _move(self, layers: int, carried_bps: float, now_s: float) -> None:
         self.layers = layers

@@ -1,0 +1,158 @@
+"""Real probes in real time, while their links and their processes fail."""
+
+import subprocess
+import time
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from statistics import fmean
+
+import pytest
+
+import farend
+from farend.bad_link.conditions import Conditions, Outage
+from farend.bad_link.relay import Address, Relay
+from farend.demo.chain import y4m_frame, y4m_header
+from farend.lab.scene import Scene
+from farend_probe.uplink.spool import Kind, Spool, spool_path
+from tests.support import wait_for
+from tests.uplink.rig import LOOPBACK, CollectorProcess, make_clips, probe, probes
+
+pytestmark = pytest.mark.slow
+
+SCENE = Scene(176, 144, rate=25)
+
+
+@pytest.fixture
+def collector(tmp_path):
+    with CollectorProcess(tmp_path / "farend.db") as process:
+        yield process
+
+
+@contextmanager
+def two_links(collector):
+    target = Address(LOOPBACK, collector.port)
+    with ExitStack() as stack:
+        yield [stack.enter_context(Relay(Address(LOOPBACK, 0), target, Conditions())) for _ in "io"]
+
+
+def urls(links):
+    return [f"http://{link.address}" for link in links]
+
+
+def cut(link, length_s):
+    link.conditions = Conditions(outages=(Outage(link.elapsed_s, length_s),))
+
+
+def scored(timeline):
+    return {int(entry["t_s"]): entry for entry in timeline if entry["score"] is not None}
+
+
+def wait_for_a_score(collector, channel, second=2):
+    wait_for(lambda: max(scored(collector.timeline(channel)), default=0) >= second, 120, 0.5)
+
+
+def test_a_minute_s_outage_leaves_the_timeline_of_an_undisturbed_run(collector, tmp_path):
+    seconds = 72
+    clips = make_clips(tmp_path, seconds)
+    # The 24k profile, with room to catch up in half a minute.
+    options = ["--realtime", "--bandwidth", "63k"]
+    with (
+        two_links(collector) as links,
+        probes(clips, [collector.url] * 2, "calm", *options),
+        probes(clips, urls(links), "cut", *options),
+    ):
+        wait_for_a_score(collector, "cut")
+        for link in links:
+            cut(link, 60)
+        time.sleep(30)
+        assert collector.get("channels/cut/points/output")["state"] == "silent"
+
+    calm, disturbed = (
+        [(e["t_s"], e["state"], e["score"], e["delay_frames"]) for e in collector.timeline(channel)]
+        for channel in ("calm", "cut")
+    )
+    assert sum(score is not None for _, _, score, _ in calm) >= seconds - 1
+    assert disturbed == calm
+    assert max(link.forward.peak_bps for link in links) <= 63_000
+
+
+def test_a_link_squeezed_to_10k_and_released_keeps_a_score_for_every_second(collector, tmp_path):
+    seconds = 56
+    clips = make_clips(tmp_path, seconds, size=(320, 180))
+    with (
+        two_links(collector) as links,
+        probes(clips, urls(links), "news", "--realtime", "--bandwidth", "256k"),
+    ):
+        wait_for_a_score(collector, "news", 4)
+        for link in links:
+            link.conditions = replace(link.conditions, bandwidth_bps=10_000)
+        wait_for_a_score(collector, "news", 24)  # Scores come while the link is still squeezed.
+        assert collector.get("channels/news")["input"]["profile"] in ("4.8k", "10k")
+        for link in links:
+            link.conditions = Conditions()
+
+    entries = scored(collector.timeline("news"))
+    assert set(entries) >= set(range(1, seconds))
+    profiles = {second: entry["measurement"]["profile"] for second, entry in entries.items()}
+    assert (profiles[2], profiles[seconds - 2]) == ("256k", "256k")
+    unsqueezed = scored(farend.compare(*clips, bandwidth="256k").to_dict()["timeline"])
+    changes = [
+        entry["score"] - unsqueezed[second]["score"]
+        for second, entry in entries.items()
+        if profiles[second] != "256k"
+    ]
+    print(*profiles.values(), "\nchanges of score:", *(f"{change:+.1f}" for change in changes))
+    assert abs(fmean(changes)) < 5
+
+
+class FedProbe:
+    """A live probe that sees the scene as the test pipes it in, however slow the machine."""
+
+    def __init__(self, stack, role, url, spool):
+        options = ["--bandwidth", "250k", "--spool", spool]
+        arguments = (role, "-", url, "news", *options)
+        self.process = stack.enter_context(probe(*arguments, stdin=subprocess.PIPE, bufsize=0))
+        self.process.stdin.write(y4m_header(SCENE))
+
+    def see(self, start_s, end_s):
+        for planes in SCENE.frames(end_s - start_s, start=round(start_s * SCENE.rate)):
+            self.process.stdin.write(y4m_frame(planes))
+        time.sleep(0.5)  # For the frames that the pipe still holds.
+
+
+@pytest.mark.parametrize("role", ["input", "output"])
+def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, tmp_path, role):
+    def delays():
+        timeline = collector.timeline("news")
+        return {entry["delay_frames"] for entry in timeline if entry["score"] is not None}
+
+    point, kind = (None, Kind.SOURCE_SLICE) if role == "input" else (role, Kind.OUTPUT_SLICE)
+    with two_links(collector) as (link, _), ExitStack() as stack:
+        routes = {"input": collector.url, "output": collector.url, role: urls([link])[0]}
+        ends = {name: FedProbe(stack, name, url, tmp_path) for name, url in routes.items()}
+        # An output that is cut off can go on only with the cues that it already has.
+        ends["input"].see(0, 12 if role == "output" else 6)
+        ends["output"].see(0, 6)
+        wait_for_a_score(collector, "news", 4)
+        time.sleep(2)
+
+        cut(link, 600)
+        if role == "input":
+            ends["input"].see(6, 12)
+        ends["output"].see(6, 12)
+        ends[role].process.kill()
+        ends[role].process.wait()
+        with closing(Spool(spool_path(tmp_path, "news", point))) as spool:
+            (run,) = spool.runs()
+            spooled = {entry.item().index for entry in spool.entries(run.run_id, kind, range(99))}
+        assert len(spooled - set(scored(collector.timeline("news")))) >= 2
+
+        ends[role] = FedProbe(stack, role, collector.url, tmp_path)
+        for end in ends.values():
+            end.see(12, 12.8)
+        wait_for(lambda: spooled <= set(scored(collector.timeline("news"))), 120, 0.5)
+        for end in ends.values():
+            end.see(12.8, 20)
+        wait_for(lambda: len(delays()) > 1, 120, 0.5)
+
+        assert delays() == {0, (12 if role == "input" else -12) * SCENE.rate}
