@@ -3,12 +3,11 @@
 python -m benchmarks.dashboard [--points 200] [--days 7] [--repeats 5]
 
 Each time runs from the navigation to the first frame drawn with the content in it. The peer is a
-page that only loads Plotly and draws three points. CPU time is that of the page's main thread and
-of the collector, and shows how much of a time is due to a busy machine.
+page that only loads Plotly and draws three points. CPU time is that of the page's main thread,
+which a busy machine changes less; `benchmarks.history` gives the collector's.
 """
 
 import argparse
-import re
 import shutil
 import statistics
 import subprocess
@@ -18,12 +17,15 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import httpx
 from playwright.sync_api import Browser, Page, sync_playwright
+from sqlalchemy import update
 
 from benchmarks.history import LONG_CHANNEL, POINT, fill
 from benchmarks.processes import running_collector
+from farend_collector import Collector
+from farend_collector.store.schema import runs, seconds
 
+_HOUR_MS = 3_600_000
 _WEEK = f"#/channels/{LONG_CHANNEL}/points/{POINT}?period=7d"
 _PEER = "Plotly alone, first visit (the peer)"
 _DRAWN = """([selector, count]) => new Promise((done) => {
@@ -48,20 +50,14 @@ class Stopwatch:
         """Times from the start of the block until the page has drawn `count` of `selector`."""
         session = page.context.new_cdp_session(page)
         session.send("Performance.enable", {"timeDomain": "threadTicks"})
-        collector_cpu_s = self._collector_cpu_s()
         began_s = time.time()
         yield
         drawn_ms = page.evaluate(_DRAWN, [selector, count])
         metrics = session.send("Performance.getMetrics")["metrics"]
-        page_cpu_s = next(each["value"] for each in metrics if each["name"] == "TaskDuration")
+        cpu_s = next(each["value"] for each in metrics if each["name"] == "TaskDuration")
         elapsed_s = (drawn_ms + page.evaluate("performance.timeOrigin")) / 1000 - began_s
-        cpu_s = page_cpu_s + self._collector_cpu_s() - collector_cpu_s
         self.timings[name].append((elapsed_s, cpu_s))
         session.detach()
-
-    def _collector_cpu_s(self) -> float:
-        metrics = httpx.get(f"{self.url}/metrics", timeout=60).text
-        return float(re.findall(r"^process_cpu_seconds_total (.*)", metrics, re.MULTILINE)[0])
 
 
 @contextmanager
@@ -89,6 +85,15 @@ def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
         page.goto(f"{watch.url}/{_WEEK}", wait_until="commit")
 
 
+def _keep_live(database: str) -> None:
+    """Date the newest data an hour ahead, so that no point falls silent while it is being timed."""
+    with Collector(database) as collector, collector.store.writing() as connection:
+        now_ms = collector.now_ms()
+        connection.execute(update(runs).values(heard_ms=now_ms + _HOUR_MS))
+        recent = update(seconds).where(seconds.c.utc_ms > now_ms - _HOUR_MS)
+        connection.execute(recent.values(stored_ms=now_ms + _HOUR_MS))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=200)
@@ -96,9 +101,11 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
-        fill(f"{folder}/farend.db", options.points, options.days)
+        database = f"{folder}/farend.db"
+        fill(database, options.points, options.days)
+        _keep_live(database)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        with running_collector(f"{folder}/farend.db", stderr=subprocess.DEVNULL) as url:
+        with running_collector(database, stderr=subprocess.DEVNULL) as url:
             watch = Stopwatch(url)
             for _ in range(options.repeats):
                 _visit(browser, watch, options.points)

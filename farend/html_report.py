@@ -7,7 +7,7 @@ from pathlib import Path
 
 from farend.report_chart import report_chart
 from farend_collector.quality.measurement import Causes, DamageMap
-from farend_collector.results import Report
+from farend_collector.results import Event, Report
 from farend_shared.errors import UsageError
 from farend_shared.units import format_rate
 
@@ -42,10 +42,11 @@ def write_html(report: Report, path: Path | str, *, title: str) -> None:
 
 
 def _headline(report: Report, title: str) -> _Markup:
+    verdict, estimates = report.grade or "0 is untouched", report.estimates
     reading = _tag(
         "div.reading",
         _tag("span.score", _number(report.score, 3 if report.terms else 1)),
-        _tag("span.grade", _words(report.grade or ("no score" if report.score is None else ""))),
+        _tag("span.grade", "No score" if report.score is None else _words(verdict)),
     )
     status = _tag(
         "div.status",
@@ -54,8 +55,8 @@ def _headline(report: Report, title: str) -> _Markup:
     )
     figures = _figures(
         "dl.figures",
-        ("Estimated VMAF", _number(report.estimates.vmaf, 1)),
-        ("Estimated PSNR", _number(report.estimates.psnr_db, 1, " dB")),
+        ("Estimated VMAF", _estimate(estimates.vmaf, estimates.vmaf_error)),
+        ("Estimated PSNR", _estimate(estimates.psnr_db, estimates.psnr_error_db, " dB")),
         ("Delay", _number(report.calibration.delay_s, 2, " s")),
     )
     identity = _tag("div.identity", _tag("h1", title), status)
@@ -64,7 +65,7 @@ def _headline(report: Report, title: str) -> _Markup:
 
 def _period(report: Report) -> _Markup:
     period = report.period
-    if not period.seconds:
+    if period.mean_score is None:
         return _Markup()
     return _figures(
         "dl.figures.period",
@@ -117,13 +118,19 @@ def _damage_map(damage: DamageMap, aspect: float) -> _Markup:
 
 def _events(report: Report) -> Iterable[_Markup]:
     yield _table(
-        (_words(event.kind), f"{event.start_s:.2f} to {event.end_s:.2f} s")
+        (_words(event.kind), f"At {event.start_s:.2f} s", _extent(event))
         for event in report.events[:MAX_LISTED_EVENTS]
     )
     if not report.events:
         yield _tag("p.none", "None.")
     elif (unlisted := len(report.events) - MAX_LISTED_EVENTS) > 0:
         yield _tag("p.none", f"and {unlisted} more")
+
+
+def _extent(event: Event) -> str:
+    if event.frames:
+        return f"{event.frames} frame{'' if abs(event.frames) == 1 else 's'}"
+    return f"for {event.end_s - event.start_s:.2f} s" if event.end_s > event.start_s else ""
 
 
 def _calibration(report: Report) -> _Markup:
@@ -165,6 +172,10 @@ def _tag(selector: str, *content: str, **attributes: str) -> _Markup:
     given = "".join(f' {key.replace("_", "-")}="{escape(x)}"' for key, x in attributes.items())
     inner = "".join(part if isinstance(part, _Markup) else escape(part) for part in content)
     return _Markup(f"<{name}{given}>{inner}</{name}>")
+
+
+def _estimate(value: float | None, error: float | None, unit: str = "") -> _Markup:
+    return _tag("span", _number(value, 1, unit), _tag("small", f" ± {error:.1f}" if error else ""))
 
 
 def _number(value: float | None, decimals: int, unit: str = "") -> str:

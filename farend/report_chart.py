@@ -8,18 +8,22 @@ from farend_collector.results import Entry, Event, Report
 
 _MOST_SHADED = 200
 _MUTED, _RULE, _ACCENT, _RED = "#9aa8ba", "#273241", "#6cc4ff", "#ff6b72"
-_SYMBOLS = ("square", "x", "triangle-down", "diamond", "circle-open", "star", "cross")
+_SYMBOLS = {
+    "freeze": "square",
+    "black": "circle-open",
+    "picture_damage": "x",
+    "frames_dropped": "triangle-down",
+}
 
 
 def report_chart(report: Report) -> str:
     """An HTML fragment that holds the chart and the script that draws it."""
     traces = [_line(report.timeline, "score", "Score", {"color": _ACCENT, "width": 2})]
-    if any(entry.vmaf is not None for entry in report.timeline):
+    if not report.terms and any(entry.vmaf is not None for entry in report.timeline):
         style = {"color": _MUTED, "width": 1.2, "dash": "dot"}
         traces.append(_line(report.timeline, "vmaf", "Estimated VMAF", style))
-    kinds = sorted({event.kind for event in report.events})
-    for kind, symbol in zip(kinds, _SYMBOLS, strict=False):
-        traces.append(_marks([event for event in report.events if event.kind == kind], symbol))
+    for kind in sorted({event.kind for event in report.events}):
+        traces.append(_marks(kind, [event for event in report.events if event.kind == kind]))
     figure = {"data": traces, "layout": _layout(report)}
     config = {"displayModeBar": False, "responsive": True}
     return str(
@@ -39,14 +43,14 @@ def _line(timeline: list[Entry], field: str, name: str, style: dict[str, Any]) -
     }
 
 
-def _marks(events: list[Event], symbol: str) -> dict[str, Any]:
+def _marks(kind: str, events: list[Event]) -> dict[str, Any]:
     return {
-        "name": events[0].kind.replace("_", " ").capitalize(),
+        "name": kind.replace("_", " ").capitalize(),
         "x": [event.start_s for event in events],
         "y": [1] * len(events),
         "yaxis": "y2",
         "mode": "markers",
-        "marker": {"symbol": symbol, "size": 9, "color": _RED},
+        "marker": {"symbol": _SYMBOLS.get(kind, "diamond"), "size": 9, "color": _RED},
         "hoverinfo": "name",
     }
 

@@ -39,4 +39,4 @@ def test_the_page_draws_itself_from_a_file_and_names_stay_text(report, page, tmp
     assert page.locator(".score").text_content() == f"{report.score:.1f}"
     assert page.locator("h1").text_content() == MARKUP
     assert page.get_by_text(MARKUP).count() == 2
-    assert page.get_by_text("3.00 to 5.00 s").count() == 1
+    assert page.get_by_role("row", name="Freeze At 3.00 s for 2.00 s").count() == 1

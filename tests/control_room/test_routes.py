@@ -13,7 +13,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from farend_collector import Collector
 from farend_collector.control_room.feed import current_wall
 from farend_collector.control_room.metrics import Metrics
-from farend_shared.messages import State
+from farend_shared import wire
+from farend_shared.messages import Batch, State, Status
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
 from tests.support import assert_refused, free_port, need, run_farend, wait_for
@@ -99,6 +100,17 @@ def test_alarms_are_filtered_and_paged(client):
     assert page(state="cleared", channel="Télé 1", point="edge")["alarms"] == [oldest]
     assert page(channel="other")["alarms"] == []
     assert page(limit=1, before=page(limit=1)["next"]) == {"alarms": [oldest], "next": None}
+
+
+@pytest.mark.parametrize("name", ["<b>x</b>", 'a"b', "a'b", "=1+1", "+1", "@a", "a\nb", "a{b}"])
+@pytest.mark.parametrize("field", ["channel", "point"])
+def test_a_name_that_could_be_read_as_markup_or_a_formula_never_gets_in(client, field, name):
+    status = Status(clock_ms=0, state=State.LOCKED)
+    batch = Batch(channel="new", point="edge", run_id=1, status=status, run=client.chain.run)
+    answer = client.post("/v1/ingest", content=wire.encode(batch.model_copy(update={field: name})))
+    assert answer.is_client_error
+    assert "not a valid name" in answer.json()["detail"]
+    assert [tile["channel"] for tile in client.get("/v1/wall").json()["points"]] == ["Télé 1"]
 
 
 def test_the_first_acknowledgement_stands(client):

@@ -79,4 +79,4 @@ class Webhook(Receiver):
 @cache
 def _trust() -> ssl.SSLContext:
     """Loaded once: reading the certificates would hold up the event loop at every notice."""
-    return httpx.create_ssl_context()
+    return ssl.create_default_context()

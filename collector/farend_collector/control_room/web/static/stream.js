@@ -12,8 +12,8 @@ export async function followWall({ onWall, onLost }) {
       await readWalls(onWall);
     } catch (error) {
       if (isUnauthorised(error)) return;
+      onLost();
     }
-    onLost();
     await new Promise((resume) => setTimeout(resume, RETRY_MS));
   }
 }
@@ -34,7 +34,10 @@ async function readWalls(onWall) {
       unread = events.pop();
       const newest = events.findLast((event) => event.startsWith("event: wall\n"));
       if (newest) queueMicrotask(() => onWall(JSON.parse(newest.slice(newest.indexOf("{")))));
+      // A browser opens only six connections to a host, so a hidden tab must not hold one.
+      if (newest && document.hidden) return reader.cancel();
     }
+    throw new Error("the collector ended the stream");
   } finally {
     clearTimeout(watchdog);
   }

@@ -9,10 +9,12 @@ import { alarmsOf, tile } from "./tile.js";
 import { welcome } from "./welcome.js";
 
 const LISTED_ALARMS = 5;
+const HOLD_MS = 3000;
 const PRELOAD_AFTER_MS = 1500;
 
 export function wallView(root, route, signal) {
   let wall = null;
+  let heldUntil = 0;
   const filter = element("input", {
     id: "filter",
     type: "search",
@@ -30,6 +32,9 @@ export function wallView(root, route, signal) {
   const rest = element("div");
   root.replaceChildren(toolbar, tiles, rest);
   addEventListener("keydown", (event) => focusOnSlash(event, filter), { signal });
+  for (const use of ["focusin", "pointermove"]) {
+    tiles.addEventListener(use, () => (heldUntil = performance.now() + HOLD_MS));
+  }
   const preload = setTimeout(preloadPlotly, PRELOAD_AFTER_MS);
   signal.addEventListener("abort", () => clearTimeout(preload));
 
@@ -41,7 +46,7 @@ export function wallView(root, route, signal) {
     tiles.classList.toggle("roomy", wall.points.length <= 3);
     tiles.classList.toggle("dense", matching.length > 20);
     update(tally, counts(wall));
-    update(tiles, tiles.matches(":focus-within") ? inPresentOrder(fresh, tiles) : fresh);
+    update(tiles, performance.now() < heldUntil ? inPresentOrder(fresh, tiles) : fresh);
     update(
       rest,
       !wall.points.length && welcome(),
@@ -66,7 +71,7 @@ function matches(point, wall, text) {
   return terms.every((term) => searched.includes(term));
 }
 
-/** Tiles hold their places while someone tabs through them. */
+/** Tiles hold their places for a moment while someone is choosing one. */
 function inPresentOrder(fresh, parent) {
   const places = new Map([...parent.children].map((node, place) => [node.dataset.key, place]));
   const placeOf = (node) => places.get(node.dataset.key) ?? places.size;

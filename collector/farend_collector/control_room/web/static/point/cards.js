@@ -50,11 +50,12 @@ function scale() {
 
 function causes(latest, present, period) {
   if (!present && !period) return unmeasured();
-  const largest = Math.max(25, ...Object.values(present ?? {}));
-  const rows = Object.keys(present ?? period).map((name) =>
+  const drawn = present ?? period;
+  const largest = Math.max(25, ...Object.values(drawn));
+  const rows = Object.keys(drawn).map((name) =>
     row(
       words(name),
-      bar(present?.[name] / largest),
+      bar(drawn[name] / largest),
       number(present?.[name], 1),
       number(period?.[name], 1),
     ),

@@ -4,7 +4,8 @@ import { duration, words } from "../format.js";
 import { loadPlotly } from "./plotly.js";
 
 const SHORTEST_SPAN_MS = 60_000;
-const MOST_SHADED = 100;
+const MOST_MARKS = 1000;
+const MARK_HEIGHT = 106;
 const MARKS = {
   freeze: ["square", "--red"],
   black: ["circle-open", "--red"],
@@ -61,7 +62,7 @@ function traces([own, ...others]) {
       width: 1.6,
     }),
   );
-  return [main, ...(thinned && !others.length ? [mean] : overlays), ...eventMarks(own.events)];
+  return [main, ...(thinned && !others.length ? [mean] : overlays), ...eventTraces(own.events)];
 }
 
 /** A step for each entry, ended and broken off wherever the next one does not follow it. */
@@ -85,34 +86,36 @@ function line({ timeline }, field, name, style) {
   return { ...trace, name, mode: "lines", line: { shape: "hv", ...style }, hovertemplate };
 }
 
-function eventMarks(events) {
-  return [...new Set(events.map((event) => event.kind))].sort().map((kind) => {
+/** For each kind of event, a band over the time of each and a mark at its start. */
+function eventTraces(events) {
+  return [...new Set(events.map((event) => event.kind))].sort().flatMap((kind) => {
     const [symbol, tone] = MARKS[kind] ?? OTHER_MARK;
-    const found = events.filter((event) => event.kind === kind);
-    return {
+    const found = events.filter((event) => event.kind === kind).slice(-MOST_MARKS);
+    const lengths = found.map((event) => event.end_s - event.start_s);
+    const starts = found.map((event) => axisTime(event.utc));
+    const ends = found.map((event, place) => axisTime(startOf(event) + lengths[place] * 1000));
+    // One filled outline for them all, which Plotly draws far sooner than a shape for each.
+    const bands = {
+      x: starts.flatMap((start, place) => [start, start, ends[place], ends[place]]),
+      y: starts.flatMap(() => [0, MARK_HEIGHT, MARK_HEIGHT, 0]),
+      mode: "none",
+      fill: "toself",
+      fillcolor: colour(tone),
+      opacity: 0.14,
+      hoverinfo: "skip",
+      showlegend: false,
+    };
+    const marks = {
       name: words(kind),
-      x: found.map((event) => axisTime(event.utc)),
-      y: found.map(() => 106),
-      text: found.map((event) => `${(event.end_s - event.start_s).toFixed(1)} s`),
+      x: starts,
+      y: starts.map(() => MARK_HEIGHT),
+      text: lengths.map((length) => `${length.toFixed(1)} s`),
       mode: "markers",
       marker: { symbol, size: 9, color: colour(tone) },
       hovertemplate: "%{text}",
     };
+    return [bands, marks].map((trace) => ({ ...trace, legendgroup: kind }));
   });
-}
-
-function eventShades(events) {
-  return events.slice(-MOST_SHADED).map((event) => ({
-    type: "rect",
-    layer: "below",
-    x0: axisTime(event.utc),
-    x1: axisTime(startOf(event) + (event.end_s - event.start_s) * 1000),
-    y0: 0,
-    y1: 106,
-    fillcolor: colour((MARKS[event.kind] ?? OTHER_MARK)[1]),
-    opacity: 0.14,
-    line: { width: 0 },
-  }));
 }
 
 /** The period asked for, less any time before the point began. */
@@ -127,16 +130,17 @@ function timeRange(timelines, { range, seconds }, now) {
 }
 
 function layout(timelines, period, now) {
-  const axis = { gridcolor: colour("--rule"), zeroline: false, automargin: true, ticklabelstandoff: 5 };
+  const axis = { gridcolor: colour("--rule"), zeroline: false, ticklabelstandoff: 5 };
   const { fontFamily, fontSize } = getComputedStyle(document.documentElement);
+  const rem = parseFloat(fontSize);
   const range = timeRange(timelines, period, now);
   const empty = timelines.every(({ timeline }) => timeline.every(({ score }) => score === null));
   const note = { text: "Nothing was measured in this period", showarrow: false };
   return {
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
-    font: { family: fontFamily, size: parseFloat(fontSize) * 0.82, color: colour("--muted") },
-    margin: { l: 32, r: 8, t: 4, b: 24 },
+    font: { family: fontFamily, size: 0.82 * rem, color: colour("--muted") },
+    margin: { l: 2.4 * rem, r: 0.5 * rem, t: 2.4 * rem, b: 1.7 * rem },
     xaxis: { ...axis, ...timeTicks(range), type: "date", range: range.map(axisTime) },
     yaxis: { ...axis, range: [-3, 112], tickvals: [0, 20, 40, 60, 80, 100], fixedrange: true },
     showlegend: true,
@@ -145,7 +149,6 @@ function layout(timelines, period, now) {
     hoverlabel: { bgcolor: colour("--raised"), font: { color: colour("--text") } },
     // On a touch screen a drag has to scroll the page.
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-    shapes: eventShades(timelines[0].events),
     annotations: empty ? [{ ...note, xref: "paper", yref: "paper", x: 0.5, y: 0.5 }] : [],
     uirevision: "keep the lines that were hidden",
   };
