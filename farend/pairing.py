@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from farend.lab.pair_models import PAIR_MODELS, FramePair, planes_of, score_pairs
 from farend_collector import Report
 from farend_collector.results import Period
@@ -73,7 +75,9 @@ class Pairing:
                 original = source_scaler.scale(
                     source, source.format.whole, video.width, video.height
                 )
-            untouched = planes[0].shape == shown.y.shape and planes[0].base is shown.y.base
+            untouched = planes[0].shape == shown.y.shape and np.may_share_memory(
+                planes[1], shown.cb
+            )
             yield FramePair(
                 pair.source,
                 source.time_s + 1e-3,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from farend_probe.calibration.geometry import Geometry
+from farend_probe.calibration.geometry import Geometry, Size
 from farend_probe.calibration.landmarks import Displacement, Landmark, locate
 from farend_probe.calibration.sighting import Place, Sighting
 from farend_probe.calibration.survey import Survey
@@ -28,6 +28,7 @@ class Framing(NamedTuple):
 def reframe(
     pairs: Iterable[tuple[Sighting, Place]],
     geometry: Geometry,
+    size: Size,
     video: VideoFormat,
     *,
     most: int,
@@ -47,8 +48,8 @@ def reframe(
     sides = video.width, video.height
     x, y = (locate(seen[n][-most:], geometry.axes[n], sides[n], zoom=zoom) for n in (0, 1))
     moved = Geometry(
-        geometry.x.moved(x.at_start, x.at_end, video.width),
-        geometry.y.moved(y.at_start, y.at_end, video.height),
+        geometry.x.moved(x.at_start, x.at_end, video.width).simplest(size[0], video.width),
+        geometry.y.moved(y.at_start, y.at_end, video.height).simplest(size[1], video.height),
     )
     within = all(abs(axis.shift) <= _LARGEST_SHIFT for axis in moved.axes)
     return Framing(moved if within else geometry, (x, y))

@@ -44,6 +44,20 @@ class Axis:
         )
         return replace(self, first=first, last=last, shift=0)
 
+    def simplest(self, output: int, source: int) -> "Axis":
+        """The same mapping as an operator would put it: a shift, or else a crop or bars."""
+        low, high = self.to_source(np.array([0.0, output])).tolist()
+        unscaled = abs(high - low - output) <= 1
+        shift = -round((low + high - (output if unscaled else source)) / 2)
+        if unscaled and abs(output - source) > 2:
+            start, stop = max(shift, 0), min(source + shift, output)
+            return Axis(start, stop, start - shift, stop - shift) if start < stop else self
+        if unscaled and (self.start, self.stop, self.first, self.last) != (0, output, 0, source):
+            return Axis(0, output, 0, output, shift)
+        if abs(high - low - source) <= 1:
+            return Axis(0, output, 0, source, -round((low + high - source) / 2))
+        return self
+
 
 @dataclass(frozen=True, slots=True)
 class Geometry:
@@ -120,7 +134,11 @@ def layouts(
     along = (
         _framings(output[n], output_active[n::2], sides[n], source_active[n::2]) for n in (0, 1)
     )
-    return [Geometry(x, y) for x, y in product(*(dict.fromkeys(axes) for axes in along))]
+    distinct = (
+        dict.fromkeys(axis.simplest(output[n], sides[n]) for axis in axes)
+        for n, axes in enumerate(along)
+    )
+    return [Geometry(x, y) for x, y in product(*distinct)]
 
 
 def _framings(
@@ -128,7 +146,7 @@ def _framings(
 ) -> Iterator[Axis]:
     yield Axis(0, output, 0, source)
     if abs(output - source) <= 2 * MAX_SHIFT:  # Cropped or padded, as 1088 to 1080; not scaled.
-        yield Axis(0, output, 0, output, 0)
+        yield Axis(0, output, 0, output, (output - source) // 2 * (abs(output - source) > 2))
     for (start, stop), (first, last) in product(
         (_centred(output_lit, output), (0, output)), ((0, source), _centred(source_lit, source))
     ):

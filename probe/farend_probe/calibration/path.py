@@ -28,8 +28,11 @@ FLAT = 0.25
 """A picture whose components are smaller than this has no pattern to recognise."""
 _MEMORY_S = 0.1
 _WORST_FRAME = 2.0
-_FOREIGN_FRAME = 2.3
-_UNLIKE_FRAME = 3.5
+_CODING_ERROR = 0.05
+_APART_WEIGHT = 0.4
+_APART_FRAME = 2.0
+_FOREIGN_FRAME = 4.3
+_UNLIKE_FRAME = 4.0
 _HELD_FRAME = 0.12
 _SLIP = 7.0
 _JUMP = 10.0
@@ -144,13 +147,17 @@ def _toll(path: Times, delay_s: float, period_s: float) -> float:
 
 @kernel
 def _unlike(output: Floats, source: Floats) -> float:
-    product = output_size = source_size = FLAT**2 * (len(output) - 1)
+    """The cost of the pictures' own difference: all there is to go by in a steady pan."""
+    floor = FLAT**2 * (len(output) - 1)
+    product = output_size = source_size = floor
     for k in range(1, len(output)):
         product += output[k] * source[k]
         output_size += output[k] ** 2
         source_size += source[k] ** 2
     unlike = 1 - product / np.sqrt(output_size * source_size)
-    return _UNLIKE_FRAME * float(min(max((unlike - 0.2) / 0.4, 0.0), 1.0))
+    apart = (output_size + source_size - 2 * product) / (len(output) - 1)
+    cost = min(_APART_WEIGHT * np.log1p(apart / _CODING_ERROR**2), _APART_FRAME)
+    return float(cost + _UNLIKE_FRAME * min(max((unlike - 0.2) / 0.4, 0.0), 1.0))
 
 
 @kernel

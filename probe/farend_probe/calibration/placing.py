@@ -53,6 +53,11 @@ def place(window: Window, known: Geometry | None, *, thorough: bool) -> Placing:
     for other in sorted(guesses, key=lambda one: one.merit)[-_FINALISTS:]:
         if other.merit > guess.merit - 0.3 and other.likeness > _LEAST_LIKENESS:
             trial, guess = min((trial, guess), _settle(window, other, expected), key=_standing)
+    if (shift := (guess.geometry.x.shift, guess.geometry.y.shift)) != (0, 0):
+        for layout in others[:_FINALISTS]:
+            other = window.guess(layout.shifted(*shift))
+            if other.geometry != guess.geometry and other.merit > guess.merit - 0.1:
+                trial, guess = min((trial, guess), _settle(window, other, expected), key=_standing)
     valid = guess.geometry.with_valid(lit, _source_lit(window, guess), window.video)
     return Placing(guess._replace(geometry=valid), trial.framing)
 
@@ -99,7 +104,9 @@ def _try(
 ) -> _Trial:
     """The geometry that landmarks give at one delay, and what the two together leave unexplained."""
     diagonal = window.diagonal(guess, lag)
-    framing = reframe(window.pairs(diagonal), start, window.video, most=_LANDMARKS, zoom=zoom)
+    framing = reframe(
+        window.pairs(diagonal), start, window.size, window.video, most=_LANDMARKS, zoom=zoom
+    )
     if not len(diagonal.frames):
         return _Trial(math.inf, lag, framing)
     signatures = window.signatures(framing.geometry)

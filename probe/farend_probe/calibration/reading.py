@@ -15,12 +15,15 @@ from farend_probe.calibration.survey import Floats
 
 Mask = NDArray[np.bool_]
 _SHORTEST_FREEZE_S = 0.11
+_BRIEF_FREEZE_S = 0.4
 _FROZEN = 0.35
 """The most that a frozen output strays, as a share of how far the source goes meanwhile."""
 _LIT = 6
 """Grey levels by which the source must outshine a black output."""
 _DOUBT_S = 0.7
 _DOUBT_COST = 0.45
+"""Damage adds to the output's motion and its misfit alike, so it never costs this much. A wrong
+delay does. So do a fade, and faint motion that the encoder left out, which are told apart."""
 _DISTINCT_COST = -1.3
 _WRECKED_S = 1.0
 _WRECKED_UNLIKENESS = 0.7
@@ -33,14 +36,21 @@ class Reading(NamedTuple):
     covered: Mask
     """Whether the source is known at that time."""
     distinct: Mask
+    coding_error: float
     settled: int
     """The frames from here on are foreign or in doubt, and later frames may explain them."""
 
 
-def read(
-    path: Path, frames: Frames, source: Stretch, clock: Clock, delay_s: float, *, frozen: bool
-) -> Reading:
-    """`delay_s` is the delay before the first frame, and `frozen` whether a freeze was on."""
+class Before(NamedTuple):
+    """How things stood before the first frame."""
+
+    delay_s: float
+    frozen: bool
+    coding_error: float | None
+
+
+def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Before) -> Reading:
+    delay_s, frozen = before.delay_s, before.frozen
     source_s = clock.of_source(source)
     running = (path.positions >= 0) & ~frames.blank
     delays_s = _carried(path.delays_s.mean(axis=1), running, delay_s)
@@ -52,11 +62,19 @@ def read(
 
     showing = np.full(len(positions), Showing.SOURCE)
     costs = _local_mean(path.costs, frames.times_s)
-    doubted = running & _poorly_explained(costs, frames, expected)
+    errors = _size((frames.signatures - expected)[:, 1:])
+    fitting = np.sort(errors[running & (costs < _DOUBT_COST)])
+    coding_error = float(fitting[len(fitting) // 2]) if len(fitting) else before.coding_error or 0
+    faint = errors < 2 * min(coding_error, before.coding_error or coding_error) + QUIET
+    doubted = running & (costs > _DOUBT_COST) & ~faint & ~_fading(frames, expected)
     showing[running & _repeats(frames.signatures, expected, positions)] = Showing.REPEAT
     for span in _runs((path.positions == HELD) & ~frames.blank):
-        held = _hold(frames, expected, span, clock.period_s, frozen and span.start == 0)
-        showing[span], doubted[span] = held or Showing.SOURCE, held is None
+        goes_on = frozen and span.start == 0
+        held = Showing.FREEZE if goes_on else _hold(frames, expected, span, coding_error)
+        showing[span], doubted[span] = (
+            held or Showing.SOURCE,
+            held is None and not faint[span].all(),
+        )
     brighter = (expected[:, 0] - frames.signatures[:, 0]) / LUMA_WEIGHT
     showing[frames.blank & (brighter > _LIT)] = Showing.BLACK
 
@@ -72,7 +90,9 @@ def read(
         if not steady or not _damaged(frames, expected, span):
             showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
     showing[~covered] = Showing.UNKNOWN
-    return Reading(showing.tolist(), positions, covered, costs < _DISTINCT_COST, settled)
+    return Reading(
+        showing.tolist(), positions, covered, costs < _DISTINCT_COST, coding_error, settled
+    )
 
 
 def _runs(mask: Mask) -> Iterator[slice]:
@@ -96,17 +116,9 @@ def _local_mean(values: Floats, times_s: Times) -> Floats:
     return np.asarray((total[high] - total[low]) / (high - low))
 
 
-def _poorly_explained(costs: Floats, frames: Frames, expected: Floats) -> Mask:
-    """Damage adds to the output's motion and its misfit alike, so it never costs much.
-
-    A wrong delay does. So does a fade, which is told apart by its unchanged pattern, and faint
-    motion that the encoder left out.
-    """
-    error = frames.signatures - expected
-    faint = _size(error - np.median(error, axis=0)) < 2 * QUIET
+def _fading(frames: Frames, expected: Floats) -> Mask:
     gain = _size(frames.signatures[:, 1:]) / (_size(expected[:, 1:]) + 1e-6)
-    fading = (np.abs(gain - 1) > 0.08) & (unlikeness(frames.signatures, expected) < 0.05)
-    return np.asarray((costs > _DOUBT_COST) & ~fading & ~faint)
+    return np.asarray((np.abs(gain - 1) > 0.08) & (unlikeness(frames.signatures, expected) < 0.05))
 
 
 def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
@@ -116,21 +128,19 @@ def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
     return np.concatenate([[False], stayed])
 
 
-def _hold(
-    frames: Frames, expected: Floats, span: slice, period_s: float, frozen: bool
-) -> Showing | None:
+def _hold(frames: Frames, expected: Floats, span: slice, coding_error: float) -> Showing | None:
     """What a run of held frames is; None if the output moves after all."""
-    if frozen:
-        return Showing.FREEZE
-    before = max(span.start - 1, 0)
-    gone = _size(expected[span] - expected[before])
-    strayed = _size(frames.signatures[span] - np.median(frames.signatures[span], axis=0))
-    if gone.max() < 2 * QUIET:
+    gone = _size(expected[span] - expected[max(span.start - 1, 0)]).max()
+    length_s = np.ptp(frames.times_s[max(span.start - 1, 0) : span.stop])
+    # A starved encoder lets faint motion pass for a moment.
+    if gone < 2 * QUIET + coding_error * (2 if length_s < _BRIEF_FREEZE_S else 0.5):
         return Showing.SOURCE
-    if strayed.mean() > _FROZEN * _size(expected[span] - np.median(expected[span], axis=0)).mean():
-        if len(gone) > 3:
-            return None
-    length_s = np.ptp(frames.times_s[span]) + period_s
+    strayed, went = (
+        _size(one[span] - np.median(one[span], axis=0)).mean()
+        for one in (frames.signatures, expected)
+    )
+    if strayed > _FROZEN * went and span.stop - span.start > 3:
+        return None
     return Showing.FREEZE if length_s > _SHORTEST_FREEZE_S else Showing.REPEAT
 
 

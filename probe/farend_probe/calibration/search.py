@@ -123,7 +123,9 @@ def _rival(window: Window, guess: Guess, own: Diagonal, margin: float) -> int | 
 
 def _still(window: Window, guess: Guess) -> tuple[Certainty, Diagonal] | None:
     lags = guess.lags
-    fitting = np.flatnonzero((lags.merit > guess.merit - 0.1) & (lags.likeness > guess.likeness - 2e-4))
+    fitting = np.flatnonzero(
+        (lags.merit > guess.merit - 0.1) & (lags.likeness > guess.likeness - 2e-4)
+    )
     lag = int(fitting[window.distances_s(lags, guess.clock)[fitting].argmin()])
     diagonal = window.diagonal(guess, lag)
     if lags.likeness[lag] < _STILL_LIKENESS or not len(diagonal.frames):

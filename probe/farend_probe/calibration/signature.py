@@ -21,7 +21,7 @@ LUMA_WEIGHT = 0.125
 """The first component is mean luma times this, which makes it as noisy as the others."""
 _ORDERS = 13
 """Cosines of up to 12 half cycles: higher ones would not survive a coarse guess of the shift."""
-_CONTRAST_ORDERS = 5
+_CONTRAST_ORDERS = 7
 """So low that blur leaves them alone, and is not taken for a loss of gain."""
 _TAPER = 0.12
 
@@ -67,7 +67,7 @@ def _cosines(axis: Axis, side: int, low: int, high: int) -> Floats:
     waves -= (waves @ window)[:, None]
     waves[0] = 1
     integrals = np.pad(np.cumsum(waves * window, axis=1), ((0, 0), (1, 0)))
-    edges = axis.to_source(np.clip(cell_edges(side), axis.start, axis.stop).astype(float))
+    edges = axis.to_source(np.clip(cell_edges(side), axis.start, axis.stop))
     at_edges = [np.interp((edges - low) / (high - low), fine, row) for row in integrals]
     return np.ascontiguousarray(np.diff(at_edges).T, np.float32)
 

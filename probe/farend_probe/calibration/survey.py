@@ -17,7 +17,7 @@ class Survey(NamedTuple):
     """Mean luma above black, at the picture's own size. It holds whatever geometry is found."""
 
     thumbnail: Floats
-    """`CELLS` by `CELLS`, cut at `cell_edges`."""
+    """`CELLS` by `CELLS`, placed as `cell_edges` says."""
     columns: Floats
     rows: Floats
 
@@ -30,8 +30,11 @@ class Survey(NamedTuple):
         return self.rows if axis else self.columns
 
 
-def cell_edges(side: int) -> NDArray[np.int64]:
-    return np.arange(CELLS + 1) * side // CELLS
+def cell_edges(side: int) -> NDArray[np.float64]:
+    """Where cells would meet if they had the weight that they have, but did not overlap."""
+    halves = np.arange(2 * CELLS + 1) * side // (2 * CELLS)
+    inner = (halves[1:-2:2] + 2 * halves[2:-1:2] + halves[3::2]) / 4
+    return np.concatenate([[0], inner, [side]])
 
 
 def survey(luma: Plane) -> Survey:
@@ -47,26 +50,52 @@ def survey(luma: Plane) -> Survey:
 
 @kernel
 def _survey(memory: Plane, stride: int, thumbnail: Floats, columns: Floats, rows: Floats) -> None:
-    width, height = len(columns), len(rows)
-    band = np.empty(width, np.uint16)
+    """Each cell takes its own two halves and the half beyond each, weighted 1, 3, 3, 1.
+
+    Plain boxes let fine stripes alias, and differently at the two ends of a shifted chain.
+    """
+    width, height, halves = len(columns), len(rows), 2 * CELLS
+    bands = np.zeros((4, width), np.uint16)
+    mixed, running = np.empty(width, np.uint32), np.zeros(halves + 1, np.int64)
+    x_edges = np.arange(halves + 1) * width // halves
+    y_edges = np.arange(halves + 1) * height // halves
     columns[:] = 0
-    for cell_y in range(CELLS):
-        top, bottom = cell_y * height // CELLS, (cell_y + 1) * height // CELLS
-        band[:] = 0
-        for y in range(top, bottom):
-            line = memory[y * stride : y * stride + width]
-            total = np.uint32(0)
-            for x in range(width):
-                band[x] += line[x]
-                total = np.uint32(total + line[x])
-            rows[y] = total / width - BLACK_LEVEL
+    for half in range(halves + 1):
+        if half < halves:
+            band = bands[half % 4]
+            band[:] = 0
+            for y in range(y_edges[half], y_edges[half + 1]):
+                line, total = memory[y * stride : y * stride + width], np.uint32(0)
+                for x in range(width):
+                    band[x] += line[x]
+                    total = np.uint32(total + line[x])
+                rows[y] = total / width - BLACK_LEVEL
+        if half == 0 or half % 2:
+            continue
+        cell_y = half // 2 - 1
+        above, upper = bands[max(half - 3, 0) % 4], bands[(half - 2) % 4]
+        lower, below = bands[(half - 1) % 4], bands[min(half, halves - 1) % 4]
         for x in range(width):
-            columns[x] += band[x]
-        for cell_x in range(CELLS):
-            cell = band[cell_x * width // CELLS : (cell_x + 1) * width // CELLS]
+            own = np.uint32(upper[x] + lower[x])
+            columns[x] += np.float32(own)
+            mixed[x] = np.uint32(np.uint32(3 * own) + np.uint32(above[x] + below[x]))
+        for n in range(halves):
             total = np.uint32(0)
-            for x in range(len(cell)):
-                total = np.uint32(total + cell[x])
-            thumbnail[cell_y, cell_x] = total / (len(cell) * (bottom - top)) - BLACK_LEVEL
+            for x in range(np.uint64(x_edges[n]), np.uint64(x_edges[n + 1])):
+                total = np.uint32(total + mixed[x])
+            running[n + 1] = running[n] + total
+        weight = _cell(y_edges, cell_y)
+        for cell_x in range(CELLS):
+            total_weight = weight * _cell(x_edges, cell_x)
+            thumbnail[cell_y, cell_x] = _cell(running, cell_x) / total_weight - BLACK_LEVEL
     for x in range(width):
         columns[x] = columns[x] / height - BLACK_LEVEL
+
+
+@kernel
+def _cell(running: NDArray[np.int64], cell: int) -> int:
+    """One cell's weighted sum, from the running totals at the edges of the halves."""
+    first, last = 2 * cell, 2 * cell + 2
+    before = running[max(first, 1)] - running[max(first, 1) - 1]
+    after = running[min(last + 1, 2 * CELLS)] - running[min(last + 1, 2 * CELLS) - 1]
+    return int(3 * (running[last] - running[first]) + before + after)

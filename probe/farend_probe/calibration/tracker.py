@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from farend_probe.calibration import path
 from farend_probe.calibration.framing import reframe
 from farend_probe.calibration.history import History, Stretch
 from farend_probe.calibration.levels import LevelMeter, Sample
-from farend_probe.calibration.reading import Reading, read
+from farend_probe.calibration.reading import Before, Reading, read
 from farend_probe.calibration.search import Lock
 from farend_probe.calibration.sighting import (
     Clock,
@@ -66,6 +67,7 @@ class Tracker:
         """The last committed frame's signature."""
         self._shown = lock.place
         self._frozen = False
+        self._coding_error: float | None = None
         self._watched: deque[tuple[Sighting, Place]] = deque(maxlen=_WATCHED_FRAMES)
 
     def source_time_s(self, sighting: Sighting) -> float:
@@ -99,14 +101,17 @@ class Tracker:
                 (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start)
             )
         _, clock, frames, found, start = min(tried, key=lambda attempt: attempt[0])
-        reading = read(found, frames, source, clock, sum(start.delays_s) / 2, frozen=self._frozen)
+        before = Before(sum(start.delays_s) / 2, self._frozen, self._coding_error)
+        reading = read(found, frames, source, clock, before)
         return Draft(sightings, source, places(source), clock, low, frames, found, reading)
 
     def has_moved(self, draft: Draft) -> bool:
         """Whether landmarks seen since the geometry was found plainly lie elsewhere."""
         pairs = [*self._watched, *((draft.sightings[n], place) for n, place in draft.pairs())]
         fresh = (pair for pair in pairs if pair[0].number > self._framed_at)
-        framing = reframe(fresh, self.geometry, self._history.video, most=5)
+        framing = reframe(
+            fresh, self.geometry, draft.sightings[0].survey.size, self._history.video, most=5
+        )
         return any(
             one.advantage > _MOVED_ADVANTAGE and one.evidence > _MOVED_EVIDENCE
             for one in framing.found
@@ -127,6 +132,7 @@ class Tracker:
             return []
         pairs, reading = draft.pairs(), draft.reading
         self._measure_levels(draft, pairs)
+        self._coding_error = reading.coding_error
         self._watched.extend((draft.sightings[n], place) for n, place in pairs if n < count)
         followed = [
             pair for pair in pairs if pair[0] < count and draft.path.positions[pair[0]] >= 0
@@ -168,17 +174,20 @@ class Tracker:
         if self.geometry.valid is not None:
             return  # The source's sums include what the output hides.
         samples = {}
-        # The frame that the source measured is best; one beside it will do at half the rate.
-        for distance in (1, 0):
-            for frame, place in pairs:
-                if abs(place.number - place.second.contrast_frame) == distance:
-                    samples[place.second.index] = Sample(
-                        place.second.contrast,
-                        draft.spectra.contrast(frame),
-                        place.signature[0] / LUMA_WEIGHT,
-                        draft.spectra.values[frame, 0, 0],
-                    )
+        for index, group in groupby(pairs, lambda pair: pair[1].second.index):
+            frames, places = zip(*group, strict=True)
+            second = places[0].second
+            # The frame whose contrast was sent is best; one beside it will do at half the rate.
+            distances = [abs(place.number - second.contrast_frame) for place in places]
+            if min(distances) <= 1:
+                luma = second.signatures[[place.position for place in places], 0] / LUMA_WEIGHT
+                output_luma = draft.spectra.values[list(frames), 0, 0]
+                typical = np.argsort(output_luma - self._gain * luma)[len(frames) // 2]
+                contrast = draft.spectra.contrast(frames[distances.index(min(distances))])
+                samples[index] = Sample(
+                    second.contrast, contrast, luma[typical], output_luma[typical]
+                )
         before = self._meter.levels
-        self._meter.add(samples)
+        self._meter.add(samples, draft.reading.coding_error)
         if self._meter.levels != before:
             self._gain = self._meter.levels.gain
