@@ -1,22 +1,13 @@
 """Core statements that are compiled once and then run straight on the driver.
 
-A batch takes about nine small statements, and SQLAlchemy's work for each execution costs several
+A batch takes about a dozen small statements, and SQLAlchemy's work for each execution costs several
 times the database's. Values are not converted on the way, so SQLite gives booleans as 0 and 1.
 """
 
 from collections import namedtuple
-from collections.abc import Iterable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from sqlalchemy import Connection
-
-
-class _Compiled(NamedTuple):
-    sql: str
-    constants: dict[str, object]
-    order: list[str] | None
-    """The parameters' order, for a driver that takes them by position."""
 
 
 class Prepared:
@@ -24,34 +15,35 @@ class Prepared:
 
     def __init__(self, statement: Any) -> None:
         self._statement = statement
-        self._compiled: dict[tuple[str, ...], _Compiled] = {}
 
     def run(self, connection: Connection, /, **values: object) -> list[Any]:
         """The rows that it gives, as named tuples."""
-        sql, constants, order = self._compile(connection, values)
-        values = constants | values
-        cursor = connection.connection.cursor()
-        try:
-            cursor.execute(sql, values if order is None else [values[name] for name in order])
-            if (columns := cursor.description) is None:
-                return []
-            return list(map(_row_maker(*(column[0] for column in columns)), cursor.fetchall()))
-        finally:
-            cursor.close()
+        key, kept = (self, *values), connection.info  # It lasts as long as the driver's connection.
+        if key not in kept:
+            kept[key] = _Cursor(connection, self._statement, list(values))
+        cursor: _Cursor = kept[key]
+        return cursor.run(values)
 
     def first(self, connection: Connection, /, **values: object) -> Any:
         """Its first row, or None."""
         return next(iter(self.run(connection, **values)), None)
 
-    def _compile(self, connection: Connection, names: Iterable[str]) -> _Compiled:
-        key = (connection.dialect.name, *names)
-        if key not in self._compiled:
-            compiled = self._statement.compile(dialect=connection.dialect, column_keys=key[1:])
-            constants = {name: bind.value for bind, name in compiled.bind_names.items()}
-            self._compiled[key] = _Compiled(str(compiled), constants, compiled.positiontup)
-        return self._compiled[key]
 
+class _Cursor:
+    """One statement on one connection. psycopg is quickest when a cursor repeats its statement."""
 
-@cache
-def _row_maker(*names: str) -> Any:
-    return namedtuple("Row", names)._make  # type: ignore[attr-defined]
+    def __init__(self, connection: Connection, statement: Any, names: list[str]) -> None:
+        compiled = statement.compile(dialect=connection.dialect, column_keys=names)
+        self._sql = str(compiled)
+        self._constants = {name: bind.value for bind, name in compiled.bind_names.items()}
+        self._order: list[str] | None = compiled.positiontup
+        columns = statement.exported_columns.keys()
+        self._row: Any = namedtuple("Row", columns) if columns else None
+        self._cursor = connection.connection.cursor()
+
+    def run(self, values: dict[str, object]) -> list[Any]:
+        named = self._constants | values
+        self._cursor.execute(
+            self._sql, named if self._order is None else [named[name] for name in self._order]
+        )
+        return list(map(self._row._make, self._cursor.fetchall())) if self._row else []
