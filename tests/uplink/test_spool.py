@@ -1,7 +1,5 @@
-import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
@@ -129,18 +127,3 @@ def test_every_probe_has_its_own_file_with_a_name_that_file_systems_take(tmp_pat
     assert len({path.name.lower() for path in paths}) == len(names)
     for path in paths:
         Spool(path).close()
-
-
-def test_the_first_release_s_spool_still_opens_whole(tmp_path):
-    path = shutil.copy(Path(__file__).parent / "kept" / "version-1.spool", tmp_path)
-
-    run = Simulation(10_000, spool=Spool(Path(path))).run(1, finish=True)
-
-    late = of_earlier_runs(run)
-    items = [item for batch in late for item in batch.source_slices]
-    assert [(item.index, item.clock_ms, len(item.layers)) for item in items] == [
-        (index, 1000 * index, 3) for index in range(6, 14)
-    ]
-    assert [cue.index for batch in late for cue in batch.cues] == list(range(6, 14))
-    assert (late[0].run.format.width, late[0].run.budget_bps) == (1920, 10_000)
-    assert run.batches[-1].status.discarded == 0

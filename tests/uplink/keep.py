@@ -1,0 +1,103 @@
+"""At a release, write down what later ones must read: python -m tests.uplink.keep VERSION"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import msgpack
+
+from farend.bad_link.conditions import Conditions, Outage
+from farend_collector import Collector
+from farend_probe.input_probe import run_input_probe
+from farend_probe.media import open_source
+from farend_probe.output_probe import OutputOptions, OutputProbe
+from farend_probe.uplink import DirectTransport, Uplink
+from farend_probe.uplink.spool import Spool
+from farend_shared import wire
+from farend_shared.messages import (
+    Batch,
+    Calibration,
+    Cue,
+    Detection,
+    Fault,
+    OutputSlice,
+    Reference,
+    Reply,
+    Run,
+    SourceSlice,
+    Status,
+    Want,
+)
+from farend_shared.video import Region, VideoFormat
+from tests.uplink.rig import make_clips
+from tests.uplink.simulation import Simulation
+
+KEPT = Path(__file__).parent / "kept"
+
+
+def samples():
+    """A message of each direction and role. Between them, no field is left at its default."""
+    video = VideoFormat.model_validate([1920, 1080, 29_970, 1, 2, 1, 1.5])
+    run = Run.model_validate([True, 64_000, video, Region(width=8, height=16, frames=6), ["é"]])
+    status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6])
+    cue = Cue.model_validate([7, 210, 30, [b"\x01\x02", b"\x03"], b"\x00\x08"])
+    faults = [Fault.model_validate([2, 100, 900, 5])]
+    source = SourceSlice.model_validate([7, 30, 7_040, [b"\x04", b"\x05\x06"], faults])
+    areas = [[0, 2, 1900, 1070], [4, 6, 1280, 720], [8, 10, 1910, 1060]]
+    calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas])
+    detection = Detection(flats=1.5, mcea=-0.25)
+    output = OutputSlice.model_validate(
+        [99, 7, 1, 7_440, calibration, b"\xff\x3f", [b"\x07"], faults, detection]
+    )
+    want = Want.model_validate([5, 8_000, 30, 99, 8])
+    reference = Reference.model_validate([99, [cue], True, run])
+    return [
+        Batch.model_validate(["news", None, 99, status, [cue], [source], [], None, run]),
+        Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run]),
+        Reply.model_validate([1_800_000_061_000, 4, reference, True]),
+    ]
+
+
+def plain(message):
+    """The message's fields by name, as JSON's types."""
+    return json.loads(json.dumps(message.model_dump(), default=bytes.hex))
+
+
+def conversation(budget_bps=24_000):
+    """Every batch of two real probes, and the PSNR that the collector made of them."""
+    bodies = []
+
+    def exchange(body):
+        bodies.append(body)
+        return collector.exchange(body)
+
+    def link_of(point):
+        options = {"channel": "news", "point": point, "budget_bps": budget_bps, "live": False}
+        return Uplink(DirectTransport(exchange), **options)
+
+    with tempfile.TemporaryDirectory() as folder, Collector.temporary() as collector:
+        first, second = make_clips(Path(folder), 4, size=(320, 180))
+        with open_source(str(first)) as source, link_of(None) as link:
+            run_input_probe(source, link, live=False, budget_bps=budget_bps)
+        with open_source(str(second)) as source, link_of("output") as link:
+            OutputProbe(source, link, OutputOptions(False, budget_bps)).run()
+        return {"batches": bodies, "psnr_db": collector.report("news", "output").estimates.psnr_db}
+
+
+def main(version):
+    folder = KEPT / version
+    folder.mkdir(parents=True)
+    messages = [
+        {"type": type(one).__name__, "hex": wire.encode(one).hex(), "fields": plain(one)}
+        for one in samples()
+    ]
+    (folder / "messages.json").write_text(json.dumps(messages, indent=1) + "\n")
+    (folder / "conversation.msgpack").write_bytes(msgpack.packb(conversation()))
+    # The link fails after slice 5, and the probe dies with slices 6 to 13 in its spool.
+    link = Conditions(outages=(Outage(6.5, 10**6),))
+    Simulation(10_000, link, spool=Spool(folder / "input.spool")).run(9)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
