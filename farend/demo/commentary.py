@@ -1,6 +1,7 @@
 """What the demo prints. Every score and alarm in it is read from the collector's REST API."""
 
 import logging
+import signal
 import threading
 from collections import defaultdict
 from statistics import fmean
@@ -63,6 +64,9 @@ class Commentary:
                     self._print_alarms()
             except httpx.HTTPError as error:  # A collector that has died is reported as such.
                 log.debug("cannot read the collector: %s", error)
+            except BrokenPipeError:  # Nobody is reading any more, as after `| head`.
+                signal.raise_signal(signal.SIGINT)
+                return
 
     def _get(self, path: str, **query: Any) -> Any:
         return self._client.get(path, params=query).raise_for_status().json()
