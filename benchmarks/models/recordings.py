@@ -4,19 +4,60 @@ import hashlib
 import json
 import pickle
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 import farend
-from benchmarks.models.ladder import Clip
+from benchmarks.models.ladder import Clip, build
 from farend.comparison import Recording, record
+from farend.fitting.manifest import Entry, read_manifest
+from farend.fitting.samples import Sample
 from farend_probe.features import Extractor, Shown
 from farend_shared.ladder import RUNGS
 from farend_shared.video import VideoFormat
 
 FINEST_RUNG = 6
 """Coarser rungs are the first layers of the same recording; finer ones add only finer grids."""
+
+
+@dataclass(frozen=True)
+class Corpus:
+    videos: list[Sample]
+    """Labelled with VMAF and PSNR. Their rating is the score of NTIA's General Model."""
+    pictures: list[Sample]
+    """Rated by viewers."""
+
+    def without(self, sources: set[str]) -> "Corpus":
+        return Corpus(
+            [sample for sample in self.videos if sample.entry.source not in sources],
+            [sample for sample in self.pictures if sample.entry.source not in sources],
+        )
+
+
+def load_corpus(folder: Path, cache: Path) -> Corpus:
+    suffix = f".{feature_fingerprint()}.recording"
+    videos, pictures = [], []
+    for clip in build(folder / "footage", cache):
+        labels = json.loads(clip.labels.read_text())
+        entry = Entry(
+            clip.reference, clip.output, clip.reference.parent.name, clip.system,
+            rating=ntia_general(clip), vmaf=labels["vmaf"],
+        )  # fmt: skip
+        recording = recorded(clip.reference, clip.output, clip.output.with_suffix(suffix))
+        videos.append(Sample(entry, recording, labels["psnr_db"]))
+    for entry in read_manifest(folder / "rated" / "manifest.csv"):
+        cached = cache / "rated" / f"{entry.output.parent.name}-{entry.output.name}{suffix}"
+        pictures.append(Sample(entry, recorded(entry.reference, entry.output, cached)))
+    return Corpus(_scorable(videos), _scorable(pictures))
+
+
+def _scorable(samples: list[Sample]) -> list[Sample]:
+    for sample in samples:
+        if not sample.has_picture(1):
+            print(f"left out, with no lock: {sample.entry.output}")
+    return [sample for sample in samples if sample.has_picture(1)]
 
 
 def feature_fingerprint() -> str:

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -103,8 +104,10 @@ def _entry(cells: dict[str, str], folder: Path, where: str) -> Entry:
     rating, vmaf = (
         _number(cells[name], name, where) if name in cells else None for name in ("rating", "vmaf")
     )
-    source = cells.get("source") or str(reference.resolve())
-    return Entry(reference, output, source, cells.get("system") or None, rating, vmaf)
+    source = cells.get("source", "").casefold() or str(reference.resolve())
+    return Entry(
+        reference, output, source, cells.get("system", "").casefold() or None, rating, vmaf
+    )
 
 
 def _file(cell: str, column: str, folder: Path, where: str) -> Path:
@@ -122,7 +125,7 @@ def _file(cell: str, column: str, folder: Path, where: str) -> Path:
 def _number(cell: str, column: str, where: str) -> float:
     if not cell:
         raise UsageError(f"{where} has no {column}; give it one, or remove the row")
-    spelled = cell.replace("−", "-")
+    spelled = unicodedata.normalize("NFKC", cell).replace("−", "-")
     value = float(spelled.replace(",", ".")) if _NUMBER.fullmatch(spelled) else math.inf
     if abs(value) > _LARGEST_RATING:
         raise UsageError(f"{where}: the {column} {cell[:40]!r} is not a number like 3.5 or 3,5")

@@ -11,6 +11,7 @@ from farend_collector.quality.evidence import Evidence
 from farend_collector.quality.model import ScoreWeights, VmafEstimator
 
 _VMAF_RIDGE = 0.3
+_PRIOR_CLIPS = 3.0
 
 
 def refit(base: Model, samples: Sequence[Sample]) -> Model:
@@ -20,7 +21,9 @@ def refit(base: Model, samples: Sequence[Sample]) -> Model:
     ratings = [s.entry.rating for s in samples if s.entry.rating is not None]
     if ratings:
         prior = base.weights_for(typical)
-        weights = score_fit.fit_weights([rated(samples, ratings, prior)], prior)
+        weights = score_fit.fit_weights(
+            [rated(samples, ratings, prior)], prior, prior_clips=_PRIOR_CLIPS
+        )
         changes["score"] = [ScoreWeights(least=1, weights=weights)]
     if samples[0].entry.vmaf is not None:
         changes["vmaf"] = _corrected(base.estimator, samples, typical)

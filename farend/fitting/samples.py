@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class Second:
     weight: float
     seen: float
     """The share of the picture's score that interruptions leave."""
+
+    @cached_property
+    def impairments(self) -> dict[str, float]:
+        return terms.impairments(self.evidence) if self.evidence else {}
 
 
 @dataclass(frozen=True)
@@ -123,8 +128,7 @@ def rated(
         seconds = sample.seconds(layers)
         total = sum(second.weight for second in seconds)
         for second in seconds:
-            found = terms.impairments(second.evidence) if second.evidence else {}
-            rows.append([found.get(name, 0.0) for name in names])
+            rows.append([second.impairments.get(name, 0.0) for name in names])
             clips.append(number)
             shares.append(second.seen * second.weight / total)
     return Ratings(np.array(rows), np.array(clips), np.array(shares), np.array(ratings))

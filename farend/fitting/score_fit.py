@@ -10,9 +10,6 @@ from scipy.optimize import least_squares
 from farend_collector.quality import scale
 from farend_shared.quantisers import Values
 
-_PRIOR_CLIPS = 0.1
-"""Moving a weight so far that scores move by the ratings' spread costs as much as missing this
-many clips by that spread."""
 _USUAL_SPREAD = 20.0
 
 
@@ -44,16 +41,21 @@ class Ratings:
 
 
 def fit_weights(
-    sets: Sequence[Ratings], prior: Mapping[str, float], least: Mapping[str, float] | None = None
+    sets: Sequence[Ratings],
+    prior: Mapping[str, float],
+    *,
+    prior_clips: float,
+    least: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
     """Weights for the impairments that `prior` names, near its own where the ratings are silent.
 
-    None is below its `least`, or below 0.
+    None is below its `least`, or below 0. Moving a weight so far that scores move by their usual
+    spread costs as much as missing `prior_clips` clips by the ratings' spread.
     """
     start = np.array(list(prior.values()))
     floor = np.array([(least or {}).get(name, 0.0) for name in prior])
     sizes = np.sqrt((np.concatenate([rated.impairments for rated in sets]) ** 2).mean(0)) + 0.01
-    stiffness = np.sqrt(_PRIOR_CLIPS) * 100 * sizes / _USUAL_SPREAD
+    stiffness = np.sqrt(prior_clips) * 100 * sizes / _USUAL_SPREAD
 
     def misses(weights: Values) -> Values:
         return np.concatenate([*(s.misses(weights) for s in sets), stiffness * (weights - start)])

@@ -1,0 +1,119 @@
+"""The shipped recipe's figures, with every clip scored by a fit that never saw its source."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.models.recordings import Corpus
+from benchmarks.models.shipped import RUNGS, ratings_of
+from farend.fitting.samples import Sample
+from farend.fitting.validation import agreement, folds
+from farend_collector.quality import Model
+from farend_collector.quality.measurement import Measurement
+from farend_shared import ladder
+from farend_shared.quantisers import Values
+
+_TEN_K = 3
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    corpus: Corpus
+    videos: dict[int, list[Measurement]]
+    """For each rung, in the order of the corpus."""
+    pictures: dict[int, list[Measurement]]
+
+    def scores(self, rung: int) -> Values:
+        return np.array([measured.score for measured in self.videos[rung]])
+
+    def vmaf_misses(self, rung: int) -> Values:
+        estimates = np.array([m.estimates.vmaf for m in self.videos[rung]], float)
+        return estimates - np.array([sample.entry.vmaf for sample in self.corpus.videos], float)
+
+    def psnr_misses(self, rung: int) -> Values:
+        estimates = np.array([m.estimates.psnr_db for m in self.videos[rung]], float)
+        return estimates - np.array([sample.psnr_db for sample in self.corpus.videos], float)
+
+    def vmaf_error(self, rung: int) -> float:
+        return float(np.sqrt(np.mean(self.vmaf_misses(rung) ** 2)))
+
+    def psnr_error(self, rung: int) -> float:
+        return float(np.sqrt(np.mean(self.psnr_misses(rung) ** 2)))
+
+    def with_viewers(self, rung: int) -> float:
+        scores = [measured.score for measured in self.pictures[rung]]
+        return -(agreement(scores, ratings_of(self.corpus.pictures)).spearman or 0)
+
+    def with_ntia(self, rung: int) -> float:
+        return -(agreement(self.scores(rung), ratings_of(self.corpus.videos)).pearson or 0)
+
+
+def hold_out(corpus: Corpus, fit: Callable[[Corpus], Model]) -> HeldOut:
+    """Lossless clips anchor the fits, but are too easy to count in the figures."""
+    tested = Corpus([s for s in corpus.videos if not is_lossless(s)], corpus.pictures)
+    sources = [sample.entry.source for sample in (*tested.videos, *tested.pictures)]
+    models = {}
+    for _, unseen in folds(sources):
+        held = {sources[number] for number in unseen}
+        models |= dict.fromkeys(held, fit(corpus.without(held)))
+
+    def scored(samples: Sequence[Sample]) -> dict[int, list[Measurement]]:
+        return {rung: [_scored(s, models[s.entry.source], rung) for s in samples] for rung in RUNGS}
+
+    return HeldOut(tested, scored(tested.videos), scored(tested.pictures))
+
+
+def is_lossless(sample: Sample) -> bool:
+    return sample.psnr_db is not None and sample.psnr_db >= 100
+
+
+def _scored(sample: Sample, model: Model, rung: int) -> Measurement:
+    measured = sample.scored(model, rung)
+    assert measured is not None
+    return measured
+
+
+def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
+    """The tables of `docs/accuracy.md`."""
+    rows: dict[str, Callable[[int], str]] = {
+        "`estimates.vmaf`, RMS error": lambda r: f"{farend.vmaf_error(r):.2f}",
+        "`estimates.psnr_db`, RMS error in dB": lambda r: f"{farend.psnr_error(r):.2f}",
+        "`score`, Spearman with viewers (pictures)": lambda r: f"{farend.with_viewers(r):.3f}",
+        "`score`, Pearson with `ntia-general` (video)": lambda r: f"{farend.with_ntia(r):.3f}",
+        "`wolf-pinson`, Spearman with viewers": lambda r: f"{wolf_pinson.with_viewers(r):.3f}",
+        "`wolf-pinson`, Pearson with `ntia-general`": lambda r: f"{wolf_pinson.with_ntia(r):.3f}",
+        "Clips with lost packets that raise `picture_damage`": lambda r: _damaged(farend, r, True),
+        "Other clips that raise it": lambda r: _damaged(farend, r, False),
+    }
+    lines = [
+        f"{len(farend.corpus.videos)} videos, {len(farend.corpus.pictures)} pictures\n",
+        "| | " + " | ".join(ladder.RUNGS[rung - 1].name for rung in RUNGS) + " |",
+        "|---" * (1 + len(RUNGS)) + "|",
+        *(f"| {name} | " + " | ".join(map(row, RUNGS)) + " |" for name, row in rows.items()),
+    ]
+    moves = np.ptp([farend.scores(rung) for rung in RUNGS if rung >= _TEN_K], axis=0)
+    lines.append(
+        f"\nFrom 10k upward a clip's score moves by {np.median(moves):.1f} (median),"
+        f" {np.percentile(moves, 95):.1f} (95th percentile) and {moves.max():.1f} (most);"
+        f" {np.count_nonzero(moves > 3)} clips move by more than 3."
+    )
+    return "\n".join(lines)
+
+
+def coverage(farend: HeldOut, model: Model, clip_s: float) -> str:
+    """How often the truth is within two of the standard errors that a report gives."""
+    vmaf, psnr = [], []
+    for rung in RUNGS:
+        fitted = model.estimator.weights_for(rung)
+        error = np.hypot(fitted.model_error, fitted.sampling_error / clip_s**0.5)
+        errors = np.array([m.estimates.psnr_error_db for m in farend.videos[rung]], float)
+        vmaf.append(f"{np.mean(abs(farend.vmaf_misses(rung)) <= 2 * error):.0%}")
+        psnr.append(f"{np.mean(abs(farend.psnr_misses(rung)) <= 2 * errors):.0%}")
+    return f"Within two standard errors, by rung: VMAF {' '.join(vmaf)}; PSNR {' '.join(psnr)}"
+
+
+def _damaged(held: HeldOut, rung: int, lossy: bool) -> str:
+    clips = zip(held.corpus.videos, held.videos[rung], strict=True)
+    flags = [m.damaged for sample, m in clips if ("loss" in (sample.entry.system or "")) == lossy]
+    return f"{sum(flags)} of {len(flags)}"

@@ -1,0 +1,50 @@
+"""A period's figures do not depend on how its seconds were rolled up."""
+
+import pytest
+
+from farend_collector.quality import pool
+from farend_collector.quality.measurement import Measurement
+from farend_shared.messages import Fault, FaultKind
+from tests.accuracy.bench import blurred, noisy, packed, scene, seconds, source
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    frozen = Fault(kind=FaultKind.FREEZE, start_ms=0, end_ms=1000)
+    return [
+        *seconds(source(), packed(blurred(2))),
+        *seconds(source()[:1], [(30, ())], faults=(frozen,)),
+        *seconds(source(1), packed(noisy(8), 1)),
+        *seconds(source()[:1], source()[:1]),
+        *seconds(packed(scene()[:3]), packed(noisy(20)[:3])),
+    ]
+
+
+def leaves(value, path=""):
+    if not isinstance(value, dict):
+        return {path: str(value) if isinstance(value, list) else value}
+    return {k: v for name, part in value.items() for k, v in leaves(part, f"{path}.{name}").items()}
+
+
+def test_pooling_is_associative_through_storage(mixed):
+    whole = leaves(pool(mixed).model_dump())
+    for cut in range(1, len(mixed)):
+        stored = [pool(part).model_dump_json() for part in (mixed[:cut], mixed[cut:])]
+        again = pool([Measurement.model_validate_json(text) for text in stored])
+        assert leaves(again.model_dump()) == pytest.approx(whole, abs=1e-6)
+
+
+def test_a_short_last_slice_counts_for_its_length(mixed):
+    assert mixed[-1].weight == pytest.approx(0.1)
+    assert pool(mixed[-2:]).score == pytest.approx((100 + 0.1 * mixed[-1].score) / 1.1)
+
+
+def test_psnr_is_that_of_the_mean_squared_error(mixed):
+    halved = pool([mixed[0], mixed[-2]]).estimates.psnr_db
+    assert halved == pytest.approx(mixed[0].estimates.psnr_db + 3.01, abs=0.01)
+
+
+def test_errors_shrink_with_time_but_never_vanish(mixed):
+    one, many = mixed[3].estimates, pool([mixed[3]] * 1000).estimates
+    assert 1 < many.vmaf_error < one.vmaf_error
+    assert 0.1 < many.psnr_error_db < one.psnr_error_db / 3
