@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from fnmatch import fnmatchcase
 
-from sqlalchemy import select, update
+from sqlalchemy import insert, select, update
 
 from farend_collector.errors import NotFoundError
 from farend_collector.store.database import Store
@@ -58,10 +58,11 @@ def create(store: Store, name: str, role: Role, channels: Sequence[str], now_ms:
         check_name(pattern.replace("*", "x"))
     token = "".join(secrets.choice(_ALPHABET) for _ in range(_LENGTH))
     row = {"name": name, "digest": digest(token), "role": role.value, "created_ms": now_ms}
-    new = store.insert(tokens).values(**row, channels=json.dumps(list(channels)))
+    new = insert(tokens).values(**row, channels=json.dumps(list(channels)))
     with store.writing() as connection:
-        if not connection.scalar(new.on_conflict_do_nothing().returning(tokens.c.id)):
+        if connection.scalar(select(tokens.c.id).where(tokens.c.name == name)):
             raise UsageError(f"there is, or was, a token named {name!r}: choose another name")
+        connection.execute(new)
     return token
 
 

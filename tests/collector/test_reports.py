@@ -119,6 +119,22 @@ def test_notes_name_what_bears_on_the_score(source, output, words):
     assert words in found
 
 
+def test_a_period_scored_by_two_models_says_so(collector, database_url, probe):
+    probe().feed(range(2))
+    probe("output").show([0], 3)
+    with Collector(database_url, "wolf-pinson") as other:
+        Probe(other.exchange, "output").show([1], 3)
+        assert other.report("news", "output", end=1).model == "farend"
+        assert "farend, wolf-pinson" in other.report("news", "output").notes[0]
+
+
+def test_a_period_without_seconds_claims_no_lock(collector, probe):
+    probe().feed([0])
+    probe("output").show([0])
+    report = collector.report("news", "output", start=50)
+    assert (report.state, report.score, report.timeline) == ("searching", None, [])
+
+
 def test_live_latency_comes_from_the_two_clocks(collector, clock, live):
     live().feed([10])
     clock.now_s += 7

@@ -29,6 +29,7 @@ MEDIAN_FIELDS = (
 GUESSED = "still_"
 """Marks the tallies of still seconds, whose alignment counts only when there is no other."""
 
+_MODEL = "model "
 _MOMENT_S = 10
 """Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
 _OUTAGES = frozenset({"freeze", "black"})
@@ -53,6 +54,10 @@ class Digest(Packed):
     alignment: Alignment | None = None
     """The latest."""
     worst: tuple[WorstSecond, ...] = ()
+
+    @property
+    def models(self) -> list[str]:
+        return [name.removeprefix(_MODEL) for name in self.sums if name.startswith(_MODEL)]
 
     def count(self, name: str) -> int:
         return round(self.sums.get(name, 0))
@@ -84,6 +89,7 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
         means |= vars(second.detection)
     if found := second.measurement:
         means["score"] = found.score
+        sums[_MODEL + found.model] = 1
         values["score"] = round(found.score, 1)
         sums["available"] = not kinds & _OUTAGES
         sums["errored"] = bool(kinds & _ERRORS) or found.score < ERRORED_BELOW

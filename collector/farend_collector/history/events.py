@@ -3,6 +3,7 @@
 from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
+from farend_collector.store.prepared import Prepared
 from farend_collector.store.records import Incident, utc
 from farend_collector.store.schema import AnyRow, events
 
@@ -11,17 +12,16 @@ JOINING_GAP_MS = 100
 MAX_EVENTS = 10_000
 """In one answer; the newest are kept."""
 
-_TAKE_NEIGHBOURS = (
-    delete(events)
-    .where(
-        events.c.pairing_id == bindparam("pairing"),
-        events.c.kind == bindparam("same_kind"),
+_NEIGHBOURS = Prepared(
+    select(events).where(
+        events.c.pairing_id == bindparam("pairing_id"),
+        events.c.kind == bindparam("kind"),
         events.c.end_ms >= bindparam("after_ms"),
         events.c.start_ms <= bindparam("before_ms"),
     )
-    .returning(events.c.start_ms, events.c.end_ms, events.c.utc_ms, events.c.frames)
 )
-_ADD = insert(events)
+_REMOVE = Prepared(delete(events).where(events.c.id == bindparam("id")))
+_ADD = Prepared(insert(events).inline())
 
 
 def add_incident(
@@ -29,16 +29,14 @@ def add_incident(
 ) -> None:
     start_ms = 1000 * index + incident.start_ms
     end_ms = 1000 * index + max(incident.start_ms, incident.end_ms)
-    keys = {"after_ms": start_ms - JOINING_GAP_MS, "before_ms": end_ms + JOINING_GAP_MS}
-    neighbours = connection.execute(
-        _TAKE_NEIGHBOURS, {"pairing": pairing_id, "same_kind": incident.kind, **keys}
-    )
-    this = (start_ms, end_ms, utc_ms + incident.start_ms, incident.frames)
-    starts, ends, times, frames = zip(this, *neighbours, strict=True)
-    joined = {"start_ms": min(starts), "end_ms": max(ends), "utc_ms": min(times)}
-    connection.execute(
-        _ADD, {"pairing_id": pairing_id, "kind": incident.kind, "frames": sum(frames), **joined}
-    )
+    alike = {"pairing_id": pairing_id, "kind": incident.kind}
+    reach = {"after_ms": start_ms - JOINING_GAP_MS, "before_ms": end_ms + JOINING_GAP_MS}
+    utc_ms, frames = utc_ms + incident.start_ms, incident.frames
+    for other in _NEIGHBOURS.run(connection, **alike, **reach):
+        start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)
+        utc_ms, frames = min(utc_ms, other.utc_ms), frames + other.frames
+        _REMOVE.run(connection, id=other.id)
+    _ADD.run(connection, **alike, start_ms=start_ms, end_ms=end_ms, utc_ms=utc_ms, frames=frames)
 
 
 def events_between(

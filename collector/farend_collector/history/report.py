@@ -52,7 +52,7 @@ def make_report(
             budget_bps=min(output.budget_bps, (source or output).budget_bps),
             used_bps=None if channel_bytes is None else round(8 * channel_bytes),
         ),
-        notes=notes_on(source, output) + _caveats(period, len(events)),
+        notes=notes_on(source, output) + _caveats(period, digest.models, len(events)),
         events=events,
         source_format=as_format(source.format) if source else None,
         output_format=as_format(output.format),
@@ -75,7 +75,9 @@ def _digests(connection: Connection, span: Span) -> Iterator[Digest]:
 
 
 def _state(digest: Digest, now: State) -> StateName:
-    return state_name(next((s for s in _PRECEDENCE if digest.count(state_name(s))), now))
+    # A lock that the probe has now says nothing of a period without seconds.
+    otherwise = State.SEARCHING if now in (State.LOCKED, State.STILL) else now
+    return state_name(next((s for s in _PRECEDENCE if digest.count(state_name(s))), otherwise))
 
 
 def _states(spans: list[Span], digests: list[Digest], input_silent_s: int) -> dict[str, int]:
@@ -130,13 +132,15 @@ def _calibration(digest: Digest) -> Alignment:
     return Alignment(**(vars(digest.alignment) | medians))
 
 
-def _caveats(period: Period, events: int) -> list[str]:
+def _caveats(period: Period, models: list[str], events: int) -> list[str]:
     notes = []
     if 0 < period.measured_seconds < _MOSTLY_MEASURED * period.seconds:
         notes.append(
             f"The score covers {period.measured_seconds} of {period.seconds} seconds;"
             " the rest were not measured."
         )
+    if len(models) > 1:
+        notes.append(f"The period mixes the scores of different models: {', '.join(models)}.")
     if events == MAX_EVENTS:
         notes.append(f"Only the last {MAX_EVENTS} events are listed.")
     return notes

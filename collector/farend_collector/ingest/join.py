@@ -22,14 +22,12 @@ _SOURCE = Prepared(
         source_slices.c.slice == bindparam("index"),
     )
 )
-_TAKE_WAITING = Prepared(
-    delete(waiting_slices)
-    .where(
-        waiting_slices.c.input_run_id == bindparam("run_id"),
-        waiting_slices.c.slice == bindparam("index"),
-    )
-    .returning(waiting_slices.c.output_run_id, waiting_slices.c.body)
+_WAITS_FOR_IT = (
+    waiting_slices.c.input_run_id == bindparam("run_id"),
+    waiting_slices.c.slice == bindparam("index"),
 )
+_WAITING = Prepared(select(waiting_slices).where(*_WAITS_FOR_IT))
+_STOP_WAITING = Prepared(delete(waiting_slices).where(*_WAITS_FOR_IT))
 
 _Pair = tuple[SourceSlice, OutputSlice]
 
@@ -51,7 +49,8 @@ class Join:
         ready: dict[int, list[_Pair]] = defaultdict(list)
         for source in batch.source_slices:
             self._keep_source.run(connection, run_id=run.id, **_row(source, run))
-            for row in _TAKE_WAITING.run(connection, run_id=run.id, index=source.index):
+            for row in _WAITING.run(connection, run_id=run.id, index=source.index):
+                _STOP_WAITING.run(connection, run_id=run.id, index=source.index)
                 ready[row.output_run_id].append((source, wire.decode(OutputSlice, row.body)))
         for output_run_id, pairs in sorted(ready.items()):
             output_run = run_by_id(connection, output_run_id)

@@ -28,8 +28,10 @@ def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id
             seconds_from=0,
             minutes_from=0,
         )
-        return connection.execute(new.returning(pairings)).one()
-    if pairing.output_run_id < output_run_id:
-        change = update(pairings).where(pairings.c.id == pairing.id).returning(pairings)
-        return connection.execute(change.values(output_run_id=output_run_id)).one()
-    return pairing
+        connection.execute(new)
+    elif pairing.output_run_id < output_run_id:
+        change = update(pairings).where(pairings.c.id == pairing.id)
+        connection.execute(change.values(output_run_id=output_run_id))
+    else:
+        return pairing
+    return find_pairing(connection, point_id, input_run_id)

@@ -96,7 +96,8 @@ def point_of(connection: Connection, channel_id: int, name: str) -> AnyRow:
     count = select(func.count()).where(points.c.channel_id == channel_id)
     if connection.execute(count).scalar_one() >= MAX_POINTS:
         raise ProtocolError(f"the channel already has its limit of {MAX_POINTS} points")
-    return connection.execute(insert(points).values(keys).returning(points)).one()
+    connection.execute(insert(points), keys)
+    return _POINT.first(connection, **keys)
 
 
 def add_run(
@@ -107,10 +108,9 @@ def add_run(
         # A file is read faster than it plays, so its seconds could overlap the last run's.
         previous = run_by_id(connection, channel.run_id)
         origin_ms = max(begun_ms, previous.origin_ms + 1000 * min(previous.slices, 86_400))
+    keys = {"channel_id": channel.id, "point": batch.point or "", "number": batch.run_id}
     new = insert(runs).values(
-        channel_id=channel.id,
-        point=batch.point or "",
-        number=batch.run_id,
+        **keys,
         begun_ms=begun_ms,
         origin_ms=origin_ms,
         heard_ms=now_ms,
@@ -119,7 +119,8 @@ def add_run(
         description=wire.encode(description),
         status=wire.encode(batch.status),
     )
-    return StoredRun.of(connection.execute(new.returning(runs)).one())
+    connection.execute(new)
+    return StoredRun.of(_RUN_BY_NUMBER.first(connection, **keys))
 
 
 def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> None:

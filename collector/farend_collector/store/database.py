@@ -1,4 +1,7 @@
-"""Transactions on SQLite or PostgreSQL. Whatever the database refuses becomes a `StoreError`."""
+"""Transactions on SQLite or PostgreSQL. Whatever the database refuses becomes a `StoreError`.
+
+Statements do without RETURNING, which the SQLite of Enterprise Linux 9 (3.34) lacks.
+"""
 
 import sqlite3
 import threading
