@@ -19,6 +19,7 @@ from tests.media.senders import chunks
         ("notes.txt", b"Not a video at all.\n" * 500, "text, not video"),
         ("notes.mp4", b"Not a video at all.\n", "not video"),
         ("notes.png", b"Not a picture at all.\n", "none of its pictures"),
+        ("sound.sdp", b"v=0\nm=audio 5004 RTP/AVP 0\n", "no video"),
         ("raw.yuv", bytes(100_000), "--raw-size"),
         ("huge.y4m", b"YUV4MPEG2 W16000 H9000 F25:1\nFRAME\n", "16000x9000, larger than"),
         ("tiny.y4m", b"YUV4MPEG2 W16 H16 F25:1\nFRAME\n" + bytes(384), "16x16, smaller than"),

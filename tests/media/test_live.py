@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import av
@@ -212,6 +212,41 @@ def test_a_stalled_reader_sheds_and_is_told_so(udp, transport_stream, monkeypatc
     assert sum(shed) > 25
     assert steps_s(pictures) == pytest.approx([0.04 * (1 + count) for count in shed])
     assert_undamaged(pictures, transport_stream)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\n"), ("utf-16", " \r\n")])
+def test_bare_rtp_is_read_by_its_sdp_file(transport_stream, tmp_path, encoding, ending):
+    port = free_port(socket.SOCK_DGRAM)
+    lines = ["v=0", "c=IN IP4 127.0.0.1", f"m=video {port} RTP/AVP 96", "a=rtpmap:96 H264/90000"]
+    (tmp_path / "stream.sdp").write_bytes(ending.join(lines).encode(encoding))
+    with (
+        open_source(tmp_path / "stream.sdp") as source,
+        streaming(transport_stream, "-f", "rtp", f"rtp://127.0.0.1:{port}"),
+    ):
+        pictures = list(islice(pictures_of(source), 25))
+    assert source.live
+    assert_undamaged(pictures, transport_stream)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [f"{H264} -streamid 0:0x300", "-c:v mpeg2video"])
+def test_an_encoder_that_changes_pid_or_codec_is_found_again(
+    udp, master, transport_stream, tmp_path, monkeypatch, change
+):
+    monkeypatch.setattr("farend_probe.media.live._SILENCES_TO_RECONNECT", 2)
+    source, port = udp
+    changed = convert(master, tmp_path / "changed.ts", f"{change} -s 160x120").read_bytes()
+
+    def send():
+        send_udp(port, from_second(transport_stream, 0, 2), 2)
+        send_udp(port, changed, 8)
+
+    deadline_s = time.monotonic() + 30
+    with in_background(send):
+        items = takewhile(lambda item: item.clock_s < deadline_s, source)
+        found = next(item for item in items if isinstance(item, Picture) and len(item.y) == 120)
+    assert found.time_s < 10
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ VideoPacket: TypeAlias = "av.Packet[VideoStream]"
 
 # Joined between keyframes, these paint on grey. The others wait for a whole picture.
 _GUESSING_DECODERS = {"mpeg4", "h263"}
+# Without a whole picture between them. Even heavy packet loss is mostly concealed, not refused.
+_MOST_REFUSALS = 75
 
 
 class Decoder:
@@ -32,6 +34,7 @@ class Decoder:
         vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
         context.options = DECODER_LIMIT | vectors
         self._under_way = False
+        self._refusals = 0
         self.field_order = context.field_order
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
         self._opening_size = context.width, context.height
@@ -42,6 +45,11 @@ class Decoder:
             given_rate=options.raw_rate,
             may_jump=Flags.ts_discont in Flags(container.format.flags),
         )
+
+    @property
+    def baffled(self) -> bool:
+        """Whether the stream seems to have turned into another codec, of which it makes rubbish."""
+        return self._under_way and self._refusals > _MOST_REFUSALS
 
     def pixel_aspect(self, frame: av.VideoFrame) -> float:
         """The container's word outranks the bitstream's, but only for the size it described."""
@@ -56,6 +64,7 @@ class Decoder:
         except av.EOFError:
             return []
         except av.FFmpegError:
+            self._refusals += 1
             if self._under_way:  # Before that, it is only a stream joined between keyframes.
                 self._notes.add("Some packets could not be decoded; decoding went on without them.")
             return []
@@ -63,6 +72,8 @@ class Decoder:
             if self._context.name in _GUESSING_DECODERS:
                 frames = list(dropwhile(lambda frame: not frame.key_frame, frames))
             self._under_way = bool(frames)
+        if frames and not frames[-1].is_corrupt:
+            self._refusals = 0
         return frames
 
     def restart(self) -> int:

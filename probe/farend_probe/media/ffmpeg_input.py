@@ -1,5 +1,6 @@
 """What FFmpeg is told in order to open each kind of source, and what its refusals mean."""
 
+import io
 import math
 from contextlib import suppress
 from fractions import Fraction
@@ -27,7 +28,7 @@ _PROTOCOL_OPTIONS = {
     "rtsp": _SOCKET_BUFFER,
     "http": _RESUME,
     "https": _RESUME,
-    "sdp": {**_SOCKET_BUFFER, "protocol_whitelist": "file,udp,rtp"},
+    "sdp": {**_SOCKET_BUFFER, "protocol_whitelist": "udp,rtp"},
 }
 
 
@@ -42,7 +43,7 @@ def open_container(
 
     def attempt(**changes: str) -> InputContainer:
         return av.open(
-            target,
+            io.BytesIO(location.target.encode()) if location.scheme == "sdp" else target,
             "r",
             format="rawvideo" if raw else options.input_format,
             options=settings | changes | dict(options.input_options),

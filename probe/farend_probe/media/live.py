@@ -12,6 +12,8 @@ from farend_probe.picture import NoSignal, Picture
 from farend_shared.errors import MediaError
 
 NO_SIGNAL_REPEAT_S = 1.0
+# Long enough for a keyframe to come round.
+_SILENCES_TO_RECONNECT = 10
 # A burst is given nearly its playing time. Being a little short, the allowance never piles up.
 _BURST_ALLOWANCE = 0.95
 _LONGEST_BURST_S = 60.0
@@ -36,6 +38,7 @@ class LiveSource:
         """When a player would show the newest packet."""
         self._in_segments = False
         self._silent_at_s = 0.0
+        self._silences = 0
         self._packets_to_skip = 0
 
     @property
@@ -63,8 +66,12 @@ class LiveSource:
             if time.monotonic() >= self._silent_at_s:
                 yield NoSignal(time.monotonic())
                 self._silent_at_s = time.monotonic() + NO_SIGNAL_REPEAT_S
+                self._silences += 1
+                if self._silences % _SILENCES_TO_RECONNECT == 0:
+                    receiver.reconnect()
 
     def _note_signal(self) -> None:
+        self._silences = 0
         # The gap after a segment is no silence until that segment would have been played.
         quiet_from_s = max(self._due_s if self._in_segments else 0.0, time.monotonic())
         self._silent_at_s = quiet_from_s + self._receiver.options.timeout_s

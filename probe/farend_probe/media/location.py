@@ -12,6 +12,7 @@ import av
 
 from farend_probe.media.options import SourceOptions
 from farend_shared.errors import MediaError, UsageError
+from farend_shared.text import read_text
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
 _STDIN_NAMES = {"-", "pipe:", "pipe:0", "/dev/stdin"}
@@ -40,7 +41,7 @@ class Kind(Enum):
 class Location:
     kind: Kind
     target: str
-    """What FFmpeg is asked to open."""
+    """What FFmpeg is asked to open; for an SDP file, its text."""
     shown: str
     """What messages call it."""
     scheme: str = ""
@@ -141,10 +142,17 @@ def _locate_path(path: Path) -> Location:
     if status.st_size == 0:
         raise MediaError(f"{shown} is empty")
     if path.suffix.lower() == ".sdp":
-        return Location(Kind.NETWORK, target, shown, "sdp")
+        return Location(Kind.NETWORK, _session_description(path), shown, "sdp")
     if path.suffix.lower() == ".m3u8" and _is_growing_playlist(path):
         return Location(Kind.NETWORK, target, shown, "m3u8")
     return Location(Kind.FILE, target, shown, path=path)
+
+
+def _session_description(path: Path) -> str:
+    text = read_text(path)
+    if not re.search(r"^\s*m=video ", text, re.MULTILINE):
+        raise MediaError(f"{path} describes no video: it has no m=video line")
+    return "".join(f"{line.strip()}\n" for line in text.splitlines())
 
 
 def _is_growing_playlist(path: Path) -> bool:

@@ -35,7 +35,7 @@ class PipeReader:
     def read(self, size: int) -> bytes:
         grace_s = 0 if self.received_bytes else _CONNECTING_S
         deadline_s = time.monotonic() + self._patience_s + grace_s
-        while not self._stop.requested and time.monotonic() < deadline_s:
+        while not self._stop.ends_reading and time.monotonic() < deadline_s:
             if self._poller.poll(POLL_S * 1000):
                 data = os.read(self._descriptor, size)
                 self.received_bytes += len(data)

@@ -41,6 +41,7 @@ class Receiver:
         """Whether the network source has turned out to be a file or a closed playlist."""
         self.error: Exception | None = None
         self._has_been_live = False
+        self._streaming = False
         self._complaint = ""
         self._recent: deque[tuple[int | None, int]] = deque(maxlen=_REMEMBERED_PACKETS)
         self._thread = threading.Thread(target=self._run, name="farend-receiver", daemon=True)
@@ -49,6 +50,13 @@ class Receiver:
     @property
     def finished(self) -> bool:
         return not self._thread.is_alive()
+
+    def reconnect(self) -> None:
+        """Give up a connection that is open but brings no pictures.
+
+        FFmpeg never times out while other data flows, as after an encoder changes codec or PID.
+        """
+        self.stop.hanging_up = self._streaming
 
     def close(self) -> None:
         self.stop.request()
@@ -67,6 +75,7 @@ class Receiver:
         retry_s = FIRST_RETRY_S
         while not self.stop.requested:
             started_s = time.monotonic()
+            self.stop.hanging_up = False
             try:
                 failure = self._receive()
             except MediaError as error:
@@ -96,7 +105,11 @@ class Receiver:
                 # Streams are numbered as they turn up, which differs with each connection.
                 self.options = replace(self.options, stream=demuxer.chosen_pid)
             finite = recording or self.location.kind is Kind.PIPE
+            self._streaming = not finite
             self._pass_on(demuxer, finite=finite)
+            self._streaming = False
+            if self.stop.hanging_up:
+                return "it gives no pictures"
             if finite and demuxer.failure:
                 self.notes.add(f"It broke off early: {demuxer.failure}.")
             return None if finite else demuxer.failure or "the stream has ended"
@@ -107,7 +120,9 @@ class Receiver:
         if demuxer.in_segments and not finite:
             packets, delivery = self._unheard(packets), Delivery.IN_SEGMENTS
         for packet in packets:
-            if self.stop.requested:
+            if demuxer.decoder.baffled:
+                self.reconnect()
+            if self.stop.ends_reading:
                 return
             if self._complaint:
                 self._complaint = ""

@@ -8,16 +8,22 @@ from contextlib import contextmanager
 import av.container.core
 
 POLL_S = 0.05
-_LEAP_S = 1e6
+_LEAP_S = 10_000.0
 
 
 class Stop:
     """A flag without a lock, so that a signal handler can raise it whatever it interrupted."""
 
     requested = False
+    hanging_up = False
+    """Give up the present connection, if not for good."""
 
     def request(self) -> None:
         self.requested = True
+
+    @property
+    def ends_reading(self) -> bool:
+        return self.requested or self.hanging_up
 
     def sleep_until(self, clock_s: float) -> None:
         while not self.requested and (left_s := clock_s - time.monotonic()) > 0:
@@ -25,7 +31,7 @@ class Stop:
 
     @contextmanager
     def interrupting_ffmpeg(self) -> Iterator[None]:
-        """While in this block, a request makes this thread's reads in FFmpeg time out at once."""
+        """In this block, the thread's reads in FFmpeg time out as soon as `ends_reading`."""
         _clock.stop = self
         try:
             yield
@@ -44,7 +50,7 @@ class _LeapingClock(threading.local):
     _lead_s = 0.0
 
     def monotonic(self) -> float:
-        if self.stop is not None and self.stop.requested:
+        if self.stop is not None and self.stop.ends_reading:
             self._lead_s += _LEAP_S
         return time.monotonic() + self._lead_s
 
