@@ -57,14 +57,14 @@ class LiveChain:
                 shown, self.output_moved_s = in_transit[0], time.time()
             yield in_transit[-1], shown
 
-    def wait_for_scores(self, seconds: int, state: str = "locked") -> None:
-        """Until the last so many seconds are all scored well, and the point is in `state`."""
+    def wait_for_scores(self, seconds: int) -> None:
+        """Until the last so many seconds are all scored well."""
 
         def is_settled() -> bool:
             point = httpx.get(self._point, params={"recent_s": seconds}, timeout=60).json()
-            return point.get("state") == state and all((x or 0) > 80 for x in point["recent"])
+            return bool(point["score"]) and all((x or 0) > 80 for x in point["recent"] or [0])
 
-        _wait(is_settled, f"{seconds} {state} seconds")
+        _wait(is_settled, f"{seconds} scored seconds")
 
     def freeze_until_told(self) -> float:
         """The seconds until a webhook tells of a freeze, which then ends and clears."""

@@ -11,6 +11,7 @@ from sqlalchemy import update
 
 from farend_collector import Collector, tokens
 from farend_collector.store.schema import alarms
+from farend_shared.messages import State
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
 
@@ -130,6 +131,23 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
         expect(page.locator(".period")).to_contain_text("Lowest70.0")
         page.set_viewport_size({"width": 360, "height": 740})
         page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_a_finished_file_and_a_point_never_scored_can_be_opened(page, site):
+    url, collector = site
+    finished = Chain(collector, "file", live=False)
+    finished.record([GOOD] * 4 + [FROZEN] + [GOOD] * 4)
+    finished.report(ended=True)
+    Chain(collector, "new").report(State.SEARCHING)
+    page.goto(f"{url}/#/channels/file/points/edge")
+    expect(page.locator(".headline")).to_contain_text("Ended")
+    expect(page.get_by_label("Events in the period")).to_contain_text("FreezeAt 4.00 s1.0 s")
+    expect(page.locator(".scatterlayer .js-line")).to_have_count(1)
+    page.goto(f"{url}/#/channels/new/points/edge")
+    expect(page.locator(".chart")).to_contain_text("Nothing was measured")
+    expect(page.locator(".period")).to_contain_text("Mean score–")
+    expect(page.get_by_label("What each cause costs")).to_contain_text("Not measured")
+    expect(page.locator(".problem")).to_be_empty()
 
 
 def test_an_alarm_is_acknowledged_and_passes_into_history_as_text(page, site):

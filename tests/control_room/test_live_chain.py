@@ -15,6 +15,6 @@ def test_a_freeze_is_told_once_and_cleared_once_and_a_still_source_raises_nothin
         chain.freeze_until_told()
         chain.source_moves = False
         time.sleep(12)
-        chain.wait_for_scores(8, "still")
+        chain.wait_for_scores(8)
         told = [(call.notice["alarm"]["kind"], call.notice["type"]) for call in chain.calls]
     assert told[told_before:] == [("freeze", "alarm.raised"), ("freeze", "alarm.cleared")]

@@ -79,6 +79,7 @@ for (;;) {
   await followWall({ onWall, onLost });
   closeView();
   forgetToken();
+  byId("clock").textContent = "";
   showConnection("signed-out", "Signed out");
   await signIn(byId("view"));
 }

@@ -72,16 +72,24 @@ function parameters(latest, status, report) {
   return element("div.numbers", {}, table(["0 is untouched", latest, "Period"], rows));
 }
 
-function events({ channel, point }, all, now) {
+function events(tile, all, now) {
   if (!all.length) return element("p.none", {}, "None.");
   const newest = all.slice(-LISTED_EVENTS).reverse();
-  const rows = newest.map(({ kind, utc, start_s, end_s, frames }) => {
-    const end = Date.parse(utc) + (end_s - start_s) * 1000;
-    const link = element("a", { href: incidentAddress(channel, point, utc, end) }, moment(utc, now));
-    return row(words(kind), link, frames ? plural(frames, "frame") : number(end_s - start_s, 1, " s"));
-  });
+  const rows = newest.map((event) =>
+    row(
+      words(event.kind),
+      // A file's events have source time only.
+      event.utc ? eventLink(tile, event, now) : `At ${number(event.start_s, 2, " s")}`,
+      event.frames ? plural(event.frames, "frame") : number(event.end_s - event.start_s, 1, " s"),
+    ),
+  );
   const earlier = all.length - newest.length;
   return [facts(rows), earlier > 0 && element("p.none", {}, `and ${earlier} earlier`)];
+}
+
+function eventLink({ channel, point }, { utc, start_s, end_s }, now) {
+  const end = Date.parse(utc) + (end_s - start_s) * 1000;
+  return element("a", { href: incidentAddress(channel, point, utc, end) }, moment(utc, now));
 }
 
 function calibration(found, format) {
