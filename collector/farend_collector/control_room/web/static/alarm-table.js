@@ -13,11 +13,12 @@ export function alarmTable(alarms, now) {
 }
 
 function row(alarm, now) {
+  const what = [element("b", {}, words(alarm.kind)), element("span.detail", {}, alarm.message)];
   return element(
     "tr",
     { "data-key": alarm.id, "data-severity": alarm.severity },
     element("td", {}, element("span.severity", {}, words(alarm.severity))),
-    element("td", {}, element("b", {}, words(alarm.kind)), element("span.detail", {}, alarm.message)),
+    element("td", {}, what),
     element("td", {}, place(alarm)),
     element("td", {}, moment(alarm.started_at, now)),
     element("td", {}, duration(secondsBetween(alarm.started_at, alarm.cleared_at ?? now))),

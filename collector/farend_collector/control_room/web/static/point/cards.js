@@ -10,7 +10,10 @@ const LISTED_EVENTS = 6;
 export function cards({ tile, status, report, now }) {
   const latest = tile.stale ? "Last" : "Now";
   const format = report?.source_format ?? status.probe.format;
-  const maps = [damageMap(latest, status, format), damageMap("At its worst in the period", report, format)];
+  const maps = [
+    damageMap(latest, status, format),
+    damageMap("At its worst in the period", report, format),
+  ];
   const notes = [...new Set([...status.notes, ...(report?.notes ?? [])])];
   return [
     card("What each cause costs", causes(latest, status.causes, report?.causes)),
@@ -96,7 +99,8 @@ function calibration(found, format) {
   const { delay_s, delay_uncertainty_s, delay_frames, shift_x, shift_y } = found;
   const uncertainty = delay_uncertainty_s ? ` ± ${number(delay_uncertainty_s, 3)}` : "";
   const shift = `${number(shift_x)} right, ${number(shift_y)} down`;
-  const picture = format && `${format.width}×${format.height}, ${+format.frame_rate.toFixed(2)} fps`;
+  const picture =
+    format && `${format.width}×${format.height}, ${+format.frame_rate.toFixed(2)} fps`;
   return facts(
     row("Delay", delay_s === null ? MISSING : `${number(delay_s, 3)}${uncertainty} s`),
     row("Frame offset", number(delay_frames)),

@@ -22,7 +22,7 @@ const axisTime = (time) => new Date(time).toISOString().slice(0, -1);
 const startOf = (item) => Date.parse(item.utc);
 const endOf = (entry) => startOf(entry) + entry.duration_s * 1000;
 
-/** Returns `draw(timelines, period, now)`. The first of the promised timelines is the point's own. */
+/** Returns `draw(timelines, period, now)`. The first promised timeline is the point's own. */
 export function scoreChart(node, signal, onZoom) {
   let dragging = false;
   node.addEventListener("pointerdown", () => (dragging = true));
