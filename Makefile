@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 WORKERS ?= 3
 
-.PHONY: demo test test-slow lint models clean
+.PHONY: demo test test-slow test-wheel lint models clean
 
 demo: .venv/.base
 	$(BIN)/farend demo $(ARGS)
@@ -12,6 +12,9 @@ test: .venv/.test
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -n $(WORKERS) -m slow
+
+test-wheel: .venv/.dev
+	.ci/wheel
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

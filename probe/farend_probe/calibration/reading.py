@@ -36,6 +36,8 @@ class Reading(NamedTuple):
     covered: Mask
     """Whether the source is known at that time."""
     distinct: Mask
+    errors: Floats
+    """How far each frame's signature is from that source frame's."""
     coding_error: float
     settled: int
     """The frames from here on are foreign or in doubt, and later frames may explain them."""
@@ -45,36 +47,37 @@ class Before(NamedTuple):
     """How things stood before the first frame."""
 
     delay_s: float
-    frozen: bool
+    showing: Showing | None
+    signature: Floats
     coding_error: float | None
 
 
 def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Before) -> Reading:
-    delay_s, frozen = before.delay_s, before.frozen
     source_s = clock.of_source(source)
     running = (path.positions >= 0) & ~frames.blank
-    delays_s = _carried(path.delays_s.mean(axis=1), running, delay_s)
+    delays_s = _carried(path.delays_s.mean(axis=1), running, before.delay_s)
     by_clock = np.searchsorted((source_s[1:] + source_s[:-1]) / 2, frames.times_s - delays_s)
     positions = np.where(running, path.positions, by_clock)
     due_s = source.times_s[positions] + frames.times_s - delays_s - source_s[positions]
     covered = running | source.covers(due_s, clock.period_s)
     expected = source.signatures[positions]
 
-    showing = np.full(len(positions), Showing.SOURCE)
     costs = _local_mean(path.costs, frames.times_s)
     errors = _size((frames.signatures - expected)[:, 1:])
     fitting = np.sort(errors[running & (costs < _DOUBT_COST)])
     coding_error = float(fitting[len(fitting) // 2]) if len(fitting) else before.coding_error or 0
     faint = errors < 2 * min(coding_error, before.coding_error or coding_error) + QUIET
     doubted = running & (costs > _DOUBT_COST) & ~faint & ~_fading(frames, expected)
+
+    showing = np.full(len(positions), Showing.SOURCE)
     showing[running & _repeats(frames.signatures, expected, positions)] = Showing.REPEAT
     for span in _runs((path.positions == HELD) & ~frames.blank):
-        goes_on = frozen and span.start == 0
-        held = Showing.FREEZE if goes_on else _hold(frames, expected, span, coding_error)
-        showing[span], doubted[span] = (
-            held or Showing.SOURCE,
-            held is None and not faint[span].all(),
-        )
+        still = _while_still(frames, span, before, coding_error)
+        goes_on = span.start == 0 and before.showing is Showing.FREEZE
+        held = Showing.FREEZE if goes_on else _hold(frames, expected, still, coding_error)
+        showing[still] = held or Showing.SOURCE
+        moving = slice(still.stop if held else span.start, span.stop)
+        doubted[moving] = not faint[moving].all()
     brighter = (expected[:, 0] - frames.signatures[:, 0]) / LUMA_WEIGHT
     showing[frames.blank & (brighter > _LIT)] = Showing.BLACK
 
@@ -85,14 +88,13 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
         if span.stop == len(positions) and not unseen:
             settled = span.start
         after_s = delays_s[min(span.stop, len(positions) - 1)]
-        before_s = delays_s[span.start - 1] if span.start else delay_s
-        steady = abs(after_s - before_s) < clock.period_s
-        if not steady or not _damaged(frames, expected, span):
+        steady = abs(after_s - np.append(before.delay_s, delays_s)[span.start]) < clock.period_s
+        goes_on = span.start == 0 and before.showing in (None, Showing.FOREIGN, Showing.UNKNOWN)
+        if not steady or (goes_on and foreign[0]) or not _damaged(frames, expected, span):
             showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
     showing[~covered] = Showing.UNKNOWN
-    return Reading(
-        showing.tolist(), positions, covered, costs < _DISTINCT_COST, coding_error, settled
-    )
+    distinct = costs < _DISTINCT_COST
+    return Reading(showing.tolist(), positions, covered, distinct, errors, coding_error, settled)
 
 
 def _runs(mask: Mask) -> Iterator[slice]:
@@ -128,8 +130,17 @@ def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
     return np.concatenate([[False], stayed])
 
 
+def _while_still(frames: Frames, span: slice, before: Before, coding_error: float) -> slice:
+    """The held frames up to where the output moves off for good: the programme has resumed."""
+    first = frames.signatures[span.start] if span.start else before.signature
+    near = _size(frames.signatures[span] - first) < 2 * coding_error + 4 * QUIET
+    return slice(span.start, span.start + (np.flatnonzero(near)[-1] + 1 if near.any() else 0))
+
+
 def _hold(frames: Frames, expected: Floats, span: slice, coding_error: float) -> Showing | None:
     """What a run of held frames is; None if the output moves after all."""
+    if span.start == span.stop:
+        return None
     gone = _size(expected[span] - expected[max(span.start - 1, 0)]).max()
     length_s = np.ptp(frames.times_s[max(span.start - 1, 0) : span.stop])
     # A starved encoder lets faint motion pass for a moment.

@@ -59,6 +59,10 @@ def sight(number: int, picture: Picture, previous: Sighting | None) -> Sighting:
     )
 
 
+def span_s(sightings: Sequence[Sighting]) -> float:
+    return sightings[-1].time_s - sightings[0].time_s if sightings else 0.0
+
+
 class Clock(NamedTuple):
     """How frames are spaced: by their timestamps, or evenly, for a chain that retimes them."""
 

@@ -27,6 +27,8 @@ from farend_probe.calibration.signature import LUMA_WEIGHT, Spectra, spectra, th
 from farend_probe.calibration.survey import Floats
 
 _BAND_S = 1.0
+_LONGEST_STALL_S = 10.0
+_LATELY_S = 1.5
 _CHANGE_OF_CLOCK = 4.0
 _WATCHED_FRAMES = 60
 _MOVED_ADVANTAGE = 6.0
@@ -66,7 +68,7 @@ class Tracker:
         self._previous: Floats | None = None
         """The last committed frame's signature."""
         self._shown = lock.place
-        self._frozen = False
+        self._showing: Showing | None = None
         self._coding_error: float | None = None
         self._watched: deque[tuple[Sighting, Place]] = deque(maxlen=_WATCHED_FRAMES)
 
@@ -80,6 +82,8 @@ class Tracker:
     def draft(self, sightings: Sequence[Sighting], also: Lock | None = None) -> Draft | None:
         """Match frames near the present delay, and near that of `also`."""
         ends_s = [self.source_time_s(sightings[end]) for end in (0, -1)]
+        if self._showing is Showing.FREEZE:  # It may resume from where it stopped.
+            ends_s.append(max(self._shown.time_s, ends_s[0] - _LONGEST_STALL_S))
         if also is not None:
             ends_s += [
                 also.place.time_s + sightings[n].time_s - also.sighting.time_s for n in (0, -1)
@@ -101,16 +105,22 @@ class Tracker:
                 (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start)
             )
         _, clock, frames, found, start = min(tried, key=lambda attempt: attempt[0])
-        before = Before(sum(start.delays_s) / 2, self._frozen, self._coding_error)
+        before = Before(sum(start.delays_s) / 2, self._showing, start.previous, self._coding_error)
         reading = read(found, frames, source, clock, before)
         return Draft(sightings, source, places(source), clock, low, frames, found, reading)
+
+    def ahead_s(self, draft: Draft) -> float:
+        """How far the draft's path runs ahead of the present delay, if by a frame or more."""
+        delays_s = draft.path.delays_s[draft.path.positions >= 0, 0]
+        ahead_s = self._delay_s(draft.clock) - delays_s.min(initial=np.inf)
+        return float(ahead_s) if ahead_s > 0.95 * draft.clock.period_s else 0.0
 
     def has_moved(self, draft: Draft) -> bool:
         """Whether landmarks seen since the geometry was found plainly lie elsewhere."""
         pairs = [*self._watched, *((draft.sightings[n], place) for n, place in draft.pairs())]
         fresh = (pair for pair in pairs if pair[0].number > self._framed_at)
         framing = reframe(
-            fresh, self.geometry, draft.sightings[0].survey.size, self._history.video, most=5
+            fresh, self.geometry, draft.sightings[0].survey.size, self._history.video, most=4
         )
         return any(
             one.advantage > _MOVED_ADVANTAGE and one.evidence > _MOVED_EVIDENCE
@@ -118,10 +128,10 @@ class Tracker:
         )
 
     def lately(self, draft: Draft) -> list[Sighting]:
-        """The draft's frames, after as many committed ones as make it long enough to search."""
-        since_s = draft.sightings[-1].time_s - 2
-        before = [seen for seen, _ in self._watched if seen.time_s > since_s]
-        return [*before, *draft.sightings]
+        """The newest frames, committed ones too if the draft is short."""
+        since_s = draft.sightings[-1].time_s - _LATELY_S
+        frames = (*(seen for seen, _ in self._watched), *draft.sightings)
+        return [seen for seen in frames if seen.time_s > since_s]
 
     def confirm_geometry(self, sighting: Sighting) -> None:
         self._framed_at = sighting.number
@@ -144,8 +154,8 @@ class Tracker:
             self._shown = place
         if reading.showing[count - 1] is Showing.SOURCE:
             self._shown = draft.places[reading.positions[count - 1]]
-        self._frozen = reading.showing[count - 1] is Showing.FREEZE
-        usable = reading.showing[count - 1] in (Showing.SOURCE, Showing.REPEAT, Showing.FREEZE)
+        self._showing = reading.showing[count - 1]
+        usable = self._showing in (Showing.SOURCE, Showing.REPEAT, Showing.FREEZE)
         self._previous = draft.spectra.signatures[count - 1] if usable else None
         fit = Fit(self.certainty, self.geometry, self._meter.levels)
         return [
@@ -155,20 +165,23 @@ class Tracker:
             )
         ]
 
-    def _start(self, clock: Clock, frames: path.Frames, source: Stretch) -> path.Start:
+    def _delay_s(self, clock: Clock) -> float:
         anchor, place = self._anchor
         source_s = place.number * clock.period_s if clock.by_count else place.time_s
-        delay_s = float(clock.of_output([anchor])[0]) - source_s
+        return float(clock.of_output([anchor])[0]) - source_s
+
+    def _start(self, clock: Clock, frames: path.Frames, source: Stretch) -> path.Start:
+        delay_s = self._delay_s(clock)
         delays_s = self._spread_s if self._spread_s and clock == self._clock else (delay_s, delay_s)
-        components = frames.signatures.shape[1]
+        components, frozen = frames.signatures.shape[1], self._showing is Showing.FREEZE
         shown = self._shown.signature[:components]
         if self._previous is None or len(shown) < components:
             due = np.searchsorted(clock.of_source(source), frames.times_s - delay_s - 1e-3)
             error = frames.signatures - source.signatures[due.clip(0, len(source.numbers) - 1)]
-            held = np.resize(shown, components) if self._frozen else None
+            held = np.resize(shown, components) if frozen else None
             return path.Start(delays_s, frames.signatures[0], np.median(error, axis=0), held, True)
         previous = self._previous[:components] / np.float32(self._gain)
-        return path.Start(delays_s, previous, previous - shown, shown, self._frozen)
+        return path.Start(delays_s, previous, previous - shown, shown, frozen)
 
     def _measure_levels(self, draft: Draft, pairs: list[tuple[int, Place]]) -> None:
         if self.geometry.valid is not None:

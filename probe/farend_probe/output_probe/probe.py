@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from farend_probe.calibration.aligner import Aligner
+from farend_probe.calibration.aligner import SHORTEST_S, Aligner
 from farend_probe.calibration.assumed import InOrder
 from farend_probe.calibration.sighting import Certainty, Sighting, Verdict, sight
 from farend_probe.detectors import Detectors
@@ -29,11 +29,6 @@ _HELD_BYTES = 200 * 2**20
 """For the features of frames that wait: at 1080p30 and 64k, a minute and a half."""
 _HELD_BYTES_A_SECOND = 5 * 2**20
 """Or this for each second of the delay that is searched, if that is more."""
-_NOTES = {
-    Certainty.AMBIGUOUS: "Its motion fits more than one delay; the nearest was taken.",
-    Certainty.ASSUMED: "It was not calibrated: frames were paired in order from the first.",
-}
-_SHORT_NOTE = "It is too short to calibrate: no delay, shift or change of level was assumed."
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,9 +174,20 @@ class OutputProbe:
                 self._options.observe(verdict)
         if verdicts and self._last is not None:
             self._decided_s = self._last.time_s
-            if (fit := verdicts[-1].fit) is not None and fit.certainty in _NOTES:
-                short = fit.certainty is Certainty.ASSUMED and self._options.calibrate
-                self._description.update(note=_SHORT_NOTE if short else _NOTES[fit.certainty])
+            if (fit := verdicts[-1].fit) is not None and (note := self._note(fit.certainty)):
+                self._description.update(note=note)
+
+    def _note(self, certainty: Certainty) -> str | None:
+        assert self._last is not None
+        if not self._options.calibrate:
+            return "It was not calibrated: frames were paired in order from the first."
+        if certainty is Certainty.ASSUMED:
+            return "It is too short to calibrate: no delay, shift or change of level was assumed."
+        if certainty is not Certainty.SURE and self._last.time_s < SHORTEST_S:
+            return "It is too short to be sure of its delay: the least that fits was assumed."
+        if certainty is Certainty.AMBIGUOUS:
+            return "Its motion fits more than one delay: the nearest was taken."
+        return None
 
     def _mark_mismatch(self, newest: Sighting, lag_s: float) -> None:
         assert self._following is not None

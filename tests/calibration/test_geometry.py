@@ -1,0 +1,115 @@
+import pytest
+
+import farend
+from farend.lab.encode import to_frame
+from farend.lab.scene import Planes
+from farend.lab.twists import framed, shifted
+from tests.calibration.conftest import events
+
+
+def size_of(bench):
+    return bench.frames[0].y.shape[::-1]
+
+
+@pytest.mark.parametrize(
+    ("shift", "bandwidth"),
+    [((2, 0), "64k"), ((-20, 20), "10k"), ((7, -13), "64k"), ((0, 1), "10k")],
+)
+def test_a_shift_is_reported_and_corrected(bench, shift, bandwidth):
+    report = bench.compare([shifted(one, *shift) for one in bench.frames[9:]], bandwidth=bandwidth)
+    found = report.calibration
+    assert (found.shift_x, found.shift_y, found.delay_frames) == (*shift, -9)
+    assert report.period.measured_seconds == 7
+    bench.assert_baseline(report)
+
+
+def test_a_shift_that_begins_midway_is_never_scored_as_damage(bench):
+    report = bench.compare(
+        bench.frames[:90] + [shifted(one, 6, 4) for one in bench.frames[90:]], crf=0
+    )
+    scores = [entry.score for entry in report.timeline]
+    assert scores[0] == scores[-1] == 100
+    assert all(score is None or score > 95 for score in scores), scores
+
+
+def test_smaller_outputs_lock_and_score_lower(bench):
+    width, height = size_of(bench)
+    reports = [
+        bench.compare(bench.frames[4:], crf=0, size=(width // part, height // part))
+        for part in (1, 2, 4)
+    ]
+    for report in reports:
+        found = report.calibration
+        assert (report.state, found.delay_frames, found.shift_x, found.shift_y) == (
+            "locked",
+            -4,
+            0,
+            0,
+        )
+        assert found.gain == pytest.approx(1, abs=0.02)
+    assert 100 == reports[0].score > reports[1].score > reports[2].score
+
+
+def test_another_pixel_aspect_is_scaled_back(bench):
+    width, height = size_of(bench)
+    report = bench.compare(bench.frames, crf=0, size=(width * 3 // 2, height))
+    assert report.score > 95
+
+
+@pytest.mark.parametrize("bars", [(0, 36, 0, 36), (54, 0, 54, 0), (0, 0, 0, 8)])
+def test_bars_at_the_output_alone_are_left_out(bench, bars):
+    report = bench.compare([framed(one, *bars) for one in bench.frames[3:]])
+    width, height = size_of(bench)
+    assert report.calibration.delay_frames == -3
+    if any(bars[:2]):
+        assert report.calibration.output_area == [*bars[:2], bars[0] + width, bars[1] + height]
+    bench.assert_baseline(report)
+
+
+def test_bars_at_the_source_alone_are_left_out(bench):
+    source = bench.write([framed(one, 0, 40, 0, 40) for one in bench.frames], crf=0)
+    report = bench.compare(bench.frames[3:], source=source, crf=0)
+    width, height = size_of(bench)
+    assert report.calibration.source_area == [0, 40, width, 40 + height]
+    assert report.score == 100
+
+
+def test_a_picture_shrunk_between_bars_is_found(bench):
+    width, height = size_of(bench)
+
+    def boxed(picture):
+        small = to_frame(picture).reformat(width, height - 48, interpolation="BICUBIC").to_ndarray()
+        y, chroma = small[: height - 48], small[height - 48 :].reshape(2, -1, width // 2)
+        return framed(Planes(y, *chroma), 0, 24, 0, 24)
+
+    report = bench.compare(map(boxed, bench.frames), crf=0)
+    assert report.calibration.output_area == [0, 24, width, height - 24]
+    assert report.score > 85
+
+
+def test_blanking_is_reported_as_the_valid_region_and_not_scored(bench):
+    masked = [framed(framed(one, 0, -30, 0, -30), 0, 30, 0, 30) for one in bench.frames]
+    report = bench.compare(masked, crf=0)
+    width, height = size_of(bench)
+    assert report.calibration.valid == [0, 30, width, height - 30]
+    assert report.score > 97
+
+
+def test_overscan_is_found(bench):
+    cropped = [framed(one, -8, -6, -8, -6) for one in bench.frames]
+    report = bench.compare(cropped, crf=0, size=size_of(bench))
+    width, height = size_of(bench)
+    assert report.calibration.source_area == pytest.approx([8, 6, width - 8, height - 6], abs=1)
+    assert report.score > 85
+
+
+def test_a_change_of_size_is_one_event_and_the_lock_returns(bench, tmp_path):
+    width, height = size_of(bench)
+    parts = [
+        bench.write(bench.frames[:105], suffix=".h264"),
+        bench.write(bench.frames[105:], suffix=".h264", size=(width * 3 // 4, height * 3 // 4)),
+    ]
+    (joined := tmp_path / "joined.h264").write_bytes(b"".join(part.read_bytes() for part in parts))
+    report = farend.compare(bench.source, joined)
+    assert events(report) == [("format_change", 3.5, 3.5)]
+    assert {(entry.state, entry.delay_frames) for entry in report.timeline} == {("locked", 0)}

@@ -1,0 +1,208 @@
+"""Both probes on a simulated clock: the input's run is recorded, and played to the output."""
+
+import math
+from dataclasses import replace
+
+import pytest
+
+from farend.lab.twists import shifted
+from farend_collector.quality import load_model, measure
+from farend_probe.input_probe import run_input_probe
+from farend_probe.output_probe import OutputOptions, OutputProbe
+from farend_probe.picture import NoSignal, Picture
+from farend_shared.messages import Cue, FaultKind, Reference, SourceSlice, State
+from farend_shared.video import VideoFormat
+from tests.calibration.conftest import generated
+
+RATE = 25
+VIDEO = VideoFormat(width=160, height=120, frames_per_1000_s=RATE * 1000)
+FRAMES = generated(60 * RATE, rate=RATE, size=(160, 120))
+OTHER = generated(10 * RATE, rate=RATE, size=(160, 120), seed=5)
+
+
+def played(frames, start_s=0.0):
+    return [
+        Picture(*planes, VIDEO, n / RATE, start_s + n / RATE) for n, planes in enumerate(frames)
+    ]
+
+
+def seconds(start, stop):
+    return FRAMES[round(start * RATE) : round(stop * RATE)]
+
+
+class End:
+    """One probe's source and link. Its clock is that of the last picture read."""
+
+    notes = ()
+    started_s = 0.0
+
+    def __init__(self, items, arrivals=()):
+        self.now_s, self.sent, self.states = 0.0, [], []
+        self._items, self._arrivals = items, list(arrivals)
+
+    def __iter__(self):
+        for item in self._items:
+            self.now_s = item.clock_s
+            yield item
+        self.now_s = math.inf
+
+    def describe(self, run):
+        self.run = run
+
+    def set_layers(self, layers):
+        self.layers = layers
+
+    def set_state(self, state, *, shed_frames=0):
+        self.states.append((self.now_s, state))
+
+    def send(self, item):
+        self.sent.append((self.now_s, item))
+
+    def references(self, *, wait=False):
+        count = sum(at_s <= self.now_s for at_s, _ in self._arrivals) or int(wait)
+        due, self._arrivals = self._arrivals[:count], self._arrivals[count:]
+        return [reference for _, reference in due]
+
+    def first(self, state, after_s=0):
+        return min(at_s for at_s, seen in self.states if seen is state and at_s >= after_s)
+
+    def slices(self):
+        return {item.index: item for _, item in self.sent if not isinstance(item, Cue)}
+
+
+def input_run(items, run_id=1, *, live=True, batch=1, ends=True):
+    """The input's end, and its cues as they reach an output a second after they are sent."""
+    end = End(items)
+    run_input_probe(end, end, live=live, budget_bps=64_000)
+    cues = [(at_s, item) for at_s, item in end.sent if isinstance(item, Cue)]
+    arrivals = [
+        (
+            cues[n : n + batch][-1][0] + 1,
+            Reference(
+                input_run=run_id,
+                cues=[cue for _, cue in cues[n : n + batch]],
+                ended=n + batch >= len(cues),
+                run=end.run if n == 0 else None,
+            ),
+        )
+        for n in range(0, len(cues), batch)
+    ]
+    return end, arrivals if ends else arrivals[:-1]
+
+
+def output_run(items, arrivals, *, live=True):
+    end = End(items, arrivals)
+    OutputProbe(end, end, OutputOptions(live, 64_000)).run()
+    return end
+
+
+def scores(source, output, run_id=1):
+    sources = {item.index: item for _, item in source.sent if isinstance(item, SourceSlice)}
+    model = load_model("farend")
+    measured = {
+        item.index: measure(VIDEO, None, sources[item.index], item, model)
+        for _, item in output.sent
+        if item.input_run == run_id
+    }
+    return {index: round(one.score) for index, one in measured.items() if one is not None}
+
+
+def faults(end):
+    return {fault.kind for item in end.slices().values() for fault in item.faults}
+
+
+@pytest.fixture(scope="module")
+def source():
+    return input_run(played(seconds(0, 20)))
+
+
+@pytest.mark.parametrize("latency_s", [0.2, 28, -20])
+def test_it_locks_within_three_seconds_and_measures_the_latency(latency_s):
+    source, arrivals = input_run(played(seconds(0, 40), 20))
+    output = output_run(played(seconds(0, 40), 20 + latency_s), arrivals)
+    assert output.first(State.LOCKED) - (20 + max(latency_s, 0)) <= 3
+    assert scores(source, output) == dict.fromkeys(range(40), 100)
+    latency_ms = output.slices()[9].clock_ms - source.slices()[9].clock_ms
+    assert latency_ms == pytest.approx(1000 * latency_s, abs=1)
+
+
+def test_frames_from_before_a_shift_is_found_get_no_score(source):
+    output = output_run(played([shifted(one, 6, -4) for one in seconds(0, 20)], 1), source[1])
+    found = scores(source[0], output)
+    assert set(found.values()) == {100}
+    assert found.keys() >= set(range(4, 20))
+
+
+def test_a_freeze_is_sent_within_three_seconds_of_its_end_of_slice(source):
+    frames = seconds(0, 8) + [FRAMES[8 * RATE - 1]] * 4 * RATE + seconds(12, 20)
+    output = output_run(played(frames, 0.2), source[1])
+    frozen = {item.index: at_s for at_s, item in output.sent if item.faults}
+    assert frozen.keys() == {8, 9, 10, 11}
+    assert all(at_s - (index + 1) < 1.5 for index, at_s in frozen.items())
+
+
+@pytest.mark.parametrize("jump_s", [-6, 3])
+def test_a_changed_delay_is_found_within_three_seconds(source, jump_s):
+    output = output_run(played(seconds(0, 9) + seconds(9 + jump_s, 20), 4), source[1])
+    assert set(scores(source[0], output).values()) == {100}
+    assert output.slices()[18].calibration.delay_frames == -jump_s * RATE
+    assert {state for at_s, state in output.states if at_s > 4 + 9 + 3} == {State.LOCKED}
+
+
+def test_wrong_content_is_a_mismatch_until_the_programme_returns(source):
+    output = output_run(played(seconds(0, 5) + OTHER[: 8 * RATE] + seconds(13, 20), 2), source[1])
+    assert 7 < output.first(State.MISMATCH) < 13
+    assert output.first(State.LOCKED, after_s=13) <= 15 + 3
+    assert scores(source[0], output) == dict.fromkeys([*range(5), *range(13, 20)], 100)
+    assert {output.slices()[index].state for index in range(5, 13)} == {State.MISMATCH}
+
+
+def test_a_lost_signal_is_unmeasured_time_and_no_fault(source):
+    pictures = played(seconds(0, 20), 1)
+    silence = [NoSignal(at_s) for at_s in range(9, 14)]
+    output = output_run(pictures[: 6 * RATE] + silence + pictures[13 * RATE :], source[1])
+    assert output.first(State.NO_SIGNAL) == 9
+    assert scores(source[0], output) == dict.fromkeys([*range(6), *range(13, 20)], 100)
+    assert output.slices()[8].state is State.NO_SIGNAL
+    assert faults(output) == set()
+
+
+@pytest.mark.parametrize("end", ["input", "output"])
+def test_a_probe_that_sheds_frames_blames_itself(end):
+    whole = played(seconds(0, 20))
+    shedding = [*whole[:160], replace(whole[285], shed_before=125), *whole[286:]]
+    source, arrivals = input_run(shedding if end == "input" else whole)
+    output = output_run(shedding if end == "output" else whole, arrivals)
+    assert faults(source) | faults(output) == {FaultKind.PROBE_OVERLOAD}
+    found = scores(source, output)
+    assert set(found.values()) == {100}
+    assert found.keys() >= {*range(6), *range(12, 20)}
+    assert State.MISMATCH not in dict(output.states).values()
+
+
+def test_the_output_follows_an_input_that_restarts():
+    first, arrivals = input_run(played(seconds(0, 9)), ends=False)
+    second, later = input_run(played(seconds(11, 25), 11), run_id=2)
+    output = output_run(played(seconds(0, 25), 0.5), arrivals + later)
+    assert scores(first, output) == dict.fromkeys(range(8), 100)
+    assert scores(second, output, 2) == dict.fromkeys(range(14), 100)
+    assert faults(output) == set()
+
+
+def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
+    source, arrivals = input_run(played(FRAMES))
+    held_up = [(at_s if at_s < 6 else max(at_s, 56), reference) for at_s, reference in arrivals]
+    output = output_run(played(FRAMES, 1), held_up)
+    assert scores(source, output) == dict.fromkeys(range(60), 100)
+
+
+def test_how_cues_are_batched_changes_nothing_for_a_file():
+    frames = seconds(2, 20) + [FRAMES[20 * RATE - 1]] * RATE + seconds(23, 45)
+    sent = [
+        output_run(
+            played(frames), input_run(played(seconds(0, 45)), live=False, batch=n)[1], live=False
+        ).slices()
+        for n in (1, 25, 37)
+    ]
+    assert len(sent[0]) == 43
+    assert sent[0] == sent[1] == sent[2]
