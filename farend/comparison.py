@@ -3,8 +3,8 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from farend.pairing import PAIR_MODELS, Pairing
 from farend_collector import Collector, Report
 from farend_probe.calibration.sighting import Verdict
 from farend_probe.input_probe import run_input_probe
-from farend_probe.media import SourceOptions, open_source, redact
+from farend_probe.media import SourceOptions, open_source
 from farend_probe.output_probe import OutputOptions, OutputProbe
 from farend_probe.picture import Source
 from farend_probe.uplink import DirectTransport, Uplink
@@ -25,7 +25,8 @@ from farend_shared.units import parse_max_delay
 from farend_shared.video import Region, VideoFormat
 
 Location = str | os.PathLike[str]
-_CHANNEL, _POINT = "compare", "output"
+Exchange = Callable[[bytes], bytes]
+CHANNEL, POINT = "compare", "output"
 
 
 def compare(
@@ -92,25 +93,23 @@ class Job:
     sources: SourceOptions = field(default_factory=SourceOptions)
     progress: Callable[[float, float | None], None] | None = None
     """Called with the seconds of output that are done, and its duration if that is known."""
+    opener: Callable[[Location, SourceOptions], AbstractContextManager[Source]] = open_source
 
     def report(self, model: str) -> Report:
         pairing = Pairing() if model in PAIR_MODELS else None
         with Collector.temporary("farend" if pairing else model) as collector:
             self.run(collector.exchange, pairing.add if pairing else None)
-            report = collector.report(_CHANNEL, _POINT)
+            report = collector.report(CHANNEL, POINT)
         if pairing is None:
             return report
-        with ExitStack() as resources:
-            return pairing.rescore(report, model, *self._open(resources))
+        with self._open(self.reference) as reference, self._open(self.output) as output:
+            return pairing.rescore(report, model, reference, output)
 
-    def run(
-        self, exchange: Callable[[bytes], bytes], observe: Callable[[Verdict], None] | None = None
-    ) -> None:
-        """Run the input probe on a second thread and the output probe on this one."""
+    def run(self, exchange: Exchange, observe: Callable[[Verdict], None] | None = None) -> None:
+        """Send both files' features to a collector. `observe` sees each output frame's verdict."""
         budget_bps, max_delay_s = parse_budget(self.bandwidth), parse_max_delay(self.max_delay)
         region = None if self.region is None else parse_region(self.region)
-        with ExitStack() as resources:
-            reference, output = self._open(resources)
+        with self._open(self.reference) as reference, self._open(self.output) as output:
             if observe is not None and not (reference.rewindable and output.rewindable):
                 raise UsageError("this model reads both videos twice, so they must be files")
 
@@ -125,49 +124,48 @@ class Job:
                 budget_bps=budget_bps,
                 max_delay_s=max_delay_s,
                 calibrate=self.calibrate,
-                reopen=partial(open_source, self.output, self.sources)
-                if output.rewindable
-                else None,
+                reopen=partial(self._open, self.output) if output.rewindable else None,
                 observe=seen,
             )
-            pool = resources.enter_context(ThreadPoolExecutor(1, "input-probe"))
-            resources.callback(reference.stop)
-            input_link, output_link = (
-                resources.enter_context(
-                    Uplink(
-                        DirectTransport(exchange),
-                        channel=_CHANNEL,
-                        point=point,
-                        budget_bps=budget_bps,
-                        live=False,
-                        max_delay_s=max_delay_s,
-                    )
-                )
-                for point in (None, _POINT)
+            _run_probes(reference, output, exchange, region, options)
+
+    def _open(self, location: Location) -> AbstractContextManager[Source]:
+        return self.opener(location, replace(self.sources, must_end=True))
+
+
+def _run_probes(
+    reference: Source,
+    output: Source,
+    exchange: Exchange,
+    region: Region | None,
+    options: OutputOptions,
+) -> None:
+    """Run the input probe on a second thread and the output probe on this one."""
+    connect = partial(
+        Uplink,
+        channel=CHANNEL,
+        budget_bps=options.budget_bps,
+        live=False,
+        max_delay_s=options.max_delay_s,
+    )
+    with ExitStack() as resources:
+        pool = resources.enter_context(ThreadPoolExecutor(1, "input-probe"))
+        resources.callback(reference.stop)
+        input_link = resources.enter_context(connect(DirectTransport(exchange), point=None))
+        output_link = resources.enter_context(connect(DirectTransport(exchange), point=POINT))
+
+        def measure_input() -> None:
+            run_input_probe(
+                reference, input_link, live=False, budget_bps=options.budget_bps, region=region
             )
+            input_link.finish()
 
-            def measure_input() -> None:
-                run_input_probe(
-                    reference, input_link, live=False, budget_bps=budget_bps, region=region
-                )
-                input_link.finish()
-
-            measured = pool.submit(measure_input)
-            measured.add_done_callback(lambda _: measured.exception() and output_link.abort())
-            try:
-                OutputProbe(output, output_link, options).run()
-            except Exception:
-                if measured.done():
-                    measured.result()  # The input's failure is the cause of the output's.
-                raise
-            measured.result()
-
-    def _open(self, resources: ExitStack) -> tuple[Source, Source]:
-        def opened(location: Location) -> Source:
-            source = resources.enter_context(open_source(location, self.sources))
-            if source.live and "://" in os.fspath(location):
-                name = redact(os.fspath(location))
-                raise UsageError(f"{name} is live and has no end: use `farend probe` for it")
-            return source
-
-        return opened(self.reference), opened(self.output)
+        measured = pool.submit(measure_input)
+        measured.add_done_callback(lambda _: measured.exception() and output_link.abort())
+        try:
+            OutputProbe(output, output_link, options).run()
+        except Exception:
+            if measured.done():
+                measured.result()  # The input's failure is the cause of the output's.
+            raise
+        measured.result()
