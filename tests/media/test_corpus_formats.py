@@ -11,9 +11,9 @@ from tests.support import assert_refused, run_farend
 pytestmark = pytest.mark.slow
 
 WITHOUT_VIDEO = {"audio_only.mp4": "only audio", "cover_art_only.mp3": "only cover art"}
-# Every frame is kept, and sizes are made even as H.264 needs.
+# Every frame is kept. Odd sizes are cropped for H.264: resampling them would be a loss in itself.
 TRANSCODE = (
-    "-map 0:v:0 -vf scale=ceil(iw/2)*2:ceil(ih/2)*2:out_range=tv -pix_fmt yuv420p "
+    "-map 0:v:0 -vf crop=trunc(iw/2)*2:trunc(ih/2)*2:0:0,scale=out_range=tv -pix_fmt yuv420p "
     "-fps_mode passthrough -enc_time_base demux -c:v libx264 -preset veryfast -crf 10"
 )
 
