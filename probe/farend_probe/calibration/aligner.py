@@ -17,6 +17,7 @@ from farend_probe.calibration.tracker import Draft, Tracker
 from farend_shared.messages import State
 
 _LOOKAHEAD_S = 1.0
+"""Twice this where motion is too faint to tell neighbouring frames apart."""
 _LIVE_WAIT_S = 2.4
 _HANDOVER_S = 0.2
 _PATIENCE_S = 4.0
@@ -42,6 +43,8 @@ class Aligner:
         self.pending: list[Sighting] = []
         self.state = State.SEARCHING
         self.geometry: Geometry | None = None
+        """The best guess so far, under which new frames should be measured."""
+        self._known: Geometry | None = None
         self._history, self._max_delay_s, self._live = history, max_delay_s, live
         self._scout = Scout(history, self.source_time_s, max_delay_s=max_delay_s, live=live)
         self._meter = LevelMeter()
@@ -88,7 +91,7 @@ class Aligner:
             self.state = State.LOCKED
         verdicts += self.abandon(len(self.pending))
         self._tracker = self._searching_since_s = None
-        self.geometry = self.geometry if keep_geometry else None
+        self.geometry = self._known = self._known if keep_geometry else None
         return verdicts
 
     def abandon(self, count: int) -> list[Verdict]:
@@ -134,18 +137,24 @@ class Aligner:
             return []
         thorough = final or waited_s < LONG_WINDOW_S or now_s > self._thorough_s + _THOROUGH_EVERY_S
         self._thorough_s = now_s if thorough else self._thorough_s
-        (lock, plausible, settled), first = self._scout.find(
-            self.pending, self.geometry, thorough=thorough
-        )
         if self._tracker is not None:
+            frames = [*self._tracker.watched, *self.pending]
+            (lock, *_), first = self._scout.find(frames, self._known, thorough=False)
             better = lock is not None and lock.certainty > self._tracker.certainty
             return self._adopt(lock, first) if lock and better else []
-        # A file can afford to wait for more motion and landmarks; a live source less so.
-        waited = final or held_s >= (_LIVE_WAIT_S if self._live else LONG_WINDOW_S)
-        if lock is not None and (waited or (lock.certainty is Certainty.SURE and settled)):
+        found, first = self._scout.find(self.pending, self._known, thorough=thorough)
+        if (lock := found.lock) is None:
+            excluded = self._excluded(waited_s, found.plausible, final)
+            self.state = State.MISMATCH if excluded else State.SEARCHING
+            return []
+        sure = lock.certainty is Certainty.SURE
+        # A file can afford to wait for motion; a live source waits only for landmarks.
+        enough_motion = sure or (self._live and held_s >= _LIVE_WAIT_S)
+        if final or held_s >= self._scout.longest_s or (enough_motion and found.settled):
             return self._adopt(lock, first)
-        excluded = lock is None and self._excluded(waited_s, plausible, final)
-        self.state = State.MISMATCH if excluded else State.SEARCHING
+        if self._live:  # Measure under this geometry meanwhile, but decide nothing.
+            self.geometry = lock.geometry
+        self.state = State.LOCKED if sure else State.SEARCHING
         return []
 
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
@@ -157,15 +166,16 @@ class Aligner:
         return bool(everywhere and (waited_s > patience_s or (final and not plausible)))
 
     def _adopt(self, lock: Lock, first: Sighting) -> list[Verdict]:
-        moved = self.geometry is not None and lock.geometry.axes != self.geometry.axes
+        moved = self._known is not None and lock.geometry.axes != self._known.axes
         # Where the picture has moved, nobody knows which older frames had moved too.
-        verdicts = self.abandon(self.pending.index(first)) if moved and self._last else []
+        verdicts = self.abandon(sum(one.number < first.number for one in self.pending) * moved)
         self._begin(lock)
         return verdicts
 
     def _begin(self, lock: Lock) -> Tracker:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
-        self.geometry, self._searching_since_s = lock.geometry, None
+        self.geometry = self._known = lock.geometry
+        self._searching_since_s = None
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker
 
@@ -210,7 +220,8 @@ class Aligner:
             return settled
         if final or (self._live and settled == len(frames) and _steady(draft)):
             return settled
-        return min(settled, sum(one.time_s <= frames[-1].time_s - _LOOKAHEAD_S for one in frames))
+        ripe_s = frames[-1].time_s - _LOOKAHEAD_S * (1 if draft.reading.distinct[-1] else 2)
+        return min(settled, sum(one.time_s <= ripe_s for one in frames))
 
     def _lose(self) -> None:
         self._tracker, self.state = None, State.SEARCHING
@@ -248,7 +259,7 @@ class Aligner:
     def _expire(self) -> list[Verdict]:
         if self._tracker is not None:
             return []
-        kept_s = LONG_WINDOW_S + (self._max_delay_s + _CUE_LAG_S if self._live else _PATIENCE_S)
+        kept_s = self._scout.longest_s + (self._max_delay_s + _CUE_LAG_S if self._live else _PATIENCE_S)
         oldest_s = self.pending[-1].time_s - kept_s
         return self.abandon(sum(one.time_s < oldest_s for one in self.pending))
 
@@ -260,7 +271,7 @@ def _steady(draft: Draft) -> bool:
     alike = unlikeness(
         draft.frames.signatures[-1], draft.source.signatures[draft.reading.positions[-1]]
     )
-    plain = showing[-1] is not Showing.SOURCE or alike < 0.05
+    plain = showing[-1] is not Showing.SOURCE or (alike < 0.05 and draft.reading.distinct[-1])
     unchanged = np.ptp(draft.path.delays_s[-last:]) < 0.95 * draft.clock.period_s
     return (
         len(set(showing)) == 1 and plain and unchanged and bool(draft.path.costs[-3:].max() < 0.5)

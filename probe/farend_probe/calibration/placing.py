@@ -31,6 +31,8 @@ _STEPS = (1, 2, 4)
 class Placing(NamedTuple):
     guess: Guess
     framing: Framing
+    flat: bool
+    """The source has no landmarks to give."""
 
 
 class _Trial(NamedTuple):
@@ -59,7 +61,8 @@ def place(window: Window, known: Geometry | None, *, thorough: bool) -> Placing:
             if other.geometry != guess.geometry and other.merit > guess.merit - 0.1:
                 trial, guess = min((trial, guess), _settle(window, other, expected), key=_standing)
     valid = guess.geometry.with_valid(lit, _source_lit(window, guess), window.video)
-    return Placing(guess._replace(geometry=valid), trial.framing)
+    flat = not any(second.marks for second in window.source.seconds[-3:])
+    return Placing(guess._replace(geometry=valid), trial.framing, flat)
 
 
 def _standing(settled: tuple[_Trial, Guess]) -> float:

@@ -11,6 +11,7 @@ from farend_probe.calibration.window import Window
 SHORT_WINDOW_S = 3.0
 LONG_WINDOW_S = 8.0
 """For slow or sparse motion, and for few landmarks."""
+_USUAL_CUE_LAG_S = 3.0
 _LEAST_WINDOW_S = 0.4
 
 
@@ -30,6 +31,7 @@ class Scout:
     ) -> None:
         self._history, self._expected_s = history, expected_s
         self._max_delay_s, self._live = max_delay_s, live
+        self.longest_s = LONG_WINDOW_S + (_USUAL_CUE_LAG_S if live else 0)
 
     def reach(self, sightings: Sequence[Sighting]) -> Stretch | None:
         """The part of the source that these frames could show."""
@@ -71,7 +73,7 @@ class Scout:
     def _parts(self, sightings: Sequence[Sighting]) -> Iterator[list[Sighting]]:
         yield _between(sightings, 0, SHORT_WINDOW_S)
         if span_s(sightings) > SHORT_WINDOW_S + _LEAST_WINDOW_S:
-            yield _between(sightings, 0, LONG_WINDOW_S)
+            yield _between(sightings, 0, self.longest_s)
         if self._live:  # The newest frames may be ahead of their cues.
             stride_s = int(max(SHORT_WINDOW_S, self._max_delay_s / 8))
             for ago_s in range(stride_s, int(span_s(sightings)) - 1, stride_s):

@@ -18,8 +18,9 @@ _LEAST_EXPLAINED = 15.0
 _LEAST_SHARPNESS = 4.0
 """And by which it must do so better than at one frame's difference."""
 _RIVALS = 4
-_SETTLED_EVIDENCE = 1.2
-_SETTLED_LANDMARKS = 4
+_TO_CONFIRM = 2, 1.0
+_TO_DEPART = 6, 1.2
+"""The landmarks and the evidence, on each axis, that settle the expected geometry or another."""
 
 
 class Lock(NamedTuple):
@@ -43,8 +44,10 @@ class Finding(NamedTuple):
 def search(window: Window, known: Geometry | None, *, thorough: bool) -> Finding:
     """The delay and the geometry."""
     placing = place(window, known, thorough=thorough)
+    expected = known or Geometry.plain(window.size, window.video)
+    count, evidence = _TO_CONFIRM if placing.guess.geometry.axes == expected.axes else _TO_DEPART
     settled = all(
-        one.landmarks >= _SETTLED_LANDMARKS and one.evidence > _SETTLED_EVIDENCE
+        (one.landmarks >= count and one.evidence > evidence) or placing.flat
         for one in placing.framing.found
     )
     lock = judge(window, placing.guess) if _borne_out(placing) else None
@@ -68,7 +71,7 @@ def judge(window: Window, guess: Guess) -> Lock | None:
 
 def _borne_out(placing: Placing) -> bool:
     """A few components can agree by chance, so a weak match needs landmarks to bear it out."""
-    guess, framing = placing
+    guess, framing = placing.guess, placing.framing
     if guess.signatures.shape[1] > 3:
         return guess.likeness > 0.97 or framing.evidence > 0.5
     return guess.likeness > 0.9995 or (framing.landmarks > 1 and framing.evidence > 0.8)

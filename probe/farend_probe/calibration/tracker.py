@@ -30,7 +30,7 @@ _BAND_S = 1.0
 _LONGEST_STALL_S = 10.0
 _LATELY_S = 1.5
 _CHANGE_OF_CLOCK = 4.0
-_WATCHED_FRAMES = 60
+_WATCHED_FRAMES = 240
 _MOVED_ADVANTAGE = 6.0
 _MOVED_EVIDENCE = 1.3
 
@@ -71,6 +71,11 @@ class Tracker:
         self._showing: Showing | None = None
         self._coding_error: float | None = None
         self._watched: deque[tuple[Sighting, Place]] = deque(maxlen=_WATCHED_FRAMES)
+
+    @property
+    def watched(self) -> list[Sighting]:
+        """The last frames that were committed as showing the source."""
+        return [seen for seen, _ in self._watched]
 
     def source_time_s(self, sighting: Sighting) -> float:
         """The source time that a frame shows if the delay has not changed."""
@@ -117,7 +122,8 @@ class Tracker:
 
     def has_moved(self, draft: Draft) -> bool:
         """Whether landmarks seen since the geometry was found plainly lie elsewhere."""
-        pairs = [*self._watched, *((draft.sightings[n], place) for n, place in draft.pairs())]
+        drafted = [(draft.sightings[n], place) for n, place in draft.pairs()]
+        pairs = [*self._watched, *drafted][-_WATCHED_FRAMES // 2 :]
         fresh = (pair for pair in pairs if pair[0].number > self._framed_at)
         framing = reframe(
             fresh, self.geometry, draft.sightings[0].survey.size, self._history.video, most=4
@@ -130,7 +136,7 @@ class Tracker:
     def lately(self, draft: Draft) -> list[Sighting]:
         """The newest frames, committed ones too if the draft is short."""
         since_s = draft.sightings[-1].time_s - _LATELY_S
-        frames = (*(seen for seen, _ in self._watched), *draft.sightings)
+        frames = (*self.watched, *draft.sightings)
         return [seen for seen in frames if seen.time_s > since_s]
 
     def confirm_geometry(self, sighting: Sighting) -> None:

@@ -147,7 +147,7 @@ class Timeline:
         ends = reached.signature, place.signature
         common = min(map(len, ends))
         moved = np.abs(ends[0][:common] - ends[1][:common]).max() > QUIET
-        sure = verdict.fit.certainty is not Certainty.STILL and (verdict.distinct or skipped > 1)
+        sure = verdict.distinct or (verdict.fit.certainty is Certainty.SURE and skipped > 1)
         dropped = sure and moved and skipped > by_conversion and not brief
         return FaultKind.FRAMES_DROPPED if dropped else None
 
