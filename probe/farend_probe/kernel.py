@@ -1,43 +1,81 @@
 """The one way that hot loops are compiled."""
 
 import logging
+import pickle
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from contextlib import suppress
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Everything but the promises that there is no NaN or infinity.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_OPTIONS = {
+    "nogil": True,
+    # Everything but the promises that there is no NaN or infinity.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz", "afn"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+_UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile with Numba on first use: without the GIL, and cached where a folder is writable."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        compiled._cache = _Cache(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        compiled = numba.njit(**options)(function)
+        _notice.when = "at every start, until NUMBA_CACHE_DIR names a folder that can be written"
     return cast(Callable[P, R], compiled)
+
+
+def subkernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A function that only kernels of its own file call. It compiles sooner than a kernel."""
+    return cast(Callable[P, R], register_jitable(**_OPTIONS)(function))
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's own cache, but quicker to load, and no worse than empty on a full or damaged disk.
+
+    Numba would first import its whole compiler and SciPy, which takes longer than a short clip's
+    analysis. Finished code needs only the runtime.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        try:
+            return self._load_overload(signature, context)
+        except _UNUSABLE:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(*_UNUSABLE):
+            super().save_overload(signature, compiled)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
     """Says once that kernels are being compiled. Loading them from the cache is no such event."""
 
-    given = False
+    when = "the first time"
+    _given = False
 
     def on_start(self, _: object) -> None:
-        if not self.given:
-            self.given = True
+        if not self._given:
+            self._given = True
             logging.getLogger(__name__).info(
-                "Compiling kernels for this processor. This takes up to a minute, the first time."
+                "Compiling kernels for this processor. This takes up to a minute, %s.", self.when
             )
 
     def on_end(self, _: object) -> None:
         """Nothing is said at the end."""
 
 
-event.register("numba:compile", _Notice())
+_notice = _Notice()
+event.register("numba:compile", _notice)
