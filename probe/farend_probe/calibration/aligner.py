@@ -10,7 +10,7 @@ from farend_probe.calibration.history import History
 from farend_probe.calibration.levels import LevelMeter
 from farend_probe.calibration.path import unlikeness
 from farend_probe.calibration.scout import LONG_WINDOW_S, SHORT_WINDOW_S, Scout
-from farend_probe.calibration.search import Lock
+from farend_probe.calibration.search import Finding, Lock
 from farend_probe.calibration.sighting import Certainty, Showing, Sighting, Verdict, span_s
 from farend_probe.calibration.signature import LUMA_WEIGHT
 from farend_probe.calibration.tracker import Draft, Tracker
@@ -45,6 +45,10 @@ class Aligner:
         self.geometry: Geometry | None = None
         """The best guess so far, under which new frames should be measured."""
         self._known: Geometry | None = None
+        self._resized: Lock | None = None
+        """The lock before a change of size, for a last few frames that are too few to search."""
+        self._unsettled: Lock | None = None
+        """A sure delay that waits for more landmarks."""
         self._history, self._max_delay_s, self._live = history, max_delay_s, live
         self._scout = Scout(history, self.source_time_s, max_delay_s=max_delay_s, live=live)
         self._meter = LevelMeter()
@@ -90,7 +94,9 @@ class Aligner:
             verdicts, self.pending = verdicts + pair_in_order(self.pending, self._history), []
             self.state = State.LOCKED
         verdicts += self.abandon(len(self.pending))
-        self._tracker = self._searching_since_s = None
+        resized = self._tracker if not keep_geometry else None
+        self._resized = resized.lock if resized and resized.is_plain else None
+        self._tracker = self._searching_since_s = self._unsettled = None
         self.geometry = self._known = self._known if keep_geometry else None
         return verdicts
 
@@ -143,6 +149,16 @@ class Aligner:
             better = lock is not None and lock.certainty > self._tracker.certainty
             return self._adopt(lock, first) if lock and better else []
         found, first = self._scout.find(self.pending, self._known, thorough=thorough)
+        if found.lock is not None and found.lock.certainty is Certainty.SURE:
+            self._unsettled = found.lock
+        elif (
+            self._unsettled is not None
+            and self._unsettled.sighting.number >= self.pending[0].number
+        ):
+            found = Finding(self._unsettled, plausible=True)
+        if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
+            plain = Geometry.plain(self.pending[0].survey.size, self._history.video)
+            found = Finding(self._resized._replace(geometry=plain), plausible=True)
         if (lock := found.lock) is None:
             excluded = self._excluded(waited_s, found.plausible, final)
             self.state = State.MISMATCH if excluded else State.SEARCHING
@@ -175,7 +191,7 @@ class Aligner:
     def _begin(self, lock: Lock) -> Tracker:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
         self.geometry = self._known = lock.geometry
-        self._searching_since_s = None
+        self._searching_since_s = self._unsettled = self._resized = None
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker
 
@@ -259,7 +275,9 @@ class Aligner:
     def _expire(self) -> list[Verdict]:
         if self._tracker is not None:
             return []
-        kept_s = self._scout.longest_s + (self._max_delay_s + _CUE_LAG_S if self._live else _PATIENCE_S)
+        kept_s = self._scout.longest_s + (
+            self._max_delay_s + _CUE_LAG_S if self._live else _PATIENCE_S
+        )
         oldest_s = self.pending[-1].time_s - kept_s
         return self.abandon(sum(one.time_s < oldest_s for one in self.pending))
 

@@ -13,9 +13,7 @@ def pair_in_order(sightings: Sequence[Sighting], history: History) -> list[Verdi
     """Output frame n shows source frame n, whole and at its own levels."""
     if not sightings:
         return []
-    while not history.ended and history.frames <= sightings[-1].number:
-        if not history.between(history.end_s, history.end_s):
-            break
+    history.time_of(sightings[-1].number)  # Fetches the cues.
     fit = Fit(Certainty.ASSUMED, Geometry.plain(sightings[0].survey.size, history.video), Levels())
     verdicts = [Verdict(sighting, Showing.UNKNOWN) for sighting in sightings]
     for second in history.seconds:

@@ -1,5 +1,6 @@
 """The recent past of the source, as an output probe knows it from cues."""
 
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,6 +68,21 @@ class History:
     def forget(self, before_s: float) -> None:
         while len(self.seconds) > 1 and self.seconds[0].index + 1 < before_s:
             self.seconds.popleft()
+
+    def time_of(self, number: int) -> float:
+        """A frame's time; beyond what is known, at the nominal rate."""
+        while self.frames <= number and not self.ended:
+            end_s = self.end_s
+            self._fetch(end_s)
+            if self.end_s == end_s:
+                break
+        if not self.seconds:
+            return number * self.period_s
+        found = bisect_right(self.seconds, number, key=lambda second: second.first_frame)
+        second = self.seconds[max(found - 1, 0)]
+        position = min(max(number - second.first_frame, 0), second.frames - 1)
+        beyond = number - second.first_frame - position
+        return float(second.times_s[position]) + beyond * self.period_s
 
     def between(self, start_s: float, end_s: float) -> list[SourceSecond]:
         self._fetch(end_s)

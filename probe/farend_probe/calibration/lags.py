@@ -38,9 +38,8 @@ class Ruler:
             _directions(signatures, period_s)[positions].T * self._present, np.float32
         )
 
-    def lags(self, signatures: Floats, times_s: Times) -> Lags:
+    def lags(self, signatures: Floats, times_s: Times, period_s: float) -> Lags:
         steps = np.round((times_s - times_s[0]) / self._period_s).astype(np.int64)
-        period_s = np.ptp(times_s) / (len(times_s) - 1) if len(times_s) > 1 else self._period_s
         sums = np.zeros((5, len(self._present) + steps[-1]), np.float32)
         output = _directions(signatures, period_s)
         _slide(output, steps, self._source, self._present.astype(np.float32), sums)

@@ -27,6 +27,7 @@ NOISE = 0.006
 FLAT = 0.25
 """A picture whose components are smaller than this has no pattern to recognise."""
 _MEMORY_S = 0.1
+_ROUNDING = (0.015, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
 _WORST_FRAME = 2.0
 _CODING_ERROR = 0.05
 _APART_WEIGHT = 0.4
@@ -57,6 +58,8 @@ class Frames(NamedTuple):
     """Black frames, which fit anywhere."""
     change: Floats
     """How far each differs from the one before, from 0 for a repeat to 1 for plain motion."""
+    period_s: float
+    """The output's nominal one."""
 
 
 class Start(NamedTuple):
@@ -105,7 +108,7 @@ def likeliest(
     frames: Frames, source: Floats, source_times_s: Times, period_s: float, start: Start
 ) -> Path:
     count, components = frames.signatures.shape
-    rate = smoothing(np.ptp(frames.times_s) / (count - 1) if count > 1 else period_s)
+    rate = smoothing(frames.period_s)
     own = motion(frames.signatures, start.previous, rate)
     paths = np.zeros((len(source) + 2, _ERROR + components))
     paths[:, _COST] = np.inf
@@ -117,8 +120,11 @@ def likeliest(
     sources = np.vstack([source, held, held])
     back = np.empty((count, len(paths)), np.int32)
     notes = np.empty((count, len(paths), 3))
-    baseline = np.log((own * own).sum(axis=1) + NOISE**2 * components)
-    _advance(*frames, baseline, sources, source_times_s, period_s, rate, paths, back, notes)
+    floors = _floors(frames.signatures, start.previous)
+    baseline = np.log((own * own).sum(axis=1) + floors)
+    _advance(
+        *frames[:4], floors, baseline, sources, source_times_s, period_s, rate, paths, back, notes
+    )
     positions = np.empty(count, np.int64)
     state = int(paths[:, _COST].argmin())
     for frame in range(count - 1, -1, -1):
@@ -127,6 +133,16 @@ def likeliest(
     taken = notes[np.arange(count), positions]
     positions[positions >= len(source)] -= len(paths)
     return Path(positions, taken[:, 0].astype(np.float32), taken[:, 1:], paths[:, _COST].min())
+
+
+def _floors(signatures: Floats, previous: Floats) -> Floats:
+    """The squared misfit of each frame that means nothing.
+
+    A cue rounds each change to a share of its size, so after a cut it is coarse for a few frames.
+    """
+    steps = np.square(np.diff(signatures, axis=0, prepend=previous[None])).sum(axis=1)
+    rounding = np.convolve(steps, _ROUNDING)[: len(steps)]
+    return np.asarray(rounding + NOISE**2 * len(previous), np.float32)
 
 
 @kernel
@@ -146,7 +162,7 @@ def _toll(path: Times, delay_s: float, period_s: float) -> float:
 
 
 @kernel
-def _unlike(output: Floats, source: Floats) -> float:
+def _unlike(output: Floats, source: Floats, noise: float) -> float:
     """The cost of the pictures' own difference: all there is to go by in a steady pan."""
     floor = FLAT**2 * (len(output) - 1)
     product = output_size = source_size = floor
@@ -155,14 +171,16 @@ def _unlike(output: Floats, source: Floats) -> float:
         output_size += output[k] ** 2
         source_size += source[k] ** 2
     unlike = 1 - product / np.sqrt(output_size * source_size)
-    apart = (output_size + source_size - 2 * product) / (len(output) - 1)
-    cost = min(_APART_WEIGHT * np.log1p(apart / _CODING_ERROR**2), _APART_FRAME)
+    apart = (output_size + source_size - 2 * product) / (
+        _CODING_ERROR**2 * (len(output) - 1) + noise
+    )
+    cost = min(_APART_WEIGHT * np.log1p(apart), _APART_FRAME)
     return float(cost + _UNLIKE_FRAME * min(max((unlike - 0.2) / 0.4, 0.0), 1.0))
 
 
 @kernel
-def _misfit(output: Floats, source: Floats, path: Times, baseline: float) -> float:
-    left = NOISE**2 * len(output)
+def _misfit(output: Floats, source: Floats, path: Times, noise: float, baseline: float) -> float:
+    left = noise
     for k in range(len(output)):
         left += (output[k] - source[k] - path[_ERROR + k]) ** 2
     return float(min(np.log(left) - baseline, _WORST_FRAME))
@@ -174,6 +192,7 @@ def _advance(
     times_s: Times,
     blank: NDArray[np.bool_],
     change: Floats,
+    floors: Floats,
     baseline: Floats,
     sources: Floats,
     source_times_s: Times,
@@ -213,7 +232,7 @@ def _advance(
                 elif blank[frame]:
                     misfit = 0.0
                 else:
-                    misfit = _misfit(output, shown, before[origin], baseline[frame])
+                    misfit = _misfit(output, shown, before[origin], floors[frame], baseline[frame])
                 if cost + misfit < best_cost:
                     best, best_cost, best_toll, best_misfit = origin, cost + misfit, toll, misfit
             if state == held:
@@ -229,7 +248,7 @@ def _advance(
                 path[_GREATEST] = delay_s if best_toll else max(path[_GREATEST], delay_s)
                 best_cost += _DISLOYAL_FRAME if _toll(start, delay_s, period_s) else 0
             if state != foreign and weight:
-                best_cost += _unlike(output, sources[state])
+                best_cost += _unlike(output, sources[state], floors[frame])
                 for k in range(len(output)):
                     path[_ERROR + k] += weight * (output[k] - sources[state, k] - path[_ERROR + k])
             path[_COST] = best_cost

@@ -25,8 +25,10 @@ _DOUBT_COST = 0.45
 """Damage adds to the output's motion and its misfit alike, so it never costs this much. A wrong
 delay does. So do a fade, and faint motion that the encoder left out, which are told apart."""
 _DISTINCT_COST = -1.3
-_WRECKED_S = 1.0
-_WRECKED_UNLIKENESS = 0.7
+_BRIEF_WRECK_S = 1.0
+"""Anything shorter that interrupts a steady programme is taken for damage."""
+_WRECKED_AGREEMENT = 1.5
+_WRECKED_UNLIKENESS = 0.85
 
 
 class Reading(NamedTuple):
@@ -84,13 +86,15 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
     foreign = (path.positions == FOREIGN) & ~frames.blank
     settled = len(positions)
     for span in _runs(foreign | doubted):
+        wrecked = foreign[span].any() and _wrecked(frames, expected, span)
         unseen = not covered[span].any() and due_s[span.stop - 1] < source.times_s[-1]
-        if span.stop == len(positions) and not unseen:
+        if span.stop == len(positions) and not (unseen or wrecked):
             settled = span.start
         after_s = delays_s[min(span.stop, len(positions) - 1)]
         steady = abs(after_s - np.append(before.delay_s, delays_s)[span.start]) < clock.period_s
         goes_on = span.start == 0 and before.showing in (None, Showing.FOREIGN, Showing.UNKNOWN)
-        if not steady or (goes_on and foreign[0]) or not _damaged(frames, expected, span):
+        brief = np.ptp(frames.times_s[span]) < _BRIEF_WRECK_S and not (goes_on and foreign[0])
+        if not (wrecked or (steady and (brief or not foreign[span].any()))):
             showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
     showing[~covered] = Showing.UNKNOWN
     distinct = costs < _DISTINCT_COST
@@ -127,6 +131,7 @@ def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
     """Frames that stayed as they were while the source plainly moved on."""
     moved, followed = _size(np.diff(expected, axis=0)), _size(np.diff(signatures, axis=0))
     stayed = (moved > 3 * QUIET) & (followed < 0.15 * moved) & (np.diff(positions) > 0)
+    stayed[1:] &= moved[1:] > 0.2 * moved[:-1]  # Else it is a cue making up its rounding at a cut.
     return np.concatenate([[False], stayed])
 
 
@@ -155,7 +160,11 @@ def _hold(frames: Frames, expected: Floats, span: slice, coding_error: float) ->
     return Showing.FREEZE if length_s > _SHORTEST_FREEZE_S else Showing.REPEAT
 
 
-def _damaged(frames: Frames, expected: Floats, span: slice) -> bool:
-    """Whether frames that interrupt a steady programme are that programme, badly damaged."""
+def _wrecked(frames: Frames, expected: Floats, span: slice) -> bool:
+    """Whether frames that look foreign are the programme, badly damaged: they move as it does."""
+    ours, theirs = (np.diff(one[span], axis=0) for one in (frames.signatures, expected))
+    ours, theirs = (one / (_size(one)[:, None] + QUIET) for one in (ours, theirs))
+    # About a standard score, since successive frames are not independent.
+    agreement = (ours * theirs).sum() / np.sqrt(4 * ours.size + 1)
     unlike = unlikeness(frames.signatures[span], expected[span]).mean()
-    return bool(np.ptp(frames.times_s[span]) < _WRECKED_S or unlike < _WRECKED_UNLIKENESS)
+    return bool(agreement > _WRECKED_AGREEMENT and unlike < _WRECKED_UNLIKENESS)

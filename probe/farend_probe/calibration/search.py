@@ -10,7 +10,7 @@ from farend_probe.calibration.placing import Placing, place
 from farend_probe.calibration.sighting import Certainty, Clock, Place, Sighting
 from farend_probe.calibration.window import Diagonal, Guess, Window
 
-_LEAST_LIKENESS = 0.7
+_LEAST_LIKENESS = 0.45
 _STILL_LIKENESS = 0.9
 _BAND_S = 0.4
 _LEAST_EXPLAINED = 15.0
@@ -45,12 +45,13 @@ def search(window: Window, known: Geometry | None, *, thorough: bool) -> Finding
     """The delay and the geometry."""
     placing = place(window, known, thorough=thorough)
     expected = known or Geometry.plain(window.size, window.video)
-    count, evidence = _TO_CONFIRM if placing.guess.geometry.axes == expected.axes else _TO_DEPART
+    as_expected = placing.guess.geometry.axes == expected.axes
+    count, evidence = _TO_CONFIRM if as_expected else _TO_DEPART
     settled = all(
         (one.landmarks >= count and one.evidence > evidence) or placing.flat
         for one in placing.framing.found
     )
-    lock = judge(window, placing.guess) if _borne_out(placing) else None
+    lock = judge(window, placing.guess) if _borne_out(placing, as_expected) else None
     return Finding(lock, placing.guess.likeness > _STILL_LIKENESS, settled)
 
 
@@ -69,12 +70,16 @@ def judge(window: Window, guess: Guess) -> Lock | None:
     return Lock(certainty, guess.geometry, gain, guess.clock, *pair)
 
 
-def _borne_out(placing: Placing) -> bool:
-    """A few components can agree by chance, so a weak match needs landmarks to bear it out."""
+def _borne_out(placing: Placing, as_expected: bool) -> bool:
+    """A few components can agree by chance, so a weak match needs landmarks to bear it out.
+
+    Landmarks that were free to move agree by chance too, and must agree better.
+    """
     guess, framing = placing.guess, placing.framing
-    if guess.signatures.shape[1] > 3:
-        return guess.likeness > 0.97 or framing.evidence > 0.5
-    return guess.likeness > 0.9995 or (framing.landmarks > 1 and framing.evidence > 0.8)
+    if guess.likeness > (0.97 if guess.signatures.shape[1] > 3 else 0.9995):
+        return True
+    by_chance = 0.12 if as_expected else 0.5
+    return bool((framing.evidence - by_chance) * np.sqrt(framing.landmarks) > 1.2)
 
 
 def _moving(window: Window, guess: Guess, diagonal: Diagonal) -> tuple[Certainty, Diagonal] | None:

@@ -80,7 +80,8 @@ class Clock(NamedTuple):
     def frames(self, sightings: Sequence[Sighting], signatures: Floats) -> Frames:
         blank = np.array([one.blank for one in sightings])
         change = np.array([one.change for one in sightings], np.float32)
-        return Frames(np.ascontiguousarray(signatures), self.of_output(sightings), blank, change)
+        times_s, period_s = self.of_output(sightings), 1 / sightings[0].format.frame_rate
+        return Frames(np.ascontiguousarray(signatures), times_s, blank, change, period_s)
 
 
 def clocks(sightings: Sequence[Sighting], source: Stretch, period_s: float) -> list[Clock]:

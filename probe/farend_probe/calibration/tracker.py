@@ -9,6 +9,7 @@ import numpy as np
 
 from farend_probe.calibration import path
 from farend_probe.calibration.framing import reframe
+from farend_probe.calibration.geometry import Geometry
 from farend_probe.calibration.history import History, Stretch
 from farend_probe.calibration.levels import LevelMeter, Sample
 from farend_probe.calibration.reading import Before, Reading, read
@@ -27,7 +28,8 @@ from farend_probe.calibration.signature import LUMA_WEIGHT, Spectra, spectra, th
 from farend_probe.calibration.survey import Floats
 
 _BAND_S = 1.0
-_LONGEST_STALL_S = 10.0
+_FARTHEST_S = 20.0
+"""Other places where frames may lie are tried if they are this near; else it takes a search."""
 _LATELY_S = 1.5
 _CHANGE_OF_CLOCK = 4.0
 _WATCHED_FRAMES = 240
@@ -73,26 +75,40 @@ class Tracker:
         self._watched: deque[tuple[Sighting, Place]] = deque(maxlen=_WATCHED_FRAMES)
 
     @property
+    def lock(self) -> Lock:
+        return Lock(self.certainty, self.geometry, self._gain, self._clock, *self._anchor)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.geometry == Geometry.plain(self._anchor[0].survey.size, self._history.video)
+
+    @property
     def watched(self) -> list[Sighting]:
         """The last frames that were committed as showing the source."""
         return [seen for seen, _ in self._watched]
 
     def source_time_s(self, sighting: Sighting) -> float:
         """The source time that a frame shows if the delay has not changed."""
-        anchor, place = self._anchor
-        if self._clock.by_count:
-            return place.time_s + (sighting.number - anchor.number) * self._clock.period_s
+        return self._due_s(sighting, self._anchor, self._clock)
+
+    def _due_s(self, sighting: Sighting, pair: tuple[Sighting, Place], clock: Clock) -> float:
+        anchor, place = pair
+        if clock.by_count:
+            return self._history.time_of(place.number + sighting.number - anchor.number)
         return place.time_s + sighting.time_s - anchor.time_s
 
     def draft(self, sightings: Sequence[Sighting], also: Lock | None = None) -> Draft | None:
         """Match frames near the present delay, and near that of `also`."""
-        ends_s = [self.source_time_s(sightings[end]) for end in (0, -1)]
+        ends = sightings[0], sightings[-1]
+        ends_s = [self.source_time_s(end) for end in ends]
+        # Either end's timestamps may jump by themselves, or both alike.
+        other = self._clock._replace(by_count=not self._clock.by_count)
+        by_other_s = (self._due_s(end, self._anchor, other) for end in ends)
+        ends_s += [due_s for due_s in by_other_s if abs(due_s - ends_s[0]) < _FARTHEST_S]
         if self._showing is Showing.FREEZE:  # It may resume from where it stopped.
-            ends_s.append(max(self._shown.time_s, ends_s[0] - _LONGEST_STALL_S))
+            ends_s.append(max(self._shown.time_s, ends_s[0] - _FARTHEST_S))
         if also is not None:
-            ends_s += [
-                also.place.time_s + sightings[n].time_s - also.sighting.time_s for n in (0, -1)
-            ]
+            ends_s += [self._due_s(end, (also.sighting, also.place), also.clock) for end in ends]
         source = self._history.stretch(min(ends_s) - _BAND_S, max(ends_s) + _BAND_S)
         if source is None:
             return None

@@ -67,8 +67,9 @@ class Window:
 
     def guess(self, geometry: Geometry) -> Guess:
         signatures, guesses = self.signatures(geometry), []
+        period_s = 1 / self.sightings[0].format.frame_rate
         for clock, ruler in self._rulers.items():
-            lags = ruler.lags(signatures, clock.of_output(self.sightings))
+            lags = ruler.lags(signatures, clock.of_output(self.sightings), period_s)
             tied = np.flatnonzero(lags.merit > lags.merit.max() - 1e-4)
             best = int(tied[self.distances_s(lags, clock)[tied].argmin()])
             guesses.append(Guess(geometry, clock, signatures, lags, best))

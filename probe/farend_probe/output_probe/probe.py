@@ -70,7 +70,7 @@ class OutputProbe:
         self._last: Sighting | None = None
         self._shed = 0
         self._due_s = self._decided_s = 0.0
-        self._silent = False
+        self._silent = self._ended = False
 
     def run(self) -> None:
         """Measure the source until it ends or `stop` is called."""
@@ -183,7 +183,7 @@ class OutputProbe:
             return "It was not calibrated: frames were paired in order from the first."
         if certainty is Certainty.ASSUMED:
             return "It is too short to calibrate: no delay, shift or change of level was assumed."
-        if certainty is not Certainty.SURE and self._last.time_s < SHORTEST_S:
+        if certainty is not Certainty.SURE and self._ended and self._last.time_s < SHORTEST_S:
             return "It is too short to be sure of its delay: the least that fits was assumed."
         if certainty is Certainty.AMBIGUOUS:
             return "Its motion fits more than one delay: the nearest was taken."
@@ -228,6 +228,7 @@ class OutputProbe:
         history.forget(history.end_s - 2 * self._options.max_delay_s - _STALLED_S)
 
     def _finish(self) -> None:
+        self._ended = True
         deadline_s = time.monotonic() + _LAST_CUES_S
         while self._awaits_cues() and not self._stopped and time.monotonic() < deadline_s:
             self._feed.receive(wait=True)
