@@ -1,0 +1,1 @@
+"""Calibration over real footage: `python -m benchmarks.calibration FOOTAGE CACHE`."""

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.calibration.replay import pictures, sightings
 from farend.lab.encode import write_clip
 from farend.lab.scene import Planes
 from farend.lab.twists import blacked, levelled, shifted
 from farend_probe.media import open_source
-from farend_probe.picture import Picture, Source
 
 LONGEST_S = 10
 BLACK = -1
@@ -39,10 +39,9 @@ class Clip:
     frames: int
 
     @classmethod
-    def read(cls, path: Path) -> "Clip":
-        with open_source(path) as source:
-            formats = [picture.format for picture in pictures(source)]
-        return cls(path, formats[0].frame_rate, len(formats))
+    def read(cls, path: Path, cache: Path) -> "Clip":
+        seen = sightings(path, cache, LONGEST_S)
+        return cls(path, seen[0].format.frame_rate, len(seen))
 
     def chains(self) -> list[Chain]:
         """A plain chain, a displaced one and a faulty one, drawn from the clip's name."""
@@ -86,7 +85,7 @@ class Clip:
 
     def _through(self, chain: Chain) -> Iterator[Planes]:
         with open_source(self.path) as source:
-            remaining = pictures(source)
+            remaining = pictures(source, LONGEST_S)
             picture, position = next(remaining), 0
             for number in chain.shows:
                 if number > position:
@@ -99,11 +98,3 @@ class Clip:
                 )
                 planes = blacked(planes) if number == BLACK else shifted(planes, *chain.shift)
                 yield levelled(planes, chain.gain, chain.offset)
-
-
-def pictures(source: Source, longest_s: float = LONGEST_S) -> Iterator[Picture]:
-    for item in source:
-        if isinstance(item, Picture):
-            if item.time_s >= longest_s:
-                return
-            yield item

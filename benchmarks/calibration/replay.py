@@ -3,21 +3,22 @@
 import math
 import pickle
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, takewhile
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration.chains import pictures
 from farend_probe.calibration.aligner import Aligner
 from farend_probe.calibration.cues import read_cue, write_cue
 from farend_probe.calibration.history import History
 from farend_probe.calibration.sighting import Sighting, Verdict, sight
 from farend_probe.media import open_source
 from farend_probe.output_probe.timeline import Account, Timeline
+from farend_probe.picture import Picture, Source
 from farend_shared.ladder import interval_s
-from farend_shared.messages import State
+from farend_shared.messages import Cue, State
 from farend_shared.profiles import choose_layers
 
 
@@ -45,6 +46,11 @@ class Outcome:
         return joined
 
 
+def pictures(source: Source, longest_s: float) -> Iterator[Picture]:
+    every = (item for item in source if isinstance(item, Picture))
+    return takewhile(lambda picture: picture.time_s < longest_s, every)
+
+
 def sightings(path: Path, cache: Path, longest_s: float = math.inf) -> list[Sighting]:
     kept = cache / f"{path.name}.surveys"
     if not kept.exists():
@@ -65,7 +71,7 @@ def replay(
     """
     video, turn_s = source[0].format, interval_s(budget_bps)
     layers = choose_layers(video, None, budget_bps, strict=False)
-    cues = deque()
+    cues: deque[Cue] = deque()
     for index, group in groupby(source, lambda one: int(one.time_s + 1e-3)):
         frames = list(group)
         surveys, times_s = [one.survey for one in frames], np.array([one.time_s for one in frames])
