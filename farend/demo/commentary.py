@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 from collections import defaultdict
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any, Self
 
 import httpx
@@ -37,6 +37,7 @@ class Commentary:
         self._next_s = 0
         self._act: Act | None = None
         self._scores: dict[tuple[str, str], list[float]] = defaultdict(list)
+        self._delays_s: dict[str, list[float]] = defaultdict(list)
         self._alarms: dict[str, Json] = {}
         self._points: dict[str, Json] = {}
         self._stopping = threading.Event()
@@ -103,6 +104,8 @@ class Commentary:
             entry = self._seconds[point].get(source_s, {"state": "silent", "score": None})
             if entry["score"] is not None and story_s < self._story.length_s:
                 self._scores[act.name, point].append(entry["score"])
+                if entry["delay_s"] is not None:
+                    self._delays_s[point].append(entry["delay_s"])
             cells.append(f"{point} {_gauge(entry)}")
         rate = format_rate(self.video_bps.get(source_s, 0))
         print(f"{story_s:4d} s  {cells[0]} at {rate:>11}   {cells[1]}", flush=True)
@@ -128,7 +131,7 @@ class Commentary:
                 means = (f"{fmean(found):11.1f}" if found else f"{'-':>11}" for found in scores)
                 print(f"  {act.name:14}" + "".join(means))
         for name, point in sorted(self._points.items(), key=lambda item: item[0] != GOOD_POINT):
-            print(f"{name}: {_describe(point)}")
+            print(f"{name}: {_describe(point['probe'], self._delays_s[name])}")
         cleared = sum(alarm["cleared_at"] is not None for alarm in self._alarms.values())
         print(f"Alarms: {len(self._alarms)} raised, {cleared} cleared.")
         return True
@@ -141,8 +144,7 @@ def _gauge(entry: Json) -> str:
     return f"{entry['score']:5.1f} {'#' * filled:.<{_BAR_WIDTH}}"
 
 
-def _describe(point: Json) -> str:
-    delay_s, probe = point["calibration"]["delay_s"], point["probe"]
-    delay = "" if delay_s is None else f"{delay_s:.2f} s behind the source; "
+def _describe(probe: Json, delays_s: list[float]) -> str:
+    delay = f"{median(delays_s):.2f} s behind the source; " if delays_s else ""
     used, budget = format_rate(probe["used_bps"]), format_rate(probe["budget_bps"])
     return f"{delay}side channel {used} of {budget}."

@@ -64,6 +64,7 @@ def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
     for kind in ("low_quality", "freeze"):
         for change in ("raised", "cleared"):
             assert f"Alarm {change}: {kind} on {GOOD_POINT}" in result.stdout
+    assert re.search(r"mobile: [\d.]+ s behind the source", result.stdout)
     assert not list(tmp_path.iterdir())
 
 
