@@ -1,11 +1,12 @@
 """What reports, timelines and the present say of the seconds that were sent."""
 
 import json
+import re
 from datetime import UTC, datetime
 
 import pytest
 
-from benchmarks.traffic import BUDGET_BPS, DELAY, VIDEO, Probe, output_slice, source_slice
+from benchmarks.traffic import BUDGET_BPS, DELAY, VIDEO, Probe, cue, output_slice, source_slice
 from farend_collector import Collector
 from farend_collector.errors import NotFoundError
 from farend_collector.history.periods import Bound, parse_bound
@@ -27,7 +28,17 @@ def test_an_untouched_picture_scores_100_and_more_noise_scores_less(collector, p
         0.48,
     )
     assert BUDGET_BPS / 2 < clean.bandwidth.used_bps <= clean.bandwidth.budget_bps == BUDGET_BPS
-    json.dumps(strong.to_dict(), allow_nan=False)
+    assert not re.search(r"\.\d{5}|\de-|-0\.0\b", json.dumps(strong.to_dict(), allow_nan=False))
+    assert sum(vars(strong.causes).values()) == pytest.approx(100 - strong.score)
+
+
+def test_seconds_in_which_a_file_has_no_frame_count_against_nothing(collector, probe):
+    cues = (cue(0), cue(1).model_copy(update={"index": 3}))
+    probe().send(cues=cues, source_slices=(source_slice(0), source_slice(3)), ended=True)
+    probe("output").show([0, 3], ended=True)
+    report = collector.report("news", "output")
+    assert [entry.state for entry in report.timeline] == ["locked", "still", "still", "locked"]
+    assert (report.period.measured_share, report.period.availability, report.notes) == (1, 1, [])
 
 
 def test_a_report_on_files_does_not_depend_on_the_clock_or_the_database(collector):
@@ -198,7 +209,7 @@ def test_thinning_keeps_the_minima_and_accounts_for_every_second(collector, cloc
     for entry in thin:
         scores = [s.score for s in whole if 0 <= s.t_s - entry.t_s < entry.duration_s]
         assert (entry.score, entry.measured_s) == (min(scores), len(scores))
-        assert entry.mean_score == pytest.approx(sum(scores) / len(scores))
+        assert entry.mean_score == pytest.approx(sum(scores) / len(scores), abs=0.01)
         assert entry.measurement.parameters
 
 

@@ -46,7 +46,7 @@ def test_csv_holds_what_json_does(client):
     rows = list(csv.DictReader(reply.text.splitlines()))
     assert [row["t_s"] for row in rows] == ["2.0", "3.0", "4.0"]
     assert [float(row["score"]) if row["score"] else None for row in rows] == [
-        entry["score"] and round(entry["score"], 3) for entry in entries
+        entry["score"] for entry in entries
     ]
     assert reply.headers["content-disposition"] == 'attachment; filename="M_rchen_1-a_b.csv"'
     assert rows[0]["utc"] == entries[0]["utc"]

@@ -16,9 +16,9 @@ def tidy_up(collector, **retention):
 
 
 def assert_same_summary(one, other):
-    assert one.score == pytest.approx(other.score)
-    assert one.period.mean_score == pytest.approx(other.period.mean_score)
-    assert one.estimates.psnr_db == pytest.approx(other.estimates.psnr_db)
+    assert one.score == pytest.approx(other.score, abs=0.011)
+    assert one.period.mean_score == pytest.approx(other.period.mean_score, abs=0.011)
+    assert one.estimates.psnr_db == pytest.approx(other.estimates.psnr_db, abs=0.011)
     for name in ("seconds", "states", "errored_seconds", "min_score", "percentile_5"):
         assert getattr(one.period, name) == getattr(other.period, name)
     assert [m.t_s for m in one.period.worst_moments] == [m.t_s for m in other.period.worst_moments]

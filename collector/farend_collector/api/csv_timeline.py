@@ -14,8 +14,7 @@ def to_csv(timeline: Timeline) -> str:
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
     for entry in timeline.timeline:
-        cells = entry.model_dump(mode="json", include=set(COLUMNS)).items()
-        writer.writerow({name: round(v, 3) if isinstance(v, float) else v for name, v in cells})
+        writer.writerow(entry.model_dump(mode="json", include=set(COLUMNS)))
     return text.getvalue()
 
 

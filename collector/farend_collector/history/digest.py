@@ -79,6 +79,8 @@ class Digest(Packed):
 
 def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
     """The digest of one second."""
+    if second.frameless:
+        return Digest(sums={"seconds": 1})
     kinds = {incident.kind for incident in second.faults}
     sums: dict[str, float] = {"seconds": 1, state_name(second.state): 1}
     means: dict[str, float | None] = {"channel_bytes": second.channel_bytes}

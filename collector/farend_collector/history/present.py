@@ -6,25 +6,23 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
 
 from farend_collector.history.events import JOINING_GAP_MS, as_event
+from farend_collector.history.figures import all_rounded, quality_fields, rounded
 from farend_collector.history.notes import as_format, notes_on
 from farend_collector.ingest.runs import StoredRun
-from farend_collector.quality.measurement import Measurement
 from farend_collector.results import (
     Bandwidth,
     ChannelStatus,
     Event,
-    Measured,
     PointStatus,
     ProbeStatus,
 )
-from farend_collector.store.records import Second, main_cause, state_name, utc
+from farend_collector.store.records import Second, state_name, utc
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
 from farend_shared.messages import State
 from farend_shared.profiles import profile_name
 from farend_shared.video import Region
 
 MAX_RECENT_S = 600
-_MEASURED_FIELDS = Measured.model_fields.keys() & Measurement.model_fields.keys()
 _POINTS = points.join(channels)
 _PAIRED = _POINTS.join(pairings, pairings.c.id == points.c.pairing_id)
 
@@ -33,14 +31,6 @@ def probe_state(run: StoredRun, now_ms: int) -> State:
     """The state that the probe last gave, unless it is overdue. A finished file stays as it was."""
     is_finished = run.ended and not run.description.live
     return State.SILENT if run.is_unheard(now_ms) and not is_finished else run.status.state
-
-
-def quality_fields(measurement: Measurement | None, model: str) -> dict[str, Any]:
-    """The fields of `Measured` that a measurement fills."""
-    if measurement is None:
-        return {"model": model}
-    fields = {name: getattr(measurement, name) for name in _MEASURED_FIELDS}
-    return fields | {"cause": main_cause(measurement)}
 
 
 def channels_now(
@@ -111,7 +101,7 @@ def _recent_scores(
     query = select(points.c.id, pairings.c.last_slice - seconds.c.slice, seconds.c.score)
     found: dict[int, list[float | None]] = defaultdict(lambda: [None] * recent_s)
     for point_id, age_s, score in connection.execute(query.select_from(joined).where(chosen)).all():
-        found[point_id][-1 - age_s] = score
+        found[point_id][-1 - age_s] = rounded(score)
     return found
 
 
@@ -137,7 +127,7 @@ def _point_fields(
             state = State.SEARCHING  # The probe may be locked, but nothing is being compared.
         if state in (State.LOCKED, State.STILL):
             fields |= quality_fields(second.measurement, model)
-            found = {"calibration": second.alignment, "detection": second.detection}
+            found = {"calibration": second.alignment, "detection": all_rounded(second.detection)}
             fields |= {name: value for name, value in found.items() if value}
     return fields | {"state": state_name(state)}
 

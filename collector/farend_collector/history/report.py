@@ -9,8 +9,9 @@ from sqlalchemy import Connection
 from farend_collector.history import timeline
 from farend_collector.history.digest import GUESSED, MEDIAN_FIELDS, Digest, merge
 from farend_collector.history.events import MAX_EVENTS
+from farend_collector.history.figures import all_rounded, quality_fields, rounded
 from farend_collector.history.notes import as_format, notes_on
-from farend_collector.history.present import probe_state, quality_fields
+from farend_collector.history.present import probe_state
 from farend_collector.history.rollups import rolled_digests, second_digests
 from farend_collector.history.spans import Coverage, Span
 from farend_collector.results import (
@@ -27,6 +28,8 @@ from farend_collector.store.records import state_name, utc
 from farend_shared.messages import State
 
 _MOSTLY_MEASURED = 0.8
+_SHARE_DIGITS = 7
+"""Enough to show one second in 90 days."""
 _PRECEDENCE = (State.LOCKED, State.STILL, State.MISMATCH, State.SEARCHING, State.NO_SIGNAL)
 """A period's state is the first of these that any of its seconds reported."""
 
@@ -46,7 +49,7 @@ def make_report(
     return Report(
         **quality_fields(digest.measurement, model),
         state=_state(digest, probe_state(coverage.output, now_ms)),
-        detection=Detections(flats=digest.mean("flats"), mcea=digest.mean("mcea")),
+        detection=all_rounded(Detections(flats=digest.mean("flats"), mcea=digest.mean("mcea"))),
         calibration=_calibration(digest),
         bandwidth=Bandwidth(
             budget_bps=min(output.budget_bps, (source or output).budget_bps),
@@ -102,11 +105,13 @@ def _period(digest: Digest, states: dict[str, int], spans: list[Span]) -> Period
     return Period(
         seconds=total,
         measured_seconds=measured,
-        measured_share=measured / total if total else None,
-        availability=digest.count("available") / observed if observed else None,
+        measured_share=rounded(measured / total, _SHARE_DIGITS) if total else None,
+        availability=rounded(digest.count("available") / observed, _SHARE_DIGITS)
+        if observed
+        else None,
         errored_seconds=digest.count("errored"),
-        mean_score=digest.mean("score"),
-        min_score=digest.worst[0].score if digest.worst else None,
+        mean_score=rounded(digest.mean("score")),
+        min_score=rounded(digest.worst[0].score) if digest.worst else None,
         percentile_1=digest.percentile("score", 1),
         percentile_5=digest.percentile("score", 5),
         percentile_50=digest.percentile("score", 50),
@@ -115,9 +120,9 @@ def _period(digest: Digest, states: dict[str, int], spans: list[Span]) -> Period
             Moment(
                 t_s=second.slice,
                 utc=utc(second.utc_ms) if is_live else None,
-                score=second.score,
+                score=rounded(second.score),
                 cause=second.cause,
-                worst_region=second.region,
+                worst_region=all_rounded(second.region),
             )
             for second in digest.worst
         ],

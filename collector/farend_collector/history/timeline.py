@@ -8,7 +8,7 @@ from sqlalchemy import Column, Connection, case, literal, select
 
 from farend_collector.history.digest import Digest
 from farend_collector.history.events import MAX_EVENTS, as_event, events_between
-from farend_collector.history.present import quality_fields
+from farend_collector.history.figures import all_rounded, quality_fields, rounded
 from farend_collector.history.rollups import CHART_COLUMNS, MINUTE, minute_of, within, worst_of
 from farend_collector.history.spans import Span
 from farend_collector.quality.measurement import Measurement
@@ -108,7 +108,9 @@ def _measured(rows: list[AnyRow], worst: AnyRow) -> Fields:
     scored = sum(row.scored for row in rows)
     mean = sum(row.score_sum for row in rows if row.scored) / scored if scored else None
     fields = {name: getattr(worst, name) for name in CHART_COLUMNS}
-    return fields | {"state": state_name(worst.state), "measured_s": scored, "mean_score": mean}
+    fields |= {name: rounded(fields[name]) for name in ("score", "vmaf", "psnr_db")}
+    fields |= {"measured_s": scored, "mean_score": rounded(mean)}
+    return fields | {"state": state_name(worst.state)}
 
 
 def _details(connection: Connection, span: Span, rows: list[AnyRow]) -> dict[int, Fields]:
@@ -134,4 +136,4 @@ def _details(connection: Connection, span: Span, rows: list[AnyRow]) -> dict[int
 
 def _detail(found: Measurement | None, detection: Detections | None) -> Fields:
     measured = quality_fields(found, found.model) if found else None
-    return {"measurement": measured, "detection": detection}
+    return {"measurement": measured, "detection": all_rounded(detection)}

@@ -12,9 +12,10 @@ from farend_collector.ingest.scoring import score_second
 from farend_collector.quality import Model
 from farend_collector.store.database import Store
 from farend_collector.store.prepared import Prepared
+from farend_collector.store.records import Second
 from farend_collector.store.schema import AnyRow, cues, source_slices, waiting_slices
 from farend_shared import wire
-from farend_shared.messages import Batch, Cue, OutputSlice, SourceSlice
+from farend_shared.messages import Batch, Cue, OutputSlice, SourceSlice, State
 
 _SOURCE = Prepared(
     select(source_slices.c.body).where(
@@ -28,6 +29,14 @@ _WAITS_FOR_IT = (
 )
 _WAITING = Prepared(select(waiting_slices).where(*_WAITS_FOR_IT))
 _STOP_WAITING = Prepared(delete(waiting_slices).where(*_WAITS_FOR_IT))
+_LAST_TWO_CUES = Prepared(
+    select(cues.c.slice, cues.c.body)
+    .where(cues.c.run_id == bindparam("run_id"), cues.c.slice <= bindparam("index"))
+    .order_by(cues.c.slice.desc())
+    .limit(2)
+)
+_LONGEST_FRAME_S = 120
+_HELD = Second(state=State.STILL, frameless=True)
 
 _Pair = tuple[SourceSlice, OutputSlice]
 
@@ -95,8 +104,26 @@ class Join:
             )
             for source, output in pairs
         ]
+        if not input_run.description.live:
+            scored += [
+                item._replace(slice=index, utc_ms=input_run.origin_ms + 1000 * index, second=_HELD)
+                for item in scored
+                if item.second.measurement
+                for index in _frameless_before(connection, input_run, item.slice)
+            ]
         pairing = pair(connection, point.id, input_run.id, output_run.id)
         self._recorder.record(connection, pairing, scored, now_ms)
+
+
+def _frameless_before(connection: Connection, run: StoredRun, index: int) -> range:
+    """The seconds just before a slice that a long frame or a jump in the timestamps spans."""
+    rows = _LAST_TWO_CUES.run(connection, run_id=run.id, index=index)
+    if len(rows) < 2 or rows[0].slice != index or rows[1].slice == index - 1:
+        return range(0)
+    this, previous = (wire.decode(Cue, row.body) for row in rows)
+    if previous.first_frame + previous.frames != this.first_frame:
+        return range(0)
+    return range(max(previous.index + 1, index - _LONGEST_FRAME_S), index)
 
 
 def _row(item: Cue | SourceSlice | OutputSlice, run: StoredRun) -> dict[str, object]:

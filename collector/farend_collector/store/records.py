@@ -43,6 +43,8 @@ class Second(Packed):
     faults: tuple[Incident, ...] = ()
     channel_bytes: int = 0
     """What it cost on the busier side of the ancillary channel."""
+    frameless: bool = False
+    """No frame of a source file starts in it, so there was nothing to measure."""
 
 
 @lru_cache(maxsize=4096)
