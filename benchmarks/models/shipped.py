@@ -23,7 +23,9 @@ _VMAF_RIDGE = 1e-3
 _PRIOR_CLIPS = 0.1
 _LEAST_WEIGHTS = {
     # NTIA's model is mild on lost packets, and viewers are not.
-    "level_error": 0.02,
+    "local_error": 0.1,
+    # No clip of the corpus is too bright or too dark.
+    "brightness_error": 0.005,
     # Where other terms explain the same clips, a fit leaves these at 0. Each still has to cost.
     "overall_spatial_loss": 0.02,
     "overall_spatial_temporal_gain": 0.02,
@@ -35,7 +37,7 @@ _LEAST_WEIGHTS = {
 
 
 def fit_farend(corpus: Corpus) -> Model:
-    names = [name for name in terms.CAUSES if name not in Parameters.model_fields]
+    names = [name for name in terms.IMPAIRMENTS if name not in Parameters.model_fields]
     weights = _fit_score(corpus, names, _SCORE_RUNGS)
     return Model(
         name="farend",

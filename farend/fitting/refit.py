@@ -11,7 +11,7 @@ from farend_collector.quality.evidence import Evidence
 from farend_collector.quality.model import ScoreWeights, VmafEstimator
 
 _VMAF_RIDGE = 0.3
-_PRIOR_CLIPS = 3.0
+_PRIOR_CLIPS = 0.3
 
 
 def refit(base: Model, samples: Sequence[Sample]) -> Model:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from farend_collector.quality import scale
+from farend_collector.quality.terms import IMPAIRMENTS
 from farend_shared.quantisers import Values
 
 _USUAL_SPREAD = 20.0
@@ -49,12 +50,12 @@ def fit_weights(
 ) -> dict[str, float]:
     """Weights for the impairments that `prior` names, near its own where the ratings are silent.
 
-    None is below its `least`, or below 0. Moving a weight so far that scores move by their usual
-    spread costs as much as missing `prior_clips` clips by the ratings' spread.
+    None is below its `least`, or below 0. Moving a weight so far that a severe case's score moves
+    by 20 points costs as much as missing `prior_clips` clips by the ratings' whole spread.
     """
     start = np.array(list(prior.values()))
     floor = np.array([(least or {}).get(name, 0.0) for name in prior])
-    sizes = np.sqrt((np.concatenate([rated.impairments for rated in sets]) ** 2).mean(0)) + 0.01
+    sizes = np.array([IMPAIRMENTS[name].severe for name in prior])
     stiffness = np.sqrt(prior_clips) * 100 * sizes / _USUAL_SPREAD
 
     def misses(weights: Values) -> Values:

@@ -34,6 +34,8 @@ def decoded_frames(path: Path) -> Iterator[av.VideoFrame]:
         with av.open(str(path)) as container:
             if not container.streams.video:
                 raise MediaError(f"{path} holds no video")
+            # With PyAV's slice threads, H.264 does not conceal lost slices as players do.
+            container.streams.video[0].codec_context.thread_count = 1
             for packet in container.demux(video=0):
                 try:
                     frames = packet.decode()
@@ -79,11 +81,11 @@ def _run_libvmaf(
             frame.pts, frame.time_base = number, _TICK
             frame.color_range, frame.colorspace = 0, 2  # Untagged, so that nothing is converted.
             entry.push(frame)
-        _drain(graph)
+        drain(graph)
     for entry in inputs:
         entry.push(None)
     if inputs:
-        _drain(graph)
+        drain(graph)
 
 
 def _connect(graph: Graph, like: av.VideoFrame, log: Path, step: int) -> list[FilterContext]:
@@ -99,7 +101,7 @@ def _connect(graph: Graph, like: av.VideoFrame, log: Path, step: int) -> list[Fi
     return inputs
 
 
-def _drain(graph: Graph) -> None:
+def drain(graph: Graph) -> None:
     try:
         while True:
             graph.pull()

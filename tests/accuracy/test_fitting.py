@@ -16,6 +16,7 @@ from farend_collector.quality import load_model, scale
 from tests.accuracy.bench import blurred, noisy
 from tests.support import assert_refused, run_farend
 
+NAMES = ("spatial_loss", "tiling", "temporal_gain")
 # A panel that minds noise far more, and blur far less, than the shipped model does.
 SYSTEMS = {
     "soft": (blurred, 0.8, 4.8),
@@ -43,8 +44,17 @@ def test_a_fit_finds_the_weights_that_made_the_ratings():
     impairments = np.random.default_rng(0).random((200, 3))
     scores = scale.points(impairments @ [0.5, 0, 0.2])
     ratings = score_fit.Ratings(impairments, np.arange(200), np.ones(200), scores, in_points=True)
-    found = score_fit.fit_weights([ratings], dict.fromkeys("abc", 0.1), prior_clips=0.01)
-    assert found == pytest.approx({"a": 0.5, "b": 0, "c": 0.2}, abs=0.005)
+    found = score_fit.fit_weights([ratings], dict.fromkeys(NAMES, 0.1), prior_clips=0.001)
+    assert list(found.values()) == pytest.approx([0.5, 0, 0.2], abs=0.005)
+
+
+def test_an_impairment_that_the_clips_barely_show_gets_no_large_weight():
+    random = np.random.default_rng(0)
+    impairments = np.c_[random.random((50, 2)), np.r_[0.001, np.zeros(49)]]
+    scores = scale.points(impairments @ [0.5, 0.1, 0]) - np.r_[20, np.zeros(49)]
+    ratings = score_fit.Ratings(impairments, np.arange(50), np.ones(50), scores, in_points=True)
+    found = score_fit.fit_weights([ratings], dict.fromkeys(NAMES, 0.0), prior_clips=0.1)
+    assert found[NAMES[-1]] < 0.01
 
 
 def test_no_source_is_on_both_sides_of_a_fold():

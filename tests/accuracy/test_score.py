@@ -133,6 +133,17 @@ def test_a_fade_costs():
     assert scored([levelled(f, gain, 0) for f, gain in zip(scene(), gains, strict=True)]).score < 60
 
 
+def test_brightness_costs_only_once_it_can_be_seen():
+    assert scored([levelled(frame, 1, 2) for frame in scene()]).score > 98
+    assert scored([levelled(frame, 1, 40) for frame in scene()]).score < 85
+
+
+def test_a_still_scene_is_not_charged_for_an_encoder_s_flicker(tmp_path):
+    still = [scene()[0]] * 30
+    write_clip(tmp_path / "still.mkv", still, crf=18, options={"g": "2"})
+    assert seconds(packed(still), packed(decoded(tmp_path / "still.mkv")))[0].score > 85
+
+
 def test_the_score_falls_with_the_length_of_a_freeze():
     found = []
     for frozen in (3, 12, 24, 30):

@@ -12,7 +12,7 @@ from farend_collector.quality import parameters as five
 from farend_collector.quality.measurement import Parameters, Tiling
 from farend_collector.quality.pairing import Grid, Paired
 from farend_collector.quality.tiling import tiling_parameters
-from farend_shared.features import SKETCH_STEPS, SKETCHES, SUMMARIES
+from farend_shared.features import SKETCH_STEPS, SKETCHES, SUMMARIES, CellByte
 from farend_shared.quantisers import MISSING, Values, unrounded_power, wrapped_difference
 from farend_shared.video import VideoFormat
 
@@ -34,6 +34,8 @@ class Evidence:
     source: dict[str, float]
     """The root mean square of each of the source's summaries."""
     output: dict[str, float]
+    brightening: float
+    """The output's mean luma less the source's."""
     motion: float
     """The source's mean change from one frame to the next, in levels."""
     restlessness: float
@@ -63,12 +65,22 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
         errors=errors,
         source=dict(zip(SUMMARIES, source, strict=True)),
         output=dict(zip(SUMMARIES, output, strict=True)),
+        brightening=_brightening(paired.grids),
         motion=paired.motion,
         restlessness=paired.restlessness,
         parameters=five.parameters(five.changes(*activities[-1])) if activities else None,
         overall=_overall(paired.grids, activities),
         tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,
     )
+
+
+def _brightening(grids: list[Grid]) -> float:
+    """Rounding errors cancel over many cells, so the ladder's finest grid gives it best."""
+    grid = next((grid for grid in reversed(grids) if not grid.by_hand), None)
+    if grid is None:
+        return 0.0
+    source, output = grid.codes[:, CellByte.LUMA][..., grid.visible].mean((1, 2))
+    return float(output - source)
 
 
 def _overall(grids: list[Grid], activities: list[tuple[Values, Values]]) -> Parameters | None:

@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from farend_collector.quality.evidence import Evidence
 from farend_collector.quality.measurement import Result
-from farend_collector.quality.terms import CAUSES, DESCRIPTOR_COUNT
+from farend_collector.quality.terms import DESCRIPTOR_COUNT, IMPAIRMENTS
 from farend_shared.errors import UsageError
 from farend_shared.messages import Name
 from farend_shared.quantisers import Values
@@ -34,7 +34,7 @@ class ScoreWeights(Result):
 
     @model_validator(mode="after")
     def _known_impairments(self) -> Self:
-        if unknown := self.weights.keys() - CAUSES.keys():
+        if unknown := self.weights.keys() - IMPAIRMENTS.keys():
             raise ValueError(f"{min(unknown)[:40]!r} is not an impairment")
         return self
 

@@ -53,9 +53,9 @@ def measure(
 def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
     """The points that each cause costs, in proportion to its share of the penalty."""
     found = terms.impairments(evidence)
-    penalties = dict.fromkeys(terms.CAUSES.values(), 0.0)
+    penalties = {impairment.cause: 0.0 for impairment in terms.IMPAIRMENTS.values()}
     for name, weight in model.weights_for(evidence).items():
-        penalties[terms.CAUSES[name]] += weight * found[name]
+        penalties[terms.IMPAIRMENTS[name].cause] += weight * found[name]
     distortion = penalties.pop(terms.DISTORTION)
     for cause, share in terms.distortion_shares(evidence).items():
         penalties[cause] += distortion * share

@@ -11,28 +11,44 @@ from farend_collector.quality.evidence import Evidence
 from farend_shared.features import DETAILS, SKETCHED_OCTAVES, SUMMARIES
 
 DISTORTION = "distortion"
-"""An error of no one cause. Its cost is shared among blur, blocking and noise by their signs."""
+"""An error of no one cause. Its cost is shared out by `distortion_shares`."""
 
 DESCRIPTOR_COUNT = 2 * len(DETAILS) + 4
 
+_MOTION_MASKING, _MOTION_MASKING_POWER = 5.0, 0.45
+_UNSEEN_BRIGHTENING = 3.0
+_UNSEEN_LEVELS = 0.2
+_LEVELS_FROM_CODING = 10.0
+_LOCAL_SATURATION = 6.0
+_VMAF_MOTION_LIMIT = 18.0
+"""More motion than this raises VMAF no further."""
+
+
+class Impairment(NamedTuple):
+    cause: str
+    """What it is charged to."""
+    severe: float
+    """A value that any viewer would mind. It holds down the weight of one that few clips show."""
+
+
 _FIVE = {
-    "spatial_loss": "blur",
-    "spatial_temporal_gain": "noise",
-    "chroma_gain": "colour",
-    "chroma_loss": "colour",
-    "temporal_gain": "noise",
+    "spatial_loss": Impairment("blur", 0.5),
+    "spatial_temporal_gain": Impairment("noise", 1.0),
+    "chroma_gain": Impairment("colour", 0.5),
+    "chroma_loss": Impairment("colour", 0.5),
+    "temporal_gain": Impairment("noise", 1.0),
 }
 
-CAUSES = {
+IMPAIRMENTS = {
     **_FIVE,
-    **{f"overall_{name}": cause for name, cause in _FIVE.items()},
-    **{f"lost_{octave}": DISTORTION for octave in range(SKETCHED_OCTAVES)},
-    **{f"error_{octave}": DISTORTION for octave in range(SKETCHED_OCTAVES)},
-    "tiling": "blocking",
-    "colour_error": "colour",
-    "level_error": "local_damage",
+    **{f"overall_{name}": impairment for name, impairment in _FIVE.items()},
+    **{f"lost_{octave}": Impairment(DISTORTION, 0.5) for octave in range(SKETCHED_OCTAVES)},
+    **{f"error_{octave}": Impairment(DISTORTION, 0.2) for octave in range(SKETCHED_OCTAVES)},
+    "tiling": Impairment("blocking", 0.5),
+    "colour_error": Impairment("colour", 20.0),
+    "brightness_error": Impairment("colour", 60.0),
+    "local_error": Impairment("local_damage", 4.0),
 }
-"""Every impairment, and the cause that it is charged to."""
 
 
 class Fate(NamedTuple):
@@ -52,30 +68,49 @@ def fate(evidence: Evidence, name: str) -> Fate:
 
 
 def impairments(evidence: Evidence) -> dict[str, float]:
-    found = dict.fromkeys(CAUSES, 0.0)
+    found = dict.fromkeys(IMPAIRMENTS, 0.0)
     for prefix, parameters in (("", evidence.parameters), ("overall_", evidence.overall)):
         if parameters:
             found |= {prefix + name: getattr(parameters, name) for name in _FIVE}
-    visible = (1 + 5 * evidence.restlessness) ** -0.45
+    visible = (1 + _MOTION_MASKING * evidence.restlessness) ** -_MOTION_MASKING_POWER
     for octave in range(SKETCHED_OCTAVES):
         found[f"lost_{octave}"] = visible * max(0.0, fate(evidence, f"masked_{octave}").lost)
         found[f"error_{octave}"] = visible * evidence.errors[f"masked_{octave}"]
     if evidence.tiling:
         found["tiling"] = min(max(0.0, evidence.tiling.p_hv4), 1.0)
     found["colour_error"] = evidence.errors["cell_chroma"]
-    found["level_error"] = evidence.errors["cell_luma"]
+    found["brightness_error"] = max(0.0, abs(evidence.brightening) - _UNSEEN_BRIGHTENING)
+    misplaced = _misplaced_levels(evidence)
+    found["local_error"] = misplaced / (1 + misplaced / _LOCAL_SATURATION)
     return found
 
 
+def _misplaced_levels(evidence: Evidence) -> float:
+    """The error in large regions' mean luma that neither coding nor a change of brightness explains.
+
+    An encoder keeps those means well. A decoder that conceals a lost packet does not.
+    """
+    uneven = math.sqrt(max(0.0, evidence.errors["cell_luma"] ** 2 - evidence.brightening**2))
+    return max(0.0, uneven - _LEVELS_FROM_CODING * evidence.errors["masked_1"] - _UNSEEN_LEVELS)
+
+
 def distortion_shares(evidence: Evidence) -> dict[str, float]:
-    finest = math.log(evidence.output["fine_contrast"] / evidence.source["fine_contrast"])
-    tiling = evidence.tiling.p_hv4 if evidence.tiling else 0.0
-    signs = {"blur": max(-finest, 0) + 0.01, "blocking": max(tiling, 0), "noise": max(finest, 0)}
+    """Whom to blame for `DISTORTION`, by the marks that each cause leaves."""
+    finer = math.log(
+        (evidence.output["fine_contrast"] + 0.1) / (evidence.source["fine_contrast"] + 0.1)
+    )
+    signs = {
+        "blur": max(-finer, 0) + 0.01,  # With no other mark, mild coding has cost some detail.
+        "blocking": max(evidence.tiling.p_hv4, 0) if evidence.tiling else 0.0,
+        "noise": max(finer, 0),
+        "local_damage": 0.5 * _misplaced_levels(evidence) / (evidence.errors["cell_luma"] + 1),
+    }
     total = sum(signs.values())
     return {cause: sign / total for cause, sign in signs.items()}
 
 
 def descriptors(evidence: Evidence) -> list[float]:
+    """What VMAF is estimated from. Stored models depend on their order and their scales."""
     fates = [fate(evidence, name) for name in DETAILS]
     return [
         *(math.log(error**2 + 0.01) for error, _ in fates),
@@ -83,5 +118,5 @@ def descriptors(evidence: Evidence) -> list[float]:
         math.log(evidence.errors["pixels"] + 1),
         math.log(evidence.source["contrast"] + 0.1),
         math.log(evidence.source["fine_contrast"] + 0.1),
-        math.log(min(evidence.motion, 18) + 2),
+        math.log(min(evidence.motion, _VMAF_MOTION_LIMIT) + 2),
     ]
