@@ -13,7 +13,8 @@ SIGN_COUNT = 1 << 16
 def uniform(count: int, *key: object) -> NDArray[np.float64]:
     """Numbers from 0 up to 1 that depend on `key` alone. A longer draw begins with a shorter."""
     digest = hashlib.shake_128(repr(key).encode()).digest(4 * count)
-    return np.frombuffer(digest, "<u4") / 2.0**32
+    numbers: NDArray[np.float64] = np.frombuffer(digest, "<u4") / 2.0**32
+    return numbers
 
 
 def sign_starts(count: int, *key: object) -> NDArray[np.int64]:
