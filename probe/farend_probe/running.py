@@ -9,6 +9,7 @@ from farend_probe.calibration.sighting import sight
 from farend_probe.calibration.window import Window
 from farend_probe.features import Extractor, Shown
 from farend_probe.link import Link
+from farend_probe.media.enlarging import Enlarger
 from farend_probe.picture import Picture, Source
 from farend_shared.messages import Run
 from farend_shared.video import Region, VideoFormat
@@ -57,9 +58,10 @@ def warm_up() -> None:
     extractor = Extractor(video, None, 6)
     features = [extractor.measure(one.y, one.cb, one.cr) for one in pictures[:3]]
     extractor.pack(0, 3, [Shown(n, one) for n, one in enumerate(features)])
+    Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
     sightings = [sight(n, picture, None) for n, picture in enumerate(pictures)]
     times_s = np.array([one.time_s for one in sightings])
     history = History(video, lambda _: None)
     history.add(read_cue(video, write_cue(video, 0, 0, [s.survey for s in sightings], times_s, 3)))
-    if source := history.stretch(0, 1):
+    if source := history.stretch((0, 1)):
         search(Window(sightings, source, video, 0), None, thorough=False)

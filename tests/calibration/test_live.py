@@ -189,6 +189,12 @@ def test_the_output_follows_an_input_that_restarts():
     assert faults(output) == set()
 
 
+def test_an_output_that_outlives_its_input_is_not_called_wrong():
+    _, arrivals = input_run(played(seconds(0, 6)))
+    output = output_run(played(seconds(0, 25), 0.5), arrivals)
+    assert set(dict(output.states).values()) == {State.SEARCHING, State.LOCKED}
+
+
 def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
     source, arrivals = input_run(played(FRAMES))
     held_up = [(at_s if at_s < 6 else max(at_s, 56), reference) for at_s, reference in arrivals]

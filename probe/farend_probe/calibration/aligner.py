@@ -23,7 +23,8 @@ _HANDOVER_S = 0.2
 _PATIENCE_S = 4.0
 """How long frames may stay unexplained before the lock is given up."""
 _LONGEST_DRAFT_S = 12.0
-_THOROUGH_EVERY_S = 3.0
+_THOROUGH_EVERY_S = 0.9
+_THOROUGH_WHILE_WRONG_S = 5.0
 _RETRY_EVERY_S = 1.9
 _CUE_LAG_S = 12.0
 """The most that a live cue is late, on the thinnest channel."""
@@ -66,7 +67,7 @@ class Aligner:
     def step_s(self) -> float:
         """The output time to let pass between steps. A locked file is in no hurry."""
         if self._tracker is None:
-            return 0.5
+            return 0.5 if self._live and self.state is not State.MISMATCH else 1.0
         return 0.25 if self._live else 2.0
 
     def source_time_s(self, sighting: Sighting) -> float:
@@ -141,14 +142,21 @@ class Aligner:
         waited_s, held_s = now_s - self._searching_since_s, span_s(self.pending)
         if self._tracker is None and not (final or self._live) and held_s < SHORT_WINDOW_S - 0.1:
             return []
-        thorough = final or waited_s < LONG_WINDOW_S or now_s > self._thorough_s + _THOROUGH_EVERY_S
+        wrong = self.state is State.MISMATCH or waited_s > 2 * LONG_WINDOW_S
+        every_s = _THOROUGH_WHILE_WRONG_S if wrong else _THOROUGH_EVERY_S
+        thorough = final or now_s > self._thorough_s + every_s
         self._thorough_s = now_s if thorough else self._thorough_s
         if self._tracker is not None:
             frames = [*self._tracker.watched, *self.pending]
             (lock, *_), first = self._scout.find(frames, self._known, thorough=False)
             better = lock is not None and lock.certainty > self._tracker.certainty
             return self._adopt(lock, first) if lock and better else []
-        found, first = self._scout.find(self.pending, self._known, thorough=thorough)
+        found, first = self._scout.find(
+            self.pending,
+            self._known,
+            thorough=thorough,
+            older=thorough or self.state is not State.MISMATCH,
+        )
         if found.lock is not None and found.lock.certainty is Certainty.SURE:
             self._unsettled = found.lock
         elif (
@@ -176,8 +184,11 @@ class Aligner:
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
         """Whether the output has been looked for everywhere that it could be."""
         history = self._history
+        outlived = history.ended and self.source_time_s(self.pending[-1]) >= history.end_s
+        if outlived and (self._live or self._last):
+            return False  # The input stopped first, so nobody knows what the output should show.
         heard_s = history.end_s - history.origin_s
-        everywhere = not self._live or self._last or history.ended or heard_s > self._max_delay_s
+        everywhere = not self._live or self._last or heard_s > self._max_delay_s
         patience_s = 3 * LONG_WINDOW_S if plausible else _PATIENCE_S
         return bool(everywhere and (waited_s > patience_s or (final and not plausible)))
 
@@ -201,7 +212,10 @@ class Aligner:
         draft, elsewhere = tracker.draft(frames), None
         if (settled := draft.reading.settled if draft else 0) < len(frames):
             elsewhere = self._scout.find_delay(frames[settled:], tracker.geometry)
-            draft = tracker.draft(frames, elsewhere) if elsewhere else draft
+        if not elsewhere and draft is not None and (jump := draft.reading.jump) is not None:
+            # A jump within the band may be only the nearest likeness of one beyond it.
+            elsewhere = self._scout.suggest_delay(frames[jump:], tracker.geometry)
+        draft = tracker.draft(frames, elsewhere) if elsewhere else draft
         # If the delay has shrunk, the last frames are ahead of their cues after all.
         if draft is not None and (ahead_s := tracker.ahead_s(draft)):
             if not (fewer := self._decidable(tracker, ahead_s)):

@@ -54,7 +54,7 @@ class Axis:
             return Axis(start, stop, start - shift, stop - shift) if start < stop else self
         if unscaled and (self.start, self.stop, self.first, self.last) != (0, output, 0, source):
             return Axis(0, output, 0, output, shift)
-        if abs(high - low - source) <= 1:
+        if abs(high - low - source) <= 1.5:
             return Axis(0, output, 0, source, -round((low + high - source) / 2))
         return self
 

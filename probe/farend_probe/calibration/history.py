@@ -88,9 +88,10 @@ class History:
         self._fetch(end_s)
         return [second for second in self.seconds if start_s - 1 < second.index <= end_s]
 
-    def stretch(self, start_s: float, end_s: float) -> Stretch | None:
-        """The whole seconds that touch a span, at the precision of the coarsest of them."""
-        if not (seconds := self.between(start_s, end_s)):
+    def stretch(self, *spans_s: tuple[float, float]) -> Stretch | None:
+        """The whole seconds that touch the spans, at the precision of the coarsest of them."""
+        found = {second.index: second for span in spans_s for second in self.between(*span)}
+        if not (seconds := [found[index] for index in sorted(found)]):
             return None
         components = min(second.signatures.shape[1] for second in seconds)
         return Stretch(

@@ -72,8 +72,9 @@ def _standing(settled: tuple[_Trial, Guess]) -> float:
 
 def _settle(window: Window, guess: Guess, expected: Geometry) -> tuple[_Trial, Guess]:
     """Walk delay and shift together: in a pan, a frame's delay looks much like a small shift."""
-    best = _try(window, guess, guess.best, guess.geometry, expected, zoom=True)
-    if guess.likeness < _LEAST_LIKENESS:
+    alike = guess.likeness > _LEAST_LIKENESS
+    best = _try(window, guess, guess.best, guess.geometry, expected, zoom=alike)
+    if not alike:
         return best, guess
     if best.framing.geometry != guess.geometry:
         guess = window.guess(best.framing.geometry)

@@ -24,6 +24,8 @@ _DOUBT_S = 0.7
 _DOUBT_COST = 0.45
 """Damage adds to the output's motion and its misfit alike, so it never costs this much. A wrong
 delay does. So do a fade, and faint motion that the encoder left out, which are told apart."""
+_DOUBT_COST_AFTER_JUMP = -0.1
+_JUMP_FRAMES = 2.5
 _DISTINCT_COST = -1.3
 _BRIEF_WRECK_S = 1.0
 """Anything shorter that interrupts a steady programme is taken for damage."""
@@ -41,6 +43,8 @@ class Reading(NamedTuple):
     errors: Floats
     """How far each frame's signature is from that source frame's."""
     coding_error: float
+    jump: int | None
+    """The first frame at a plainly different delay."""
     settled: int
     """The frames from here on are foreign or in doubt, and later frames may explain them."""
 
@@ -69,7 +73,9 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
     fitting = np.sort(errors[running & (costs < _DOUBT_COST)])
     coding_error = float(fitting[len(fitting) // 2]) if len(fitting) else before.coding_error or 0
     faint = errors < 2 * min(coding_error, before.coding_error or coding_error) + QUIET
-    doubted = running & (costs > _DOUBT_COST) & ~faint & ~_fading(frames, expected)
+    jumped = np.abs(delays_s - before.delay_s) > _JUMP_FRAMES * clock.period_s
+    poor = costs > np.where(jumped, _DOUBT_COST_AFTER_JUMP, _DOUBT_COST)
+    doubted = running & poor & ~faint & ~_fading(frames, expected)
 
     showing = np.full(len(positions), Showing.SOURCE)
     showing[running & _repeats(frames.signatures, expected, positions)] = Showing.REPEAT
@@ -97,8 +103,10 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
         if not (wrecked or (steady and (brief or not foreign[span].any()))):
             showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
     showing[~covered] = Showing.UNKNOWN
-    distinct = costs < _DISTINCT_COST
-    return Reading(showing.tolist(), positions, covered, distinct, errors, coding_error, settled)
+    distinct, jump = costs < _DISTINCT_COST, int(jumped.argmax()) if jumped.any() else None
+    return Reading(
+        showing.tolist(), positions, covered, distinct, errors, coding_error, jump, settled
+    )
 
 
 def _runs(mask: Mask) -> Iterator[slice]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from farend_probe.calibration.geometry import Geometry
 from farend_probe.calibration.history import History, Stretch
-from farend_probe.calibration.search import Finding, Lock, judge, search
+from farend_probe.calibration.search import Finding, Lock, judge, search, suggest
 from farend_probe.calibration.sighting import Certainty, Sighting, span_s
 from farend_probe.calibration.window import Window
 
@@ -36,20 +36,27 @@ class Scout:
     def reach(self, sightings: Sequence[Sighting]) -> Stretch | None:
         """The part of the source that these frames could show."""
         if self._live:
-            return self._history.stretch(float("-inf"), float("inf"))
+            return self._history.stretch((float("-inf"), float("inf")))
         start_s, end_s = (self._expected_s(sightings[end]) for end in (0, -1))
-        return self._history.stretch(start_s - self._max_delay_s, end_s + self._max_delay_s)
+        return self._history.stretch((start_s - self._max_delay_s, end_s + self._max_delay_s))
 
     def find(
-        self, sightings: Sequence[Sighting], known: Geometry | None, *, thorough: bool
+        self,
+        sightings: Sequence[Sighting],
+        known: Geometry | None,
+        *,
+        thorough: bool,
+        older: bool = False,
     ) -> tuple[Finding, Sighting]:
         """The best finding of any window of these frames, and that window's first frame."""
         best, first, plausible = Finding(None, False), sightings[0], False
-        for turn, part in enumerate(self._parts(sightings)):
+        for turn, part in enumerate(self._parts(sightings, older)):
             if (window := self._window(part)) is None:
                 plausible |= turn == 0 and not self._history.ended
                 continue
-            found = search(window, known, thorough=thorough and turn < 3)
+            found = search(
+                window, known, thorough=thorough and (turn < 3 if plausible else turn in (0, 2))
+            )
             plausible |= found.plausible
             if found.lock and (not best.lock or _standing(found, turn) > _standing(best, 0)):
                 best, first = found, part[0]
@@ -64,17 +71,22 @@ class Scout:
         lock = window and judge(window, window.guess(geometry))
         return lock if lock and lock.certainty is Certainty.SURE else None
 
+    def suggest_delay(self, sightings: Sequence[Sighting], geometry: Geometry) -> Lock | None:
+        """The best delay for these frames, however little it is to be believed."""
+        window = self._window(_between(sightings, 0, SHORT_WINDOW_S))
+        return window and suggest(window, window.guess(geometry))
+
     def find_geometry(self, sightings: Sequence[Sighting], known: Geometry) -> Lock | None:
         """A lock under another geometry, if one fits these frames better."""
         window = self._window(sightings)
         lock = window and search(window, known, thorough=False).lock
         return lock if lock and lock.geometry.axes != known.axes else None
 
-    def _parts(self, sightings: Sequence[Sighting]) -> Iterator[list[Sighting]]:
+    def _parts(self, sightings: Sequence[Sighting], older: bool) -> Iterator[list[Sighting]]:
         yield _between(sightings, 0, SHORT_WINDOW_S)
         if span_s(sightings) > SHORT_WINDOW_S + _LEAST_WINDOW_S:
             yield _between(sightings, 0, self.longest_s)
-        if self._live:  # The newest frames may be ahead of their cues.
+        if self._live and older:  # The newest frames may be ahead of their cues.
             stride_s = int(max(SHORT_WINDOW_S, self._max_delay_s / 8))
             for ago_s in range(stride_s, int(span_s(sightings)) - 1, stride_s):
                 if part := _between(sightings, ago_s - 1, ago_s + stride_s):

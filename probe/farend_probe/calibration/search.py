@@ -70,6 +70,14 @@ def judge(window: Window, guess: Guess) -> Lock | None:
     return Lock(certainty, guess.geometry, gain, guess.clock, *pair)
 
 
+def suggest(window: Window, guess: Guess) -> Lock | None:
+    frames, positions = window.diagonal(guess, guess.best)
+    if not len(frames):
+        return None
+    pair = window.sightings[frames[0]], window.places[positions[0]]
+    return Lock(Certainty.AMBIGUOUS, guess.geometry, 1, guess.clock, *pair)
+
+
 def _borne_out(placing: Placing, as_expected: bool) -> bool:
     """A few components can agree by chance, so a weak match needs landmarks to bear it out.
 

@@ -23,13 +23,14 @@ from farend_probe.calibration.sighting import (
     Verdict,
     clocks,
     places,
+    span_s,
 )
 from farend_probe.calibration.signature import LUMA_WEIGHT, Spectra, spectra, thumbnails
 from farend_probe.calibration.survey import Floats
 
 _BAND_S = 1.0
 _FARTHEST_S = 20.0
-"""Other places where frames may lie are tried if they are this near; else it takes a search."""
+"""How far the two clocks may disagree and both still be tried."""
 _LATELY_S = 1.5
 _CHANGE_OF_CLOCK = 4.0
 _WATCHED_FRAMES = 240
@@ -97,19 +98,27 @@ class Tracker:
             return self._history.time_of(place.number + sighting.number - anchor.number)
         return place.time_s + sighting.time_s - anchor.time_s
 
+    def _span_s(
+        self, sightings: Sequence[Sighting], pair: tuple[Sighting, Place], clock: Clock
+    ) -> tuple[float, float]:
+        start_s, end_s = (self._due_s(sightings[end], pair, clock) for end in (0, -1))
+        return start_s - _BAND_S, end_s + _BAND_S
+
     def draft(self, sightings: Sequence[Sighting], also: Lock | None = None) -> Draft | None:
         """Match frames near the present delay, and near that of `also`."""
-        ends = sightings[0], sightings[-1]
-        ends_s = [self.source_time_s(end) for end in ends]
-        # Either end's timestamps may jump by themselves, or both alike.
+        # Either end's timestamps may jump by themselves, or both alike, so try both clocks.
         other = self._clock._replace(by_count=not self._clock.by_count)
-        by_other_s = (self._due_s(end, self._anchor, other) for end in ends)
-        ends_s += [due_s for due_s in by_other_s if abs(due_s - ends_s[0]) < _FARTHEST_S]
+        spans_s = [self._span_s(sightings, self._anchor, self._clock)]
+        if (
+            abs((by_other_s := self._span_s(sightings, self._anchor, other))[1] - spans_s[0][1])
+            < _FARTHEST_S
+        ):
+            spans_s.append(by_other_s)
         if self._showing is Showing.FREEZE:  # It may resume from where it stopped.
-            ends_s.append(max(self._shown.time_s, ends_s[0] - _FARTHEST_S))
+            spans_s.append((self._shown.time_s, self._shown.time_s + span_s(sightings) + _BAND_S))
         if also is not None:
-            ends_s += [self._due_s(end, (also.sighting, also.place), also.clock) for end in ends]
-        source = self._history.stretch(min(ends_s) - _BAND_S, max(ends_s) + _BAND_S)
+            spans_s.append(self._span_s(sightings, (also.sighting, also.place), also.clock))
+        source = self._history.stretch(*spans_s)
         if source is None:
             return None
         cells = thumbnails([one.survey for one in sightings])
