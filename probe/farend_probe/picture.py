@@ -12,6 +12,8 @@ from farend_shared.video import VideoFormat
 
 Plane = NDArray[np.uint8]
 """Rows by columns. Columns are adjacent in memory; rows may be padded. May be read-only."""
+Runs = NDArray[np.int64]
+"""Some pixels of a plane, as runs by three: a row, a first column, and one past the last."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,5 +72,9 @@ def flat(plane: Plane) -> tuple[Plane, int]:
     not. Row r is `memory[r * stride : r * stride + width]`.
     """
     height, width = plane.shape
+    if plane.flags.c_contiguous:  # The usual case, and several times quicker.
+        memory = plane.reshape(-1)
+        memory.setflags(write=False)
+        return memory, width
     stride = plane.strides[0]
     return as_strided(plane, ((height - 1) * stride + width,), (1,), writeable=False), stride

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.features import chance
-from farend_probe.kernel import kernel
+from farend_probe.kernel import kernel, subkernel
 from farend_probe.picture import Plane
 
 Indices = NDArray[np.int64]
@@ -76,10 +76,13 @@ class ActivityFilter:
     """Measures successive pictures, and remembers the lines that temporal activity needs."""
 
     def __init__(self, cells: Cells, motion_lag: int) -> None:
-        self._cells = cells
+        self.cells = cells
         width = int(cells.column_edges[-1] - cells.column_edges[0])
         self._earlier = np.zeros((motion_lag, len(cells.lines), width), np.uint8)
         self._sign_starts = chance.sign_starts(len(cells.lines) + len(cells.border_lines), "lines")
+        self._columns = np.empty((len(Sum), width), np.int16)
+        self._signed_columns = np.empty((BORDER + 1, cells.picture_width), np.int32)
+        self._sums_shape = (len(Sum), *cells.zones.shape)
         self._turn = 0
         largest_cell = np.diff(cells.line_edges).max() * np.diff(cells.column_edges).max()
         self._sum_type = np.int32 if largest_cell * 510 < 2**31 else np.int64
@@ -91,11 +94,12 @@ class ActivityFilter:
     def measure(self, planes: FlatPlanes) -> Activity:
         earlier = self._earlier[self._turn]
         self._turn = (self._turn + 1) % len(self._earlier)
-        sums = np.zeros((len(Sum), *self._cells.zones.shape), self._sum_type)
+        sums = np.zeros(self._sums_shape, self._sum_type)
         columns = np.zeros((BORDER + 1, _FOLDED_COLUMNS), np.int32)
+        self._signed_columns.fill(0)
         _sum_cells(
-            *planes, *self._cells,
-            earlier, _short_signs(), self._sign_starts, sums, columns,
+            *planes, *self.cells, earlier, _short_signs(), self._sign_starts,
+            self._columns, self._signed_columns, sums, columns,
         )  # fmt: skip
         return Activity(sums, columns)
 
@@ -111,14 +115,15 @@ def _sum_cells(
     lines: Indices, line_edges: Indices, column_edges: Indices, zones: NDArray[np.uint8],
     border_lines: Indices, picture_width: int,
     earlier: Plane, signs: NDArray[np.int8], sign_starts: Indices,
+    columns: NDArray[np.int16], signed_columns: NDArray[np.int32],
     sums: NDArray[np.int32], folded: NDArray[np.int32],
 ) -> None:  # fmt: skip
     left, width = column_edges[0], earlier.shape[1]
-    columns = np.empty((sums.shape[0], width), np.int16)
-    signed_columns = np.zeros((len(folded), picture_width), np.int32)
     for row in range(len(line_edges) - 1):
         for first in range(line_edges[row], line_edges[row + 1], _LINES_PER_FLUSH):
-            columns[:] = 0
+            for kind in range(len(columns)):
+                for x in range(width):
+                    columns[kind, x] = 0
             for number in range(first, min(first + _LINES_PER_FLUSH, line_edges[row + 1])):
                 line = lines[number]
                 here = y[line * y_stride + left :]
@@ -144,7 +149,7 @@ def _sum_cells(
                 folded[zone, x] += signed_columns[zone, np.uint64(start) + x]
 
 
-@kernel
+@subkernel
 def _add_signed(
     y: Plane, line_start: int, signs: NDArray[np.int8], sign_start: int,
     sums: NDArray[np.int32], left: int, right: int,
@@ -153,7 +158,7 @@ def _add_signed(
         sums[x] += y[np.uint64(line_start) + x] * signs[np.uint64(sign_start) + x]
 
 
-@kernel
+@subkernel
 def _add_luma(
     here: Plane, below: Plane, earlier: Plane, signs: NDArray[np.int8], columns: NDArray[np.int16]
 ) -> None:
@@ -172,7 +177,7 @@ def _add_luma(
         earlier[x] = value
 
 
-@kernel
+@subkernel
 def _add_chroma(cb: Plane, cr: Plane, columns: NDArray[np.int16]) -> None:
     blue, red, chroma = columns[4], columns[5], columns[6]
     neutral = np.uint8(_NEUTRAL)
@@ -185,7 +190,7 @@ def _add_chroma(cb: Plane, cr: Plane, columns: NDArray[np.int16]) -> None:
         )
 
 
-@kernel
+@subkernel
 def _flush(
     columns: NDArray[np.int16], column_edges: Indices, zones: NDArray[np.uint8],
     sums: NDArray[np.int32], row: int, signed_columns: NDArray[np.int32],

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from farend_probe.features import cells
 from farend_probe.features.activity import ActivityFilter, FlatPlanes
+from farend_probe.features.footprint import Footprint, footprint
 from farend_probe.features.frame import FrameFeatures, Levels, Shown
 from farend_probe.features.packer import Packer
 from farend_probe.features.patches import copy_patches
 from farend_probe.features.schedule import Slice
-from farend_probe.features.tiling import edge_energy
+from farend_probe.features.tiling import edge_energy, edge_lines
 from farend_probe.picture import Plane, flat
 from farend_shared import geometry, profiles
 from farend_shared.video import Region, Scan, VideoFormat
@@ -54,6 +55,11 @@ class Extractor:
             extra_unit,
             region.frames if region else 1,
         )
+
+    def footprint(self) -> Footprint:
+        """The pixels that `measure` reads."""
+        grids = [each.cells for each in (self._base, self._extra) if each]
+        return footprint(self._video, grids, edge_lines(self._area, _TILING_PIXELS), self._corners)
 
     def restart(self) -> None:
         """Forget the previous pictures, so that no temporal difference is taken from them."""

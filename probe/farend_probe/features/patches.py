@@ -37,17 +37,21 @@ class Motion(NamedTuple):
     """From 0 to 1: how much of its own contrast a textured patch changes in a 30th of a second."""
 
 
-@kernel
 def copy_patches(memory: Plane, stride: int, left: Indices, top: Indices) -> Plane:
     """Patch by pixel, from a flattened plane."""
     patches = np.empty((len(left), PATCH_SIDE**2), np.uint8)
+    _copy(memory, stride, left, top, patches)
+    return patches
+
+
+@kernel
+def _copy(memory: Plane, stride: int, left: Indices, top: Indices, patches: Plane) -> None:
     for patch in range(len(left)):
         for line in range(PATCH_SIDE):
             start = np.uint64((top[patch] + line) * stride + left[patch])
             target = np.uint64(line * PATCH_SIDE)
             for x in range(np.uint64(PATCH_SIDE)):
                 patches[patch, target + x] = memory[start + x]
-    return patches
 
 
 def spectra(frames: list[Plane], sign_starts: Indices) -> Spectra:

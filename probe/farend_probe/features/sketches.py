@@ -94,16 +94,18 @@ def _zone_means(values: NDArray[np.floating]) -> Values:
 
 def project(vectors: Values, frames: Indices, zones: Indices, sign_starts: Indices) -> Values:
     """One sketch for each of `frames`, of one zone or, past the last, of both."""
-    return _project(np.ascontiguousarray(vectors), frames, zones, chance.signs(), sign_starts)
+    sketches = np.empty(len(frames))
+    _project(
+        vectors.ravel(), *vectors.shape[1:], frames, zones, chance.signs(), sign_starts, sketches
+    )
+    return sketches
 
 
 @kernel
 def _project(
-    vectors: Values, frames: Indices, zones: Indices, signs: NDArray[np.float32], starts: Indices
-) -> Values:
-    sketches = np.empty(len(frames))
-    _, zone_count, features = vectors.shape
-    values = vectors.reshape(-1)
+    values: Values, zone_count: int, features: int, frames: Indices, zones: Indices,
+    signs: NDArray[np.float32], starts: Indices, sketches: Values,
+) -> None:  # fmt: skip
     for record in range(len(frames)):
         both = zones[record] == zone_count
         frame = max(frames[record], 0)
@@ -113,4 +115,3 @@ def _project(
         for feature in range(np.uint64(features * (zone_count if both else 1))):
             total += values[first + feature] * signs[first_sign + feature]
         sketches[record] = total / np.sqrt(zone_count) if both else total
-    return sketches

@@ -5,6 +5,7 @@ The radius is the Euclidean one of the paper's histogram, and the wedges' limits
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -45,18 +46,29 @@ def edge_energy(
     height, width = luma.shape
     if height < 3 or width < 3:
         return EdgeEnergy(0.0, 0.0)
-    step = 1 if pixels is None else _line_step(height - 2, width, pixels)
-    lines = range((height - 3) % step // 2, height - 2, step)
+    lines = _top_lines(height, width, pixels)
     memory, stride = flat(luma)
-    on_axes, oblique = _sum_wedges(memory, stride, width, lines.start, lines.stop, step, gain**2)
+    on_axes, oblique = _sum_wedges(
+        memory, stride, lines.start, lines.stop, lines.step, gain**2, np.empty((2, width), np.int16)
+    )
     divisor = len(lines) * (width - 2) * gain
     return EdgeEnergy(on_axes / divisor, oblique / divisor)
 
 
-def _line_step(height: int, width: int, pixels: int) -> int:
-    """The odd spacing that comes nearest to a whole number of rounds of a block's lines."""
-    lines = max(round(pixels / (width * _BLOCK_LINES)) * _BLOCK_LINES, _LEAST_LINES)
-    return height // lines | 1
+def edge_lines(area: Rect, pixels: int) -> NDArray[np.int64]:
+    """Every line of the picture that `edge_energy` reads."""
+    tops = np.array(_top_lines(area.height, area.width, pixels))
+    return np.concatenate([area.top + tops + down for down in range(3)])
+
+
+@lru_cache(maxsize=16)
+def _top_lines(height: int, width: int, pixels: int | None) -> range:
+    """Of each three, at the odd spacing nearest to a whole number of rounds of a block's lines."""
+    step = 1
+    if pixels is not None:
+        lines = max(round(pixels / (width * _BLOCK_LINES)) * _BLOCK_LINES, _LEAST_LINES)
+        step = (height - 2) // lines | 1
+    return range((height - 3) % step // 2, height - 2, step)
 
 
 def gradient_histogram(luma: Plane, *, reach: int = 128) -> NDArray[np.int64]:
@@ -73,12 +85,12 @@ def gradient_histogram(luma: Plane, *, reach: int = 128) -> NDArray[np.int64]:
 
 @kernel
 def _sum_wedges(
-    memory: Plane, stride: int, width: int, first: int, stop: int, step: int, gain_squared: float
-) -> tuple[float, float]:
+    memory: Plane, stride: int, first: int, stop: int, step: int, gain_squared: float,
+    scratch: NDArray[np.int16],
+) -> tuple[float, float]:  # fmt: skip
     zero = np.float32(0)
     threshold = np.float32(_MIN_RADIUS_SQUARED * gain_squared)
-    smoothed = np.empty(width, np.int16)
-    differenced = np.empty(width, np.int16)
+    smoothed, differenced, width = scratch[0], scratch[1], scratch.shape[1]
     on_axes = oblique = 0.0
     for line in range(first, stop, step):
         above = memory[line * stride :]

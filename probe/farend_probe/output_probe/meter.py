@@ -7,6 +7,7 @@ from typing import NamedTuple
 from farend_probe.calibration.geometry import Geometry, Planes
 from farend_probe.features import Extractor, FrameFeatures
 from farend_probe.media import Scaler
+from farend_probe.output_probe.enlargement import Enlargement, enlargement
 from farend_probe.picture import Picture, Source
 from farend_shared.video import Region, Scan, VideoFormat
 
@@ -44,15 +45,20 @@ class Meter:
         self._scaler = Scaler()
         self._setup: Setup | None = None
         self._extractor: Extractor | None = None
+        self._enlargement: Enlargement | None = None
         self._next = 0
 
     def measure(self, number: int, picture: Picture, setup: Setup) -> FrameFeatures:
         if self._extractor is None or (setup is not self._setup and setup != self._setup):
             self._extractor = Extractor(*setup[:3], motion_lag=setup.motion_lag)
+            wanted = self._extractor.footprint()
+            self._enlargement = enlargement(setup.geometry, setup.video, wanted)
         if number != self._next:
             self._extractor.restart()
         self._setup, self._next = setup, number + 1
-        return self._extractor.measure(*aligned(picture, setup.geometry, setup.video, self._scaler))
+        planes = self._enlargement and self._enlargement.planes(picture)
+        planes = planes or aligned(picture, setup.geometry, setup.video, self._scaler)
+        return self._extractor.measure(*planes)
 
 
 class SecondPass:
@@ -62,6 +68,11 @@ class SecondPass:
         self._reopen, self._resources = reopen, resources
         self._pictures: Iterator[tuple[int, Picture]] | None = None
         self._meter = Meter()
+        self._next: int | None = None
+
+    def is_at(self, number: int) -> bool:
+        """Whether the last picture that it measured is the one before this."""
+        return number == self._next
 
     def measure(self, number: int, setup: Setup) -> FrameFeatures | None:
         """Numbers must rise from call to call."""
@@ -74,5 +85,6 @@ class SecondPass:
             if position >= number - setup.motion_lag and fits:
                 features = self._meter.measure(position, picture, setup)
                 if position == number:
+                    self._next = number + 1
                     return features
         return None
