@@ -126,6 +126,7 @@ class Job:
                 calibrate=self.calibrate,
                 reopen=partial(self._open, self.output) if output.rewindable else None,
                 observe=seen,
+                head_start_s=max_delay_s if self.calibrate and output.rewindable else 0,
             )
             _run_probes(reference, output, exchange, region, options)
 

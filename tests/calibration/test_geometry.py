@@ -23,6 +23,13 @@ def test_a_shift_is_reported_and_corrected(bench, shift, bandwidth):
     bench.assert_baseline(report)
 
 
+def test_how_far_the_output_is_measured_ahead_changes_no_score(bench):
+    output = bench.write([shifted(one, 6, 4) for one in bench.frames])
+    near, far = (farend.compare(bench.source, output, max_delay=s) for s in ("1s", "30s"))
+    assert far.calibration.shift_x == 6
+    assert (near.score, near.parameters) == (far.score, far.parameters)
+
+
 def test_a_shift_that_begins_midway_is_never_scored_as_damage(bench):
     report = bench.compare(
         bench.frames[:90] + [shifted(one, 6, 4) for one in bench.frames[90:]], crf=0

@@ -1,6 +1,7 @@
 """The output probe's loop."""
 
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -43,6 +44,9 @@ class OutputOptions:
     reopen: Reopen | None = None
     """Opens a file again, so that frames from before its geometry was found are measured too."""
     observe: Callable[[Verdict], None] | None = None
+    head_start_s: float = 0
+    """So much of a file is measured before any is matched, while the input reads as far as the
+    search needs. If its geometry is not the plain one, that much has to be read again."""
 
 
 @dataclass(slots=True)
@@ -67,6 +71,8 @@ class OutputProbe:
         self._setup: Setup | None = None
         self._following: _Following | None = None
         self._waiting: dict[Sighting, Measured] = {}
+        self._ahead: deque[tuple[Sighting, Measured]] = deque()
+        """Measured, but not yet given to the aligner."""
         self._last: Sighting | None = None
         self._shed = 0
         self._due_s = self._decided_s = 0.0
@@ -81,6 +87,7 @@ class OutputProbe:
                     self._lose_signal(item)
                 else:
                     self._take(item)
+            self._catch_up()
             self._finish()
 
     def stop(self) -> None:
@@ -89,8 +96,9 @@ class OutputProbe:
         self._source.stop()
 
     def _take(self, picture: Picture) -> None:
-        last, video = self._last, picture.format
+        last, video = self._ahead[-1][0] if self._ahead else self._last, picture.format
         if last is None or (video is not last.format and video != last.format):
+            self._catch_up()
             self._change_format(video)
         if self._setup is None:
             assert self._profile is not None
@@ -98,17 +106,26 @@ class OutputProbe:
             self._setup = self._profile.setup(video, geometry)
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
-        self._last = sighting = sight(number, picture, last)
-        self._waiting[sighting] = Measured(
+        sighting = sight(number, picture, last)
+        measured = Measured(
             self._setup,
             self._meter.measure(number, picture, self._setup),
             self._options.detectors and self._options.detectors.measure(picture),
         )
-        if self._following is not None:
-            self._following.aligner.pending.append(sighting)
-        if picture.time_s >= self._due_s or self._silent:
-            self._silent = False
-            self._step(sighting)
+        self._ahead.append((sighting, measured))
+        early = picture.time_s < self._options.head_start_s
+        if not early or len(self._ahead) * _held_bytes(sighting, measured) > _HELD_BYTES:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        while self._ahead:
+            sighting, measured = self._ahead.popleft()
+            self._last, self._waiting[sighting] = sighting, measured
+            if self._following is not None:
+                self._following.aligner.pending.append(sighting)
+            if sighting.time_s >= self._due_s or self._silent:
+                self._silent = False
+                self._step(sighting)
 
     def _change_format(self, video: VideoFormat) -> None:
         self._description.update(video)
@@ -201,7 +218,7 @@ class OutputProbe:
         """Keep what waits within its bounds; the oldest frames go unmeasured."""
         if (measured := self._waiting.get(newest)) is None:
             return
-        each = measured.features.nbytes + sum(part.nbytes for part in newest.survey)
+        each = _held_bytes(newest, measured)
         room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
         if (excess := len(self._waiting) - int(max(room / each, fewest))) <= 0:
@@ -251,3 +268,7 @@ class OutputProbe:
         history, aligner = self._following.reference.history, self._following.aligner
         beyond = aligner.source_time_s(self._last) >= history.end_s
         return not history.ended and (beyond or not aligner.locked)
+
+
+def _held_bytes(sighting: Sighting, measured: Measured) -> int:
+    return measured.features.nbytes + sum(part.nbytes for part in sighting.survey)

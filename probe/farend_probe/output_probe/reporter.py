@@ -66,7 +66,9 @@ class Reporter:
         if self.timeline.add(verdict) and place is not None and fit is not None:
             setup = self._profile.setup(sighting.format, fit.geometry)
             features: FrameFeatures | None = measured.features
-            if measured.setup != setup:
+            # Where the first pass takes over from the second, it has no earlier picture.
+            seam = self._second_pass is not None and self._second_pass.is_at(sighting.number)
+            if measured.setup != setup or (seam and not measured.features.has_motion):
                 features = self._second_pass and self._second_pass.measure(sighting.number, setup)
             step = sighting.number - setup.motion_lag, place.number - setup.video.motion_lag
             if features is not None:
