@@ -1,5 +1,7 @@
 """Running a command: its settings, its log, and one line for whatever goes wrong."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -13,8 +15,7 @@ from farend_shared.errors import FarendError
 
 def main() -> NoReturn:
     """Exit 0 when done, 1 when a threshold is missed or nothing is scored, 2 on bad input."""
-    # Our matrices are tiny: a pool of BLAS threads only costs start-up time and spinning.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _shorten_start_and_exit()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for package in ("farend", "farend_probe", "farend_collector"):
         logging.getLogger(package).setLevel(logging.INFO)
@@ -28,6 +29,15 @@ def main() -> NoReturn:
         _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (typer.Abort, KeyboardInterrupt):
         sys.exit(130)
+
+
+def _shorten_start_and_exit() -> None:
+    # Our matrices are tiny: a pool of BLAS threads only costs start-up time and spinning.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage, so full collections wait until they are over.
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, 10 * old)
+    atexit.register(gc.freeze)  # Nor need those objects be taken apart one by one at the end.
 
 
 def _run(arguments: list[str]) -> int:

@@ -115,8 +115,9 @@ class _Cutter:
             planes = self._scaler.scale(
                 picture, picture.format.whole, video.width, video.height, matrix=video.matrix
             )
-        current.shown.append(Shown(len(current.shown), self._extractor.measure(*planes)))
+        # The survey comes first: it reads in order, and leaves the rest a warm cache.
         current.surveys.append(survey(planes[0]))
+        current.shown.append(Shown(len(current.shown), self._extractor.measure(*planes)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SLICE_FRAMES
 

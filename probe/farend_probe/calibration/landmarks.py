@@ -15,6 +15,7 @@ from farend_shared.video import MAX_SHIFT, Rect
 
 _GOLDEN = (5**0.5 - 1) / 2
 _ZONES = 3
+_CENTRE_WEIGHTS = np.sin(np.linspace(0.3, np.pi - 0.3, LANDMARK_SAMPLES))
 _FAINTEST = 0.3
 """The least slope, as a norm in grey levels, that is not just noise."""
 _ZOOM = 0.06
@@ -58,7 +59,7 @@ def choose(survey: Survey, index: int, ordinal: int, within: Rect) -> bytes:
     slope = profile[2:] - profile[:-2]
     if len(slope) < LANDMARK_SAMPLES + _ZONES:
         return bytes(2 + LANDMARK_SAMPLES // 2)
-    energy = np.convolve(slope**2, _centre_weights(), "valid")
+    energy = np.convolve(slope**2, _CENTRE_WEIGHTS, "valid")
     first, last = (len(energy) * edge // _ZONES for edge in (zone, zone + 1))
     if energy[first:last].max() < energy.max() / 100:
         first, last = 0, len(energy)
@@ -103,10 +104,6 @@ def locate(
         if zoomed.evidence > max(found.evidence + margin, 1.5 * _DISTINCT):
             return zoomed
     return found
-
-
-def _centre_weights() -> NDArray[np.float64]:
-    return np.sin(np.linspace(0.3, np.pi - 0.3, LANDMARK_SAMPLES))
 
 
 def _evidence(

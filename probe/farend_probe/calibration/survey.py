@@ -1,16 +1,21 @@
 """The one pass over a picture that all of calibration works from."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.kernel import kernel
+from farend_probe.kernel import kernel, subkernel
 from farend_probe.picture import Plane, flat
 
 Floats = NDArray[np.float32]
+Sums = NDArray[np.uint16]
+Indices = NDArray[np.int64]
 CELLS = 48
 BLACK_LEVEL = 16
+_HALVES = 2 * CELLS
+_PIXELS_IN_16_BITS = 256
 
 
 class Survey(NamedTuple):
@@ -32,7 +37,7 @@ class Survey(NamedTuple):
 
 def cell_edges(side: int) -> NDArray[np.float64]:
     """Where cells would meet if they had the weight that they have, but did not overlap."""
-    halves = np.arange(2 * CELLS + 1) * side // (2 * CELLS)
+    halves = _half_edges(side)
     inner = (halves[1:-2:2] + 2 * halves[2:-1:2] + halves[3::2]) / 4
     return np.concatenate([[0], inner, [side]])
 
@@ -41,61 +46,80 @@ def survey(luma: Plane) -> Survey:
     height, width = luma.shape
     result = Survey(
         np.empty((CELLS, CELLS), np.float32),
-        np.empty(width, np.float32),
+        np.zeros(width, np.float32),
         np.empty(height, np.float32),
     )
-    _survey(*flat(luma), *result)
+    bands, running = np.empty((4, width), np.uint16), np.zeros(width + 1, np.uint32)
+    _survey(*flat(luma), _half_edges(width), _half_edges(height), bands, running, *result)
     return result
 
 
+@lru_cache(maxsize=16)
+def _half_edges(side: int) -> Indices:
+    return np.arange(_HALVES + 1) * side // _HALVES
+
+
 @kernel
-def _survey(memory: Plane, stride: int, thumbnail: Floats, columns: Floats, rows: Floats) -> None:
+def _survey(
+    memory: Plane, stride: int, x_edges: Indices, y_edges: Indices,
+    bands: Sums, running: NDArray[np.uint32],
+    thumbnail: Floats, columns: Floats, rows: Floats,
+) -> None:  # fmt: skip
     """Each cell takes its own two halves and the half beyond each, weighted 1, 3, 3, 1.
 
     Plain boxes let fine stripes alias, and differently at the two ends of a shifted chain.
+    `bands` holds the column sums of the last four halves.
     """
-    width, height, halves = len(columns), len(rows), 2 * CELLS
-    bands = np.zeros((4, width), np.uint16)
-    mixed, running = np.empty(width, np.uint32), np.zeros(halves + 1, np.int64)
-    x_edges = np.arange(halves + 1) * width // halves
-    y_edges = np.arange(halves + 1) * height // halves
-    columns[:] = 0
-    for half in range(halves + 1):
-        if half < halves:
+    width, height = len(columns), len(rows)
+    for half in range(_HALVES + 1):
+        if half < _HALVES:
             band = bands[half % 4]
-            band[:] = 0
+            for x in range(width):
+                band[x] = 0
             for y in range(y_edges[half], y_edges[half + 1]):
-                line, total = memory[y * stride : y * stride + width], np.uint32(0)
-                for x in range(width):
-                    band[x] += line[x]
-                    total = np.uint32(total + line[x])
-                rows[y] = total / width - BLACK_LEVEL
+                rows[y] = _add_line(memory, y * stride, band) / width - BLACK_LEVEL
         if half == 0 or half % 2:
             continue
         cell_y = half // 2 - 1
-        above, upper = bands[max(half - 3, 0) % 4], bands[(half - 2) % 4]
-        lower, below = bands[(half - 1) % 4], bands[min(half, halves - 1) % 4]
+        first, last = max(half - 3, 0), min(half, _HALVES - 1)
+        above, upper = bands[first % 4], bands[(half - 2) % 4]
+        lower, below = bands[(half - 1) % 4], bands[last % 4]
         for x in range(width):
             own = np.uint32(upper[x] + lower[x])
-            columns[x] += np.float32(own)
-            mixed[x] = np.uint32(np.uint32(3 * own) + np.uint32(above[x] + below[x]))
-        for n in range(halves):
-            total = np.uint32(0)
-            for x in range(np.uint64(x_edges[n]), np.uint64(x_edges[n + 1])):
-                total = np.uint32(total + mixed[x])
-            running[n + 1] = running[n] + total
-        weight = _cell(y_edges, cell_y)
-        for cell_x in range(CELLS):
-            total_weight = weight * _cell(x_edges, cell_x)
-            thumbnail[cell_y, cell_x] = _cell(running, cell_x) / total_weight - BLACK_LEVEL
+            columns[x] += np.float32(np.int32(own))
+            running[x + 1] = 3 * own + above[x] + below[x]
+        total = np.uint32(0)
+        for x in range(width + 1):
+            running[x] = total = np.uint32(total + running[x])
+        tall = 3 * (y_edges[half] - y_edges[half - 2])
+        tall += y_edges[first + 1] - y_edges[first] + y_edges[last + 1] - y_edges[last]
+        _fill_cells(running, x_edges, tall, thumbnail[cell_y])
     for x in range(width):
         columns[x] = columns[x] / height - BLACK_LEVEL
 
 
-@kernel
-def _cell(running: NDArray[np.int64], cell: int) -> int:
-    """One cell's weighted sum, from the running totals at the edges of the halves."""
-    first, last = 2 * cell, 2 * cell + 2
-    before = running[max(first, 1)] - running[max(first, 1) - 1]
-    after = running[min(last + 1, 2 * CELLS)] - running[min(last + 1, 2 * CELLS) - 1]
-    return int(3 * (running[last] - running[first]) + before + after)
+@subkernel
+def _add_line(memory: Plane, start: int, band: Sums) -> int:
+    """Add a line to the band, and return its sum. 16-bit sums fill a vector twice as well."""
+    total = 0
+    for left in range(0, len(band), _PIXELS_IN_16_BITS):
+        part = np.uint16(0)
+        for x in range(np.uint64(left), np.uint64(min(left + _PIXELS_IN_16_BITS, len(band)))):
+            value = memory[np.uint64(start) + x]
+            band[x] += value
+            part = np.uint16(part + value)
+        total += int(part)
+    return total
+
+
+@subkernel
+def _fill_cells(running: NDArray[np.uint32], edges: Indices, tall: int, cells: Floats) -> None:
+    """One row of the thumbnail, from running totals along x of sums that weigh `tall` lines."""
+    for cell in range(CELLS):
+        total = wide = 0
+        for turn in range(4):
+            half = min(max(2 * cell + turn - 1, 0), _HALVES - 1)
+            weight, left, right = 3 if 0 < turn < 3 else 1, edges[half], edges[half + 1]
+            total += weight * int(np.uint32(running[right] - running[left]))
+            wide += weight * (right - left)
+        cells[cell] = total / (tall * wide) - BLACK_LEVEL
