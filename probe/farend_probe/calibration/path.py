@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from farend_probe.calibration.cues import Times
 from farend_probe.calibration.history import Indices
 from farend_probe.calibration.survey import Floats
-from farend_probe.kernel import kernel
+from farend_probe.kernel import kernel, subkernel
 
 HELD, FOREIGN = -1, -2
 ANY_DELAY = (1e12, -1e12)
@@ -123,8 +123,9 @@ def likeliest(
     floors = _floors(frames.signatures, start.previous)
     baseline = np.log((own * own).sum(axis=1) + floors)
     _advance(
-        *frames[:4], floors, baseline, sources, source_times_s, period_s, rate, paths, back, notes
-    )
+        *frames[:4], floors, baseline, sources, source_times_s, period_s, rate,
+        paths, np.empty_like(paths), paths[FOREIGN].copy(), back, notes,
+    )  # fmt: skip
     positions = np.empty(count, np.int64)
     state = int(paths[:, _COST].argmin())
     for frame in range(count - 1, -1, -1):
@@ -153,7 +154,7 @@ def _motion(signatures: Floats, mean: Floats, rate: float, result: Floats) -> No
             mean[k] += rate * result[frame, k]
 
 
-@kernel
+@subkernel
 def _toll(path: Times, delay_s: float, period_s: float) -> float:
     spread = max(path[_GREATEST], delay_s) - min(path[_LEAST], delay_s)
     if spread <= _PHASE * period_s:
@@ -161,7 +162,7 @@ def _toll(path: Times, delay_s: float, period_s: float) -> float:
     return _SLIP if spread < 2.5 * period_s else _JUMP
 
 
-@kernel
+@subkernel
 def _unlike(output: Floats, source: Floats, noise: float) -> float:
     """The cost of the pictures' own difference: all there is to go by in a steady pan."""
     floor = FLAT**2 * (len(output) - 1)
@@ -178,7 +179,7 @@ def _unlike(output: Floats, source: Floats, noise: float) -> float:
     return float(cost + _UNLIKE_FRAME * min(max((unlike - 0.2) / 0.4, 0.0), 1.0))
 
 
-@kernel
+@subkernel
 def _misfit(output: Floats, source: Floats, path: Times, noise: float, baseline: float) -> float:
     left = noise
     for k in range(len(output)):
@@ -199,12 +200,13 @@ def _advance(
     period_s: float,
     rate: float,
     paths: Times,
+    before: Times,
+    start: Times,
     back: NDArray[np.int32],
     notes: Times,
 ) -> None:
     """Extend the best path into each state, frame by frame. The last two are foreign and held."""
     foreign, held = len(paths) - 2, len(paths) - 1
-    before, start = np.empty_like(paths), paths[foreign].copy()
     for frame in range(len(outputs)):
         output, leader = outputs[frame], 0
         for state in range(len(paths)):
