@@ -1,5 +1,6 @@
 """The shipped recipe's figures, with every clip scored by a fit that never saw its source."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ from farend_collector.quality.measurement import Measurement
 from farend_shared import ladder
 from farend_shared.quantisers import Values
 
-_TEN_K = 3
+_TEN_K, _SIXTY_FOUR_K = 3, 5
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,11 @@ class HeldOut:
 
     def vmaf_misses(self, rung: int) -> Values:
         estimates = np.array([m.estimates.vmaf for m in self.videos[rung]], float)
-        return estimates - np.array([sample.entry.vmaf for sample in self.corpus.videos], float)
+        return np.asarray(estimates - [sample.entry.vmaf for sample in self.corpus.videos], float)
 
     def psnr_misses(self, rung: int) -> Values:
         estimates = np.array([m.estimates.psnr_db for m in self.videos[rung]], float)
-        return estimates - np.array([sample.psnr_db for sample in self.corpus.videos], float)
+        return np.asarray(estimates - [sample.psnr_db for sample in self.corpus.videos], float)
 
     def vmaf_error(self, rung: int) -> float:
         return float(np.sqrt(np.mean(self.vmaf_misses(rung) ** 2)))
@@ -53,7 +54,7 @@ def hold_out(corpus: Corpus, fit: Callable[[Corpus], Model]) -> HeldOut:
     """Lossless clips anchor the fits, but are too easy to count in the figures."""
     tested = Corpus([s for s in corpus.videos if not is_lossless(s)], corpus.pictures)
     sources = [sample.entry.source for sample in (*tested.videos, *tested.pictures)]
-    models = {}
+    models: dict[str, Model] = {}
     for _, unseen in folds(sources):
         held = {sources[number] for number in unseen}
         models |= dict.fromkeys(held, fit(corpus.without(held)))
@@ -98,7 +99,18 @@ def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
         f" {np.percentile(moves, 95):.1f} (95th percentile) and {moves.max():.1f} (most);"
         f" {np.count_nonzero(moves > 3)} clips move by more than 3."
     )
-    return "\n".join(lines)
+    lines.append("Mean score and VMAF at 64k, over the sources that went through every system:")
+    return "\n".join([*lines, *_by_system(farend)])
+
+
+def _by_system(held: HeldOut) -> list[str]:
+    counts = Counter(sample.entry.source for sample in held.corpus.videos)
+    groups = defaultdict(list)
+    for sample, measured in zip(held.corpus.videos, held.videos[_SIXTY_FOUR_K], strict=True):
+        if counts[sample.entry.source] == max(counts.values()):
+            groups[sample.entry.system].append((measured.score, sample.entry.vmaf or 0.0))
+    means = sorted(((*np.mean(both, 0), system) for system, both in groups.items()), reverse=True)
+    return [f"  {score:5.1f} {vmaf:5.1f}  {system}" for score, vmaf, system in means]
 
 
 def coverage(farend: HeldOut, model: Model, clip_s: float) -> str:

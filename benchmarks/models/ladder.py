@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import av
 from av.filter import Graph
@@ -23,6 +23,7 @@ VMAF_STEP = 7
 """VMAF is taken on every seventh picture: no B-frame pattern here has that period."""
 _START_CODE = b"\0\0\1"
 _PREDICTED_SLICE = 1
+_Packet: TypeAlias = "av.Packet[av.VideoStream]"
 
 
 class Clip(NamedTuple):
@@ -121,13 +122,13 @@ def _encode(reference: Path, system: System, target: Path) -> None:
         container.mux(stream.encode(None))
 
 
-def _with_loss(packet: av.Packet, share: float, chance: random.Random) -> av.Packet:
+def _with_loss(packet: _Packet, share: float, chance: random.Random) -> _Packet:
     """An H.264 picture less some slices. Its last stays, so that no whole picture goes missing."""
     if not share:
         return packet
     lead, *units, last = bytes(packet).split(_START_CODE)
     kept = [u for u in units if u[0] & 31 != _PREDICTED_SLICE or chance.random() >= share]
-    damaged = av.Packet(_START_CODE.join([lead, *kept, last]))
+    damaged: _Packet = av.Packet(_START_CODE.join([lead, *kept, last]))
     damaged.stream, damaged.time_base = packet.stream, packet.time_base
     damaged.pts, damaged.dts, damaged.is_keyframe = packet.pts, packet.dts, packet.is_keyframe
     return damaged

@@ -49,7 +49,7 @@ def _packed(
     with open_source(path) as source:
         pictures = [p for p in islice(source, max(durations)) if isinstance(p, Picture)]
     frames = [_scaled(picture, video) for picture in pictures]
-    packed = {}
+    packed: dict[Size, tuple[bytes, ...]] = {}
     for side in SIDES:
         extractors = {n: Extractor(video, _region((side, n)), REGION_LAYER + 1) for n in durations}
         measure = extractors[durations[0]].measure

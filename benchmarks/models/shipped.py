@@ -23,9 +23,9 @@ _VMAF_RIDGE = 1e-3
 _PRIOR_CLIPS = 0.1
 _LEAST_WEIGHTS = {
     # NTIA's model is mild on lost packets, and viewers are not.
-    "local_error": 0.1,
+    "local_error": 0.12,
     # No clip of the corpus is too bright or too dark.
-    "brightness_error": 0.005,
+    "brightness_error": 0.009,
     # Where other terms explain the same clips, a fit leaves these at 0. Each still has to cost.
     "overall_spatial_loss": 0.02,
     "overall_spatial_temporal_gain": 0.02,

@@ -13,8 +13,8 @@ import av
 import numpy as np
 from av.filter import Graph
 from av.filter.context import FilterContext
-from numpy.typing import NDArray
 
+from farend_probe.media.planes import view
 from farend_shared.errors import MediaError
 
 _LOSSLESS_PSNR_DB = 100.0
@@ -74,7 +74,9 @@ def _run_libvmaf(
     inputs: list[FilterContext] = []
     for number, (reference, output) in enumerate(pairs):
         scaled = output.reformat(reference.width, reference.height, interpolation="BICUBIC")
-        difference = np.subtract(_luma(reference), _luma(scaled), dtype=np.float32).ravel()
+        difference = np.subtract(
+            view(reference.planes[0]), view(scaled.planes[0]), dtype=np.float32
+        ).ravel()
         errors.append(float(np.einsum("i,i", difference, difference)) / difference.size)
         inputs = inputs or _connect(graph, reference, log, step)
         for entry, frame in zip(inputs, (scaled, reference), strict=True):
@@ -107,9 +109,3 @@ def drain(graph: Graph) -> None:
             graph.pull()
     except (av.BlockingIOError, av.EOFError):
         return
-
-
-def _luma(frame: av.VideoFrame) -> NDArray[np.uint8]:
-    plane = frame.planes[0]
-    rows = np.frombuffer(plane, np.uint8, plane.line_size * plane.height)
-    return rows.reshape(plane.height, plane.line_size)[:, : plane.width]

@@ -33,7 +33,7 @@ class Logarithmic:
     def _step(self) -> float:
         return math.log1p(self.top / self.knee) / (_LEVELS - 1)
 
-    def encode(self, values: ArrayLike, dither: ArrayLike = 0.5) -> Codes:
+    def encode(self, values: ArrayLike, dither: Values | float = 0.5) -> Codes:
         steps = np.log1p(np.maximum(values, 0) / self.knee) / self._step
         codes: Codes = np.minimum(steps + dither, _LEVELS - 1).astype(np.uint8)
         return codes

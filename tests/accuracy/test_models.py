@@ -13,13 +13,13 @@ from tests.accuracy.bench import packed, seconds
 KEPT = Path(__file__).with_name("kept")
 
 
-def pattern(coarseness):
+def pattern():
     """Made of whole numbers alone, so that no library's version can change it."""
     y, x = np.indices((180, 320))
     for frame in range(30):
         luma = 40 + (x + 2 * frame) ** 2 // 97 % 90 + (y + frame) * (x + 9) // 53 % 80
         planes = luma, 100 + luma[::2, ::2] // 4, 160 - luma[1::2, ::2] // 4
-        yield [(plane // coarseness * coarseness).astype(np.uint8) for plane in planes]
+        yield [plane.astype(np.uint8) for plane in planes]
 
 
 def kept_slice(name):
@@ -37,7 +37,7 @@ def test_a_kept_model_scores_kept_slices_as_it_did():
 
 
 def test_a_probe_of_the_first_release_agrees_with_this_one():
-    assert pool(seconds(kept_slice("source"), packed(pattern(1), 4))).score > 99
+    assert pool(seconds(kept_slice("source"), packed(pattern(), 4))).score > 99
 
 
 def test_a_model_survives_being_saved_by_a_windows_editor(tmp_path):

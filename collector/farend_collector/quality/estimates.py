@@ -11,8 +11,8 @@ from farend_collector.quality.terms import descriptors
 
 MAX_PSNR_DB = 100.0
 """What identical pictures are given, since JSON has no infinity."""
-_PSNR_MODEL_ERROR_DB = 0.25
-"""What no number of sketches removes: the border and the lines that are not measured."""
+_PSNR_MODEL_ERROR_DB = 0.2
+"""What no number of sketches removes: the lines that are not measured, and any hidden border."""
 _DB_PER_NEPER = 10 / math.log(10)
 
 

@@ -13,6 +13,7 @@ from farend_collector.quality.measurement import Parameters, Tiling
 from farend_collector.quality.pairing import Grid, Paired
 from farend_collector.quality.tiling import tiling_parameters
 from farend_shared.features import SKETCH_STEPS, SKETCHES, SUMMARIES, CellByte
+from farend_shared.geometry import BASE_SHAPE
 from farend_shared.quantisers import MISSING, Values, unrounded_power, wrapped_difference
 from farend_shared.video import VideoFormat
 
@@ -34,6 +35,8 @@ class Evidence:
     source: dict[str, float]
     """The root mean square of each of the source's summaries."""
     output: dict[str, float]
+    cell_side: float
+    """Of the cells whose means are sketched, in pixels."""
     brightening: float
     """The output's mean luma less the source's."""
     motion: float
@@ -65,6 +68,7 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
         errors=errors,
         source=dict(zip(SUMMARIES, source, strict=True)),
         output=dict(zip(SUMMARIES, output, strict=True)),
+        cell_side=(area.width * area.height / BASE_SHAPE.cells) ** 0.5,
         brightening=_brightening(paired.grids),
         motion=paired.motion,
         restlessness=paired.restlessness,

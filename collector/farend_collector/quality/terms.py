@@ -17,8 +17,11 @@ DESCRIPTOR_COUNT = 2 * len(DETAILS) + 4
 
 _MOTION_MASKING, _MOTION_MASKING_POWER = 5.0, 0.45
 _UNSEEN_BRIGHTENING = 3.0
+_SAMPLING_ALLOWANCE = 1.2
+"""The sketches can overstate an even change of brightness by this much."""
 _UNSEEN_LEVELS = 0.2
-_LEVELS_FROM_CODING = 10.0
+_CODING_LEVELS, _CODING_POWER = 39.0, -0.37
+"""Coding alone stays below this in about 99 % of seconds. Larger cells average more of it away."""
 _LOCAL_SATURATION = 6.0
 _VMAF_MOTION_LIMIT = 18.0
 """More motion than this raises VMAF no further."""
@@ -86,12 +89,14 @@ def impairments(evidence: Evidence) -> dict[str, float]:
 
 
 def _misplaced_levels(evidence: Evidence) -> float:
-    """The error in large regions' mean luma that neither coding nor a change of brightness explains.
+    """The error in large regions' mean luma that neither coding nor brightness explains.
 
     An encoder keeps those means well. A decoder that conceals a lost packet does not.
     """
-    uneven = math.sqrt(max(0.0, evidence.errors["cell_luma"] ** 2 - evidence.brightening**2))
-    return max(0.0, uneven - _LEVELS_FROM_CODING * evidence.errors["masked_1"] - _UNSEEN_LEVELS)
+    even = _SAMPLING_ALLOWANCE * evidence.brightening
+    uneven = math.sqrt(max(0.0, evidence.errors["cell_luma"] ** 2 - even**2))
+    coding = _CODING_LEVELS * evidence.errors["masked_1"] * evidence.cell_side**_CODING_POWER
+    return max(0.0, uneven - coding - _UNSEEN_LEVELS)
 
 
 def distortion_shares(evidence: Evidence) -> dict[str, float]:
