@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -161,8 +161,12 @@ def _run_probes(
             )
             input_link.finish()
 
+        def stop_output_on_failure(done: Future[None]) -> None:
+            if done.exception():
+                output_link.abort()
+
         measured = pool.submit(measure_input)
-        measured.add_done_callback(lambda _: measured.exception() and output_link.abort())
+        measured.add_done_callback(stop_output_on_failure)
         try:
             OutputProbe(output, output_link, options).run()
         except Exception:

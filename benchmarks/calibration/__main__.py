@@ -123,7 +123,7 @@ def main() -> None:
     parts = ["files", "live", "strangers", "scores"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("footage", type=Path)
-    parser.add_argument("cache", type=Path, help="a folder for encodes and surveys; about 4 GB")
+    parser.add_argument("cache", type=Path, help="a folder for encodes and surveys; about 700 MB")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)

@@ -47,7 +47,7 @@ class Clip:
         """A plain chain, a displaced one and a faulty one, drawn from the clip's name."""
         random = np.random.default_rng(zlib.crc32(self.path.name.encode()))
         numbers = list(range(self.frames))
-        late = int(random.integers(1, self.rate))
+        late = int(random.integers(1, int(self.rate)))
         x, y = random.integers(-20, 21, 2)
         gain = random.uniform(0.85, 1.05)
         displaced = Chain(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from itertools import islice, pairwise
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import av
 from av.filter import Graph
@@ -23,7 +23,7 @@ VMAF_STEP = 7
 """VMAF is taken on every seventh picture: no B-frame pattern here has that period."""
 _START_CODE = b"\0\0\1"
 _PREDICTED_SLICE = 1
-_Packet: TypeAlias = "av.Packet[av.VideoStream]"
+_Packet: TypeAlias = "av.Packet[Any]"
 
 
 class Clip(NamedTuple):

@@ -13,7 +13,7 @@ from farend_probe.picture import NoSignal, Picture, Source
 
 
 class _TimedSource:
-    """A file's source that counts the CPU time of reading, all of which is on the reader's thread."""
+    """Counts the CPU time of reading a file, all of which is on the reader's thread."""
 
     def __init__(self, source: Source) -> None:
         self._source = source

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import cast
 
 import av
-import numpy as np
 
+from farend_probe.media.planes import view
 from farend_probe.picture import Plane
 
 _TICKS_PER_S = 90_000
@@ -18,8 +18,7 @@ def to_frame(planes: Sequence[Plane]) -> av.VideoFrame:
     height, width = planes[0].shape
     frame = av.VideoFrame(width, height, "yuv420p")
     for target, plane in zip(frame.planes, planes, strict=True):
-        rows = np.frombuffer(target, np.uint8).reshape(-1, target.line_size)
-        rows[: target.height, : target.width] = plane
+        view(target)[:] = plane
     return frame
 
 

@@ -12,7 +12,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from farend_shared.errors import UsageError
-from farend_shared.units import MAX_DELAY_S as MAX_DELAY_S
+from farend_shared.units import MAX_DELAY_S
 from farend_shared.video import MAX_SIDE, Region, VideoFormat
 from farend_shared.wire import Message
 

@@ -6,7 +6,7 @@ import pytest
 from farend.bad_link.conditions import Conditions, Outage
 from farend_probe.uplink.spool import FORMAT_VERSION, Kind, Spool, spool_path
 from farend_shared.errors import StoreError
-from farend_shared.messages import MAX_DELAY_S
+from farend_shared.units import MAX_DELAY_S
 from tests.uplink.simulation import UTC_MS, Simulation, busiest_bps
 
 DOWN_AFTER_5_S = Conditions(outages=(Outage(5.5, 10**6),))

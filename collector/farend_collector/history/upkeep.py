@@ -25,7 +25,7 @@ from farend_collector.store.schema import (
     waiting_slices,
 )
 from farend_shared.errors import UsageError
-from farend_shared.messages import MAX_DELAY_S
+from farend_shared.units import MAX_DELAY_S
 
 _DAY_S = 86_400
 _REACH_S = MAX_DELAY_S + 60

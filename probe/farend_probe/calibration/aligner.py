@@ -234,7 +234,7 @@ class Aligner:
         return tracker.commit(draft, count)
 
     def _ripe(self, tracker: Tracker, draft: Draft, final: bool) -> int:
-        """How many of the draft's frames to decide now. The lock is lost if the rest are overdue."""
+        """How many of the draft's frames to decide now. If the rest are overdue, lose the lock."""
         frames, trusted = draft.sightings, self._trusted(tracker, draft)
         settled = min(draft.reading.settled, trusted)
         unexplained_s = span_s(frames[settled:])
@@ -305,6 +305,5 @@ def _steady(draft: Draft) -> bool:
     )
     plain = showing[-1] is not Showing.SOURCE or (alike < 0.05 and draft.reading.distinct[-1])
     unchanged = np.ptp(draft.path.delays_s[-last:]) < 0.95 * draft.clock.period_s
-    return (
-        len(set(showing)) == 1 and plain and unchanged and bool(draft.path.costs[-3:].max() < 0.5)
-    )
+    fitting = draft.path.costs[-3:].max() < 0.5
+    return bool(len(set(showing)) == 1 and plain and unchanged and fitting)

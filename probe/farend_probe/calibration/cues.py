@@ -63,7 +63,8 @@ def write_cue(
     bars = np.abs(np.subtract(active, video.whole)) // _bar_steps(video)
     contrast = min(round(low.contrast(frames // 2) / _CONTRAST_STEP), 0xFFFF)
     header = _HEADER.pack(contrast, *bars.clip(0, 255))
-    packed, component, ordinal = [], 0, 0
+    packed: list[bytes] = []
+    component = ordinal = 0
     for layer in CUE_LAYERS[:layers]:
         parts = [b"" if packed else header]
         if layer.components:
@@ -87,7 +88,7 @@ def read_cue(video: VideoFormat, cue: Cue) -> SourceSecond:
     if not sizes or sizes != expected or len(cue.times) not in (0, cue.frames):
         raise ProtocolError(f"the cue for second {cue.index} has the wrong size")
     contrast, *bars = _HEADER.unpack_from(cue.layers[0])
-    left, top, right, bottom = (bars * _bar_steps(video)).tolist()
+    left, top, right, bottom = (_bar_steps(video) * bars).tolist()
     series: list[Floats] = []
     marks: list[landmarks.Landmark] = []
     for layer, data in zip(

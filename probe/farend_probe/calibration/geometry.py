@@ -35,7 +35,7 @@ class Axis:
         return (edges + self.shift - self.first) * scale + self.start
 
     def moved(self, at_start: int, at_end: int, side: int) -> "Axis":
-        """Corrected for a displacement that runs evenly from one side of the source to the other."""
+        """Corrected for a displacement that runs evenly across the source."""
         if at_start == at_end:
             return replace(self, shift=self.shift + at_start)
         first, last = (

@@ -37,7 +37,7 @@ class Stretch:
 
 
 class History:
-    """`fetch(time_s)` adds cues up to that time: a file's probe waits, a live one takes what came."""
+    """`fetch(time_s)` adds cues up to that time. A file's probe waits; a live one does not."""
 
     def __init__(self, video: VideoFormat, fetch: Callable[[float], None]) -> None:
         self.video = video

@@ -26,7 +26,7 @@ def pack_series(series: Floats) -> bytes:
     first = np.round(series[0] / _FIRST_STEP).clip(-32767, 32767).astype(">i2")
     nibbles = np.empty((len(series) - 1, series.shape[1] + 1), np.uint8)
     _follow(np.ascontiguousarray(series), (first * _FIRST_STEP).astype(np.float32), nibbles)
-    return first.tobytes() + pack_nibbles(nibbles)
+    return bytes(first.tobytes()) + pack_nibbles(nibbles)
 
 
 def unpack_series(data: bytes, components: int) -> Floats:

@@ -106,7 +106,7 @@ def _try(
     *,
     zoom: bool = False,
 ) -> _Trial:
-    """The geometry that landmarks give at one delay, and what the two together leave unexplained."""
+    """The geometry that landmarks give at one delay, and what the two leave unexplained."""
     diagonal = window.diagonal(guess, lag)
     framing = reframe(
         window.pairs(diagonal), start, window.size, window.video, most=_LANDMARKS, zoom=zoom

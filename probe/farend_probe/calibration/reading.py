@@ -101,7 +101,8 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
         goes_on = span.start == 0 and before.showing in (None, Showing.FOREIGN, Showing.UNKNOWN)
         brief = np.ptp(frames.times_s[span]) < _BRIEF_WRECK_S and not (goes_on and foreign[0])
         if not (wrecked or (steady and (brief or not foreign[span].any()))):
-            showing[span] = np.where(foreign[span], Showing.FOREIGN, Showing.UNKNOWN)
+            showing[span] = Showing.UNKNOWN
+            showing[span][foreign[span]] = Showing.FOREIGN
     showing[~covered] = Showing.UNKNOWN
     distinct, jump = costs < _DISTINCT_COST, int(jumped.argmax()) if jumped.any() else None
     return Reading(
@@ -120,7 +121,7 @@ def _carried(values: Times, known: Mask, first: float) -> Times:
     return np.append(values, first)[last]
 
 
-def _size(vectors: Floats) -> Floats:
+def _size(vectors: NDArray[np.floating]) -> Floats:
     return np.asarray(np.sqrt((vectors * vectors).mean(axis=-1)))
 
 

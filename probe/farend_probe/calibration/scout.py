@@ -74,7 +74,7 @@ class Scout:
     def suggest_delay(self, sightings: Sequence[Sighting], geometry: Geometry) -> Lock | None:
         """The best delay for these frames, however little it is to be believed."""
         window = self._window(_between(sightings, 0, SHORT_WINDOW_S))
-        return window and suggest(window, window.guess(geometry))
+        return suggest(window, window.guess(geometry)) if window else None
 
     def find_geometry(self, sightings: Sequence[Sighting], known: Geometry) -> Lock | None:
         """A lock under another geometry, if one fits these frames better."""

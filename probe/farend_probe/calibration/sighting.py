@@ -71,11 +71,11 @@ class Clock(NamedTuple):
 
     def of_output(self, sightings: Sequence[Sighting]) -> Times:
         if self.by_count:
-            return np.array([one.number for one in sightings]) * self.period_s
+            return np.array([one.number * self.period_s for one in sightings])
         return np.array([one.time_s for one in sightings])
 
     def of_source(self, source: Stretch) -> Times:
-        return source.numbers * self.period_s if self.by_count else source.times_s
+        return source.numbers * np.float64(self.period_s) if self.by_count else source.times_s
 
     def frames(self, sightings: Sequence[Sighting], signatures: Floats) -> Frames:
         blank = np.array([one.blank for one in sightings])

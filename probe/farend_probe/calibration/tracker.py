@@ -124,7 +124,7 @@ class Tracker:
         cells = thumbnails([one.survey for one in sightings])
         low = spectra(cells, sightings[0].survey.size, self.geometry, self._history.video)
         signatures = low.signatures[:, : source.signatures.shape[1]] / np.float32(self._gain)
-        tried = []
+        tried: list[tuple[float, Clock, path.Frames, path.Path, path.Start]] = []
         for clock in dict.fromkeys([self._clock, *clocks(sightings, source, self._clock.period_s)]):
             frames = clock.frames(sightings, signatures)
             start = self._start(clock, frames, source)

@@ -95,9 +95,9 @@ def _zone_means(values: NDArray[np.floating]) -> Values:
 def project(vectors: Values, frames: Indices, zones: Indices, sign_starts: Indices) -> Values:
     """One sketch for each of `frames`, of one zone or, past the last, of both."""
     sketches = np.empty(len(frames))
-    _project(
-        vectors.ravel(), *vectors.shape[1:], frames, zones, chance.signs(), sign_starts, sketches
-    )
+    _, zone_count, features = vectors.shape
+    signs = chance.signs()
+    _project(vectors.ravel(), zone_count, features, frames, zones, signs, sign_starts, sketches)
     return sketches
 
 

@@ -35,15 +35,16 @@ class Enlarger:
         self._runs = np.column_stack([rows, spans])[inside].astype(np.int32)
         down = _taps(shape[0], area.height, np.arange(canvas.shape[0]) - area.top)
         across = _taps(shape[1], area.width, np.arange(canvas.shape[1]) - area.left)
-        self._tables = *down, across[0], across[1].ravel()
+        tables = *down, across[0], across[1].ravel()
         line, windows = np.zeros(shape[1], np.int16), np.zeros(canvas.shape[1], np.int64)
         # Each sample with the next three as one number, so that one move fetches all four taps.
         fours = np.ndarray(shape[1] - TAPS + 1, np.int64, line, 0, line.strides)
         halves = np.zeros(2 * len(windows), np.int32)
-        self._scratch = line, fours, windows, windows.view(np.int16), halves
+        self._arrays = *tables, line, fours, windows, windows.view(np.int16), halves
 
     def enlarge(self, plane: Plane) -> Plane:
-        _enlarge(*flat(plane), self._runs, *self._tables, *self._scratch, self._canvas)
+        memory, stride = flat(plane)
+        _enlarge(memory, stride, self._runs, *self._arrays, self._canvas)
         return self._canvas
 
 

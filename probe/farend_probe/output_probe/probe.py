@@ -102,7 +102,7 @@ class OutputProbe:
             self._change_format(video)
         if self._setup is None:
             assert self._profile is not None
-            geometry = self._following and self._following.aligner.geometry
+            geometry = self._following.aligner.geometry if self._following else None
             self._setup = self._profile.setup(video, geometry)
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
@@ -110,7 +110,7 @@ class OutputProbe:
         measured = Measured(
             self._setup,
             self._meter.measure(number, picture, self._setup),
-            self._options.detectors and self._options.detectors.measure(picture),
+            self._options.detectors.measure(picture) if self._options.detectors else None,
         )
         self._ahead.append((sighting, measured))
         early = picture.time_s < self._options.head_start_s

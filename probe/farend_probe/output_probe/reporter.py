@@ -67,9 +67,10 @@ class Reporter:
             setup = self._profile.setup(sighting.format, fit.geometry)
             features: FrameFeatures | None = measured.features
             # Where the first pass takes over from the second, it has no earlier picture.
-            seam = self._second_pass is not None and self._second_pass.is_at(sighting.number)
+            again = self._second_pass
+            seam = again is not None and again.is_at(sighting.number)
             if measured.setup != setup or (seam and not measured.features.has_motion):
-                features = self._second_pass and self._second_pass.measure(sighting.number, setup)
+                features = again.measure(sighting.number, setup) if again else None
             step = sighting.number - setup.motion_lag, place.number - setup.video.motion_lag
             if features is not None:
                 self._shown.append(Shown(place.position, features, step in self._recent))

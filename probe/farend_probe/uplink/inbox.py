@@ -2,7 +2,8 @@
 
 import math
 
-from farend_shared.messages import MAX_DELAY_S, Reference, Want
+from farend_shared.messages import Reference, Want
+from farend_shared.units import MAX_DELAY_S
 
 _SPARE_CUES = 30
 """Fetched beyond the longest delay before the inbox counts as full."""

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from farend_probe.link import Item
 from farend_shared import wire
 from farend_shared.errors import StoreError
-from farend_shared.messages import MAX_DELAY_S, Cue, OutputSlice, Run, SourceSlice, Status
+from farend_shared.messages import Cue, OutputSlice, Run, SourceSlice, Status
+from farend_shared.units import MAX_DELAY_S
 
 FORMAT_VERSION = 1
 DEFAULT_CAP_BYTES = 256_000_000
