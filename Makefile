@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 WORKERS ?= 3
 
+# Tests start hundreds of processes, and none gains from BLAS threads or from compiling afresh.
+export OPENBLAS_NUM_THREADS := 1
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-wheel lint models clean
 
 demo: .venv/.base

@@ -3,16 +3,19 @@
 import argparse
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 from statistics import median
 
-import farend
-from benchmarks.calibration.chains import BLACK, LONGEST_S, Chain, Clip
+from benchmarks.calibration.chains import BLACK, LONGEST_S, Chain, Clip, Displaced
 from benchmarks.calibration.judging import judge
 from benchmarks.calibration.replay import replay, sightings
+from farend.comparison import Job, Location
 from farend_probe.calibration.sighting import Certainty, Showing, Sighting
+from farend_probe.media import SourceOptions, open_source
+from farend_probe.picture import Source
 from farend_shared.ladder import parse_budget
 
 QUALITIES = (23, 36)
@@ -74,9 +77,19 @@ def after_a_jump(source: list[Sighting], output: list[Sighting], rate: str) -> I
     yield "Live: a changed delay found in time, s", waited_s <= LOCK_WITHIN_S[rate], waited_s
 
 
-def scored(clip: Clip, plain: Path, displaced: Path, rate: str) -> Iterator[Check]:
-    """Through the whole pipeline, over the seconds that both outputs show in full."""
-    reports = [farend.compare(clip.path, output, bandwidth=rate) for output in (plain, displaced)]
+def scored(clip: Clip, plain: Path, chain: Chain, rate: str) -> Iterator[Check]:
+    """One encode, as it is and displaced after decoding, over the seconds that both show in full.
+
+    Displacing it before the encoder would make another encode, of another quality.
+    """
+
+    @contextmanager
+    def opener(location: Location, options: SourceOptions) -> Iterator[Source]:
+        with open_source(location, options) as source:
+            yield Displaced(source, chain) if location == plain else source
+
+    job = Job(clip.path, plain, rate)
+    reports = [one.report("farend") for one in (job, replace(job, opener=opener))]
     differences = [
         other.score - one.score
         for one, other in zip(*(report.timeline[1:] for report in reports), strict=False)
@@ -111,7 +124,7 @@ def cases(
                 if "live" in parts:
                     yield name, rate, after_a_jump(source, outputs[0], rate)
                 if "scores" in parts:
-                    yield name, rate, scored(clip, paths[0], paths[1], rate)
+                    yield name, rate, scored(clip, paths[0], chains[1], rate)
     for n, (clip, other) in enumerate(permutations(clips, 2) if "strangers" in parts else ()):
         source = sightings(clip.path, cache, LONGEST_S)
         output = sightings(other.encode(other.chains()[0], QUALITIES[n % 2], cache), cache)

@@ -14,6 +14,7 @@ from farend.lab.encode import write_clip
 from farend.lab.scene import Planes
 from farend.lab.twists import blacked, levelled, shifted
 from farend_probe.media import open_source
+from farend_probe.picture import Picture, Source
 
 LONGEST_S = 10
 BLACK = -1
@@ -85,16 +86,33 @@ class Clip:
 
     def _through(self, chain: Chain) -> Iterator[Planes]:
         with open_source(self.path) as source:
-            remaining = pictures(source, LONGEST_S)
-            picture, position = next(remaining), 0
-            for number in chain.shows:
-                if number > position:
-                    picture, position = next(islice(remaining, number - position - 1, None)), number
-                rows, columns = (side // 2 for side in picture.y.shape)
-                planes = Planes(
-                    picture.y[: 2 * rows, : 2 * columns],
-                    picture.cb[:rows, :columns],
-                    picture.cr[:rows, :columns],
-                )
-                planes = blacked(planes) if number == BLACK else shifted(planes, *chain.shift)
-                yield levelled(planes, chain.gain, chain.offset)
+            yield from (Planes(one.y, one.cb, one.cr) for one in Displaced(source, chain))
+
+
+class Displaced:
+    """A source as it comes out of a chain, cropped to an even size."""
+
+    live, rewindable, duration_s, notes = False, True, None, ()
+
+    def __init__(self, source: Source, chain: Chain) -> None:
+        self._source, self._chain = source, chain
+
+    def __iter__(self) -> Iterator[Picture]:
+        chain, remaining = self._chain, pictures(self._source, LONGEST_S + 1)
+        picture, position = next(remaining), 0
+        rows, columns = (side // 2 for side in picture.y.shape)
+        video = picture.format.model_copy(update={"width": 2 * columns, "height": 2 * rows})
+        for count, number in enumerate(chain.shows):
+            if number > position:
+                picture, position = next(islice(remaining, number - position - 1, None)), number
+            planes = Planes(
+                picture.y[: 2 * rows, : 2 * columns],
+                picture.cb[:rows, :columns],
+                picture.cr[:rows, :columns],
+            )
+            planes = blacked(planes) if number == BLACK else shifted(planes, *chain.shift)
+            y, cb, cr = levelled(planes, chain.gain, chain.offset)
+            yield Picture(y, cb, cr, video, count / video.frame_rate)
+
+    def stop(self) -> None:
+        self._source.stop()

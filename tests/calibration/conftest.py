@@ -1,4 +1,4 @@
-"""Each twist is tried on a generated scene and, among the slow tests, on real footage."""
+"""Each twist is a slow test on real footage. Those marked `generated` also run quickly without."""
 
 from itertools import count, islice
 
@@ -55,11 +55,18 @@ def near(kind, start_s, end_s):
     return kind, pytest.approx(start_s, abs=0.25), pytest.approx(end_s, abs=0.25)
 
 
-def generated(frames=FRAMES, *, rate=30, seed=1, size=(320, 240)):
+def generated(frames=FRAMES, *, rate=30, seed=1, size=(256, 192)):
     return list(Scene(*size, rate=rate, seed=seed).frames(frames / rate))
 
 
-@pytest.fixture(scope="session", params=["generated", pytest.param("real", marks=pytest.mark.slow)])
+def pytest_generate_tests(metafunc):
+    if "bench" in metafunc.fixturenames:
+        quick = ["generated"] if metafunc.definition.get_closest_marker("generated") else []
+        real = pytest.param("real", marks=pytest.mark.slow)
+        metafunc.parametrize("bench", [*quick, real], indirect=True, scope="session")
+
+
+@pytest.fixture(scope="session")
 def bench(request, tmp_path_factory):
     if request.param == "generated":
         frames = generated()

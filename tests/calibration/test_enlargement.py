@@ -59,7 +59,7 @@ def test_measured_pixels_are_ffmpegs_but_for_rounding(size, x, y):
     footprint = Extractor(video, None, 5).footprint()
     half = (size[1] + 1) // 2, (size[0] + 1) // 2
     chroma = np.random.default_rng(0).integers(100, 156, (2, *half), np.uint8)
-    luma = Scene(1440, 1080).at(0).y[: size[1], : size[0]]
+    luma = np.tile(Scene(240, 180).at(0).y, (6, 6))[: size[1], : size[0]]
     picture = Picture(luma, *chroma, video_of(*size), 0)
     found = enlargement(geometry, video, footprint).planes(picture)
     expected = aligned(picture, geometry, video, Scaler())

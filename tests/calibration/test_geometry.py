@@ -15,6 +15,7 @@ def size_of(bench):
     ("shift", "bandwidth"),
     [((2, 0), "64k"), ((-20, 20), "10k"), ((7, -13), "64k"), ((0, 1), "10k")],
 )
+@pytest.mark.generated
 def test_a_shift_is_reported_and_corrected(bench, shift, bandwidth):
     report = bench.compare([shifted(one, *shift) for one in bench.frames[9:]], bandwidth=bandwidth)
     found = report.calibration
@@ -39,6 +40,7 @@ def test_a_shift_that_begins_midway_is_never_scored_as_damage(bench):
     assert all(score is None or score > 95 for score in scores), scores
 
 
+@pytest.mark.generated
 def test_smaller_outputs_lock_and_score_lower(bench):
     width, height = size_of(bench)
     reports = [
@@ -102,14 +104,16 @@ def test_blanking_is_reported_as_the_valid_region_and_not_scored(bench):
     assert report.score > 97
 
 
+@pytest.mark.generated
 def test_overscan_is_found(bench):
     cropped = [framed(one, -8, -6, -8, -6) for one in bench.frames]
     report = bench.compare(cropped, crf=0, size=size_of(bench))
     width, height = size_of(bench)
-    assert report.calibration.source_area == pytest.approx([8, 6, width - 8, height - 6], abs=1)
+    assert report.calibration.source_area == [8, 6, width - 8, height - 6]
     assert report.score > 85
 
 
+@pytest.mark.generated
 def test_a_change_of_size_is_one_event_and_the_lock_returns(bench, tmp_path):
     width, height = size_of(bench)
     parts = [

@@ -43,6 +43,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_compiles_once_and_again_if_its_cache_is_damaged(run, tmp_path):
     (tmp_path / "__pycache__").touch()  # Unlike permissions, a file in the way stops root too.
     assert run().stderr.count("Compiling kernels") == 1

@@ -7,6 +7,7 @@ from tests.calibration.conftest import events, scores
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(0.85, 20), (1, -8), (255 / 219, -16 * 255 / 219)])
+@pytest.mark.generated
 def test_gain_and_offset_are_reported_and_corrected(bench, gain, offset):
     report = bench.compare([levelled(one, gain, offset) for one in bench.frames[2:]], crf=0)
     assert report.calibration.gain == pytest.approx(gain, abs=0.02)
@@ -24,6 +25,7 @@ def test_blur_is_not_calibrated_away(bench):
     assert report.score < 50
 
 
+@pytest.mark.generated
 def test_a_fade_is_damage_and_not_a_gain(bench):
     gains = np.interp(np.arange(len(bench.frames)), [75, 210], [1, 0.15])
     faded = [levelled(one, g, 16 * (1 - g)) for one, g in zip(bench.frames, gains, strict=True)]

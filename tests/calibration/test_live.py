@@ -195,6 +195,7 @@ def test_an_output_that_outlives_its_input_is_not_called_wrong():
     assert set(dict(output.states).values()) == {State.SEARCHING, State.LOCKED}
 
 
+@pytest.mark.slow
 def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
     source, arrivals = input_run(played(FRAMES))
     held_up = [(at_s if at_s < 6 else max(at_s, 56), reference) for at_s, reference in arrivals]
@@ -202,6 +203,7 @@ def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
     assert scores(source, output) == dict.fromkeys(range(60), 100)
 
 
+@pytest.mark.slow
 def test_how_cues_are_batched_changes_nothing_for_a_file():
     frames = seconds(2, 20) + [FRAMES[20 * RATE - 1]] * RATE + seconds(23, 45)
     sent = [

@@ -9,12 +9,14 @@ from farend.lab.twists import blacked, shifted
 from tests.calibration.conftest import events, generated, near
 
 
+@pytest.mark.generated
 def test_a_clip_against_itself_is_perfect(bench):
     report = farend.compare(bench.source, bench.source)
     assert (report.state, report.score, report.events) == ("locked", 100, [])
 
 
 @pytest.mark.parametrize("black", [False, True], ids=["a still", "black"])
+@pytest.mark.generated
 def test_a_motionless_clip_against_itself_is_still_and_perfect(bench, black):
     clip = bench.write([blacked(bench.frames[0]) if black else bench.frames[0]] * 90, crf=0)
     report = farend.compare(clip, clip)
@@ -50,6 +52,7 @@ def test_black_is_a_fault_even_where_the_source_is_still(bench):
 
 
 @pytest.mark.parametrize("bandwidth", ["2.4k", "10k", "64k"])
+@pytest.mark.generated
 def test_other_content_is_a_mismatch_without_a_score(bench, bandwidth):
     report = bench.compare(generated(seed=2), bandwidth=bandwidth)
     assert (report.state, report.score) == ("mismatch", None)
@@ -79,6 +82,7 @@ def test_a_wrecked_passage_stays_locked_and_scores_low(bench):
 
 
 @pytest.mark.parametrize("frames", [2, 5, 20])
+@pytest.mark.generated
 def test_a_clip_too_short_to_calibrate_is_compared_and_says_so(bench, frames):
     source = bench.write(bench.frames[:frames], crf=0)
     report = bench.compare(bench.frames[:frames], source=source, crf=30)

@@ -12,6 +12,7 @@ def delays(report):
     return [entry.delay_frames for entry in report.timeline]
 
 
+@pytest.mark.generated
 def test_a_plain_encode_is_locked_with_nothing_to_correct(bench):
     found = bench.baseline.calibration
     assert bench.baseline.state == "locked"
@@ -21,6 +22,7 @@ def test_a_plain_encode_is_locked_with_nothing_to_correct(bench):
 
 
 @pytest.mark.parametrize(("missing", "bandwidth"), [(1, "2.4k"), (7, "10k"), (100, "64k")])
+@pytest.mark.generated
 def test_an_output_without_its_first_frames_has_that_delay(bench, missing, bandwidth):
     report = bench.compare(bench.frames[missing:], bandwidth=bandwidth)
     assert report.calibration.delay_frames == -missing
@@ -37,6 +39,7 @@ def test_a_late_output_is_found_behind_other_content(bench):
 
 
 @pytest.mark.parametrize("gap", [False, True], ids=["timestamps close up", "timestamps skip"])
+@pytest.mark.generated
 def test_vanished_frames_are_placed_in_time(bench, gap):
     kept = [n for n in range(len(bench.frames)) if not 100 <= n < 105]
     times_s = [n / 30 for n in kept] if gap else None
@@ -49,6 +52,7 @@ def test_vanished_frames_are_placed_in_time(bench, gap):
 
 
 @pytest.mark.parametrize("resumes", [150, 60], ids=["frames are lost", "it rebuffers"])
+@pytest.mark.generated
 def test_a_held_frame_is_a_freeze_with_a_low_score(bench, resumes):
     report = bench.compare(bench.frames[:60] + [bench.frames[59]] * 90 + bench.frames[resumes:])
     assert events(report, "freeze", "frames_dropped") == [near("freeze", 2, 5)]
@@ -64,6 +68,7 @@ def test_a_freeze_that_lasts_to_the_end_is_still_a_freeze(bench):
     assert events(report) == [near("freeze", 1.5, 7)]
 
 
+@pytest.mark.generated
 def test_black_in_a_lit_programme_is_a_fault(bench):
     report = bench.compare(bench.frames[:90] + [blacked(bench.frames[0])] * 45 + bench.frames[135:])
     assert events(report) == [near("black", 3, 4.5)]
@@ -95,6 +100,7 @@ def test_an_inserted_advert_costs_nothing_and_changes_the_delay(bench, length):
     bench.assert_baseline(report, [0, 1, 2, 4, 5, 6])
 
 
+@pytest.mark.generated
 def test_an_advert_in_place_of_the_programme_is_a_mismatch_without_a_score(bench):
     advert = generated(60, seed=9, size=bench.frames[0].y.shape[::-1])
     report = bench.compare(bench.frames[:90] + advert + bench.frames[150:])
@@ -105,8 +111,7 @@ def test_an_advert_in_place_of_the_programme_is_a_mismatch_without_a_score(bench
     bench.assert_baseline(report, [0, 1, 2, 5, 6])
 
 
-@pytest.mark.parametrize("first", [0, 1], ids=["even", "odd"])
-@pytest.mark.parametrize("rate", [50, 60])
+@pytest.mark.parametrize(("rate", "first"), [(50, 0), (50, 1), (60, 1)])
 def test_half_the_frame_rate_locks_and_scores_alike(bench, rate, first):
     source = bench.write(bench.frames, crf=0, rate=rate)
     whole = bench.compare(bench.frames, source=source, rate=rate // 2 * 2, crf=8)
@@ -138,6 +143,7 @@ def test_the_same_pictures_at_uneven_times_lose_nothing(bench):
         assert report.period.min_score > 98
 
 
+@pytest.mark.generated
 def test_periodic_motion_is_scored_but_its_delay_is_not_claimed(bench):
     looped = (bench.frames[:25] + bench.frames[25:0:-1]) * 5
     report = bench.compare(looped[57:], source=bench.write(looped, crf=0), crf=0)

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from farend_probe.calibration.geometry import Geometry, Size
-from farend_probe.calibration.landmarks import Displacement, Landmark, locate
+from farend_probe.calibration.geometry import Axis, Geometry, Size
+from farend_probe.calibration.landmarks import Displacement, Landmark, locate, polish
 from farend_probe.calibration.sighting import Place, Sighting
 from farend_probe.calibration.survey import Survey
 from farend_shared.video import VideoFormat
@@ -46,10 +46,18 @@ def reframe(
             if number in shown:
                 seen[mark.axis].append((mark, shown[number]))
     sides = video.width, video.height
-    x, y = (locate(seen[n][-most:], geometry.axes[n], sides[n], zoom=zoom) for n in (0, 1))
-    moved = Geometry(
-        geometry.x.moved(x.at_start, x.at_end, video.width).simplest(size[0], video.width),
-        geometry.y.moved(y.at_start, y.at_end, video.height).simplest(size[1], video.height),
+    (across, x), (down, y) = (
+        _refit(seen[n][-most:], geometry.axes[n], size[n], sides[n], zoom) for n in (0, 1)
     )
-    within = all(abs(axis.shift) <= _LARGEST_SHIFT for axis in moved.axes)
-    return Framing(moved if within else geometry, (x, y))
+    within = max(abs(across.shift), abs(down.shift)) <= _LARGEST_SHIFT
+    return Framing(Geometry(across, down) if within else geometry, (x, y))
+
+
+def _refit(
+    seen: list[tuple[Landmark, Survey]], axis: Axis, output: int, source: int, zoom: bool
+) -> tuple[Axis, Displacement]:
+    found = locate(seen, axis, source, zoom=zoom)
+    moved = axis.moved(found.at_start, found.at_end, source)
+    if found.at_start != found.at_end:
+        moved = polish(seen, moved)
+    return moved.simplest(output, source), found

@@ -1,6 +1,8 @@
 """Landmarks: short, sharp stretches of a frame's row or column profile, which give the shift."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +106,13 @@ def locate(
         if zoomed.evidence > max(found.evidence + margin, 1.5 * _DISTINCT):
             return zoomed
     return found
+
+
+def polish(sightings: Sequence[tuple[Landmark, Survey]], axis: Axis) -> Axis:
+    """The best of the zooms near this one. `locate` rounds each landmark to a whole pixel."""
+    steps = product((0, -1, 1, -2, 2), repeat=2)
+    near = [replace(axis, first=axis.first + a, last=axis.last + b) for a, b in steps]
+    return max(near, key=lambda one: float(_evidence(sightings, one, 0).sum()))
 
 
 def _evidence(

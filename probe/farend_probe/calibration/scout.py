@@ -88,7 +88,7 @@ class Scout:
             yield _between(sightings, 0, self.longest_s)
         if self._live and older:  # The newest frames may be ahead of their cues.
             stride_s = int(max(SHORT_WINDOW_S, self._max_delay_s / 8))
-            for ago_s in range(stride_s, int(span_s(sightings)) - 1, stride_s):
+            for ago_s in range(stride_s, int(span_s(sightings)) + 1, stride_s):
                 if part := _between(sightings, ago_s - 1, ago_s + stride_s):
                     yield part
 
