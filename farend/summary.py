@@ -33,7 +33,9 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         yield from _estimates(report)
         yield "Alignment", ", ".join(_alignment(report.calibration, report.state))
     period = report.period
-    yield "Measured", f"{period.measured_seconds} of {period.seconds} s ({report.state})"
+    states = ", ".join(f"{name.replace('_', ' ')} {n} s" for name, n in period.states.items())
+    shown = states if len(period.states) > 1 else report.state
+    yield "Measured", f"{period.measured_seconds} of {period.seconds} s ({shown})"
     if report.bandwidth.used_bps and report.bandwidth.budget_bps:
         used, budget = map(format_rate, (report.bandwidth.used_bps, report.bandwidth.budget_bps))
         yield "Channel", f"{used} of {budget}"

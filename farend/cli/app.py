@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import logging
 import os
 import sys
@@ -16,6 +17,8 @@ from farend_shared.errors import FarendError
 def main() -> NoReturn:
     """Exit 0 when done, 1 when a threshold is missed or nothing is scored, 2 on bad input."""
     _shorten_start_and_exit()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has bars and arrows.
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for package in ("farend", "farend_probe", "farend_collector"):
         logging.getLogger(package).setLevel(logging.INFO)

@@ -4,7 +4,6 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,7 +14,10 @@ from farend.cli.source_options import source_options
 from farend_shared.errors import UsageError
 
 if TYPE_CHECKING:
+    from farend_collector import Report
     from farend_probe.media import SourceOptions
+
+_LEAST_SHARE = 0.9
 
 
 @grouped(reading=source_options)
@@ -39,7 +41,8 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Also write a self-contained report.")
     ] = None,
     fail_under: Annotated[
-        float | None, typer.Option(metavar="SCORE", help="Exit 1 if the score is lower than this.")
+        float | None,
+        typer.Option(metavar="SCORE", help="Exit 1 if lower, or if much is unscored."),
     ] = None,
     max_delay: MaxDelay = "30s",
     region: RegionSize = None,
@@ -59,9 +62,8 @@ def command(
     if html is not None and not html.parent.is_dir():
         raise UsageError(f"cannot write {html}: its folder does not exist")
     with _progress_bar() as progress:
-        sources = replace(reading, realtime=False)
         job = Job(
-            reference, output, bandwidth, not no_calibration, region, max_delay, sources, progress
+            reference, output, bandwidth, not no_calibration, region, max_delay, reading, progress
         )
         report = job.report(model)
     if as_json:
@@ -77,12 +79,23 @@ def command(
 
         names = (Path(redact(location)).name for location in (output, reference))
         write_html(report, html, title=" against ".join(names))
+    if failure := _failure(report, fail_under):
+        print(f"farend: {failure}", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def _failure(report: "Report", fail_under: float | None) -> str | None:
     if report.score is None:
-        print(f"farend: nothing could be scored ({report.state})", file=sys.stderr)
-        raise typer.Exit(1)
-    if fail_under is not None and report.score < fail_under:
-        print(f"farend: the score {report.score:g} is under {fail_under:g}", file=sys.stderr)
-        raise typer.Exit(1)
+        return f"nothing could be scored ({report.state})"
+    if fail_under is None:
+        return None
+    if report.score < fail_under:
+        return f"the score {report.score:g} is under {fail_under:g}"
+    period = report.period
+    # An output that lacks only a few frames at one end can leave that second unscored.
+    if period.measured_seconds < min(_LEAST_SHARE * period.seconds, period.seconds - 1):
+        return f"only {period.measured_seconds} of {period.seconds} s could be scored"
+    return None
 
 
 @contextmanager

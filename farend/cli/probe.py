@@ -1,5 +1,6 @@
 """`farend probe input` and `farend probe output`."""
 
+import logging
 import signal
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +22,11 @@ app = typer.Typer(help="Measure video at the encoder (input) or at a decoder (ou
 Location = Annotated[
     str, typer.Argument(metavar="SOURCE", help="A file, a stream's URL, a device, or - for stdin.")
 ]
+Realtime = Annotated[
+    bool, typer.Option("--realtime", help="Play a file at its own pace, as if live.")
+]
 _PARTING_S = 2.0
+_log = logging.getLogger(__name__)
 
 
 def _connection(
@@ -51,24 +56,33 @@ def input_probe(
     location: Location,
     connect: "Callable[..., Uplink]",
     reading: "SourceOptions",
+    realtime: Realtime = False,
     bandwidth: Bandwidth = "64k",
     region: RegionSize = None,
 ) -> None:
     """Measure what goes into the chain. A channel has one input probe."""
     from farend_probe.input_probe import run_input_probe
     from farend_probe.media import open_source
+    from farend_probe.media.growth import UntilLarger
     from farend_shared.ladder import parse_budget
     from farend_shared.profiles import parse_region
 
     budget_bps, size = parse_budget(bandwidth), None if region is None else parse_region(region)
-    with (
-        open_source(location, reading) as source,
-        connect(point=None, budget_bps=budget_bps, live=source.live) as link,
-    ):
-        run = partial(
-            run_input_probe, source, link, live=source.live, budget_bps=budget_bps, region=size
-        )
-        _run(run, source.stop, link, live=source.live)
+    with open_source(location, replace(reading, realtime=realtime)) as opened:
+        live, source = opened.live, UntilLarger(opened) if opened.live else opened
+
+        def has_grown() -> bool:
+            return isinstance(source, UntilLarger) and source.has_grown
+
+        while True:
+            with connect(point=None, budget_bps=budget_bps, live=live) as link:
+                run = partial(
+                    run_input_probe, source, link, live=live, budget_bps=budget_bps, region=size
+                )
+                _run(run, source.stop, link, live=live, hurried=has_grown)
+            if not has_grown():
+                return
+            _log.info("The picture has grown, so a new run measures it at that size.")
 
 
 @app.command("output")
@@ -80,6 +94,7 @@ def output_probe(
     point: Annotated[
         str, typer.Option(metavar="NAME", help="This place in the chain, such as a rung or a hop.")
     ] = "output",
+    realtime: Realtime = False,
     bandwidth: Bandwidth = "64k",
     max_delay: MaxDelay = "30s",
     detectors: Annotated[
@@ -100,7 +115,9 @@ def output_probe(
     suite = Detectors(names) if (names := parse_detectors(detectors)) else None
     vectors = suite is not None and suite.needs_motion_vectors
     with (
-        open_source(location, replace(reading, motion_vectors=vectors)) as source,
+        open_source(
+            location, replace(reading, motion_vectors=vectors, realtime=realtime)
+        ) as source,
         connect(
             point=point, budget_bps=budget_bps, live=source.live, max_delay_s=max_delay_s
         ) as link,
@@ -109,9 +126,19 @@ def output_probe(
         options = OutputOptions(source.live, budget_bps, max_delay_s, size, suite, reopen=reopen)
         probe = OutputProbe(source, link, options)
         _run(probe.run, probe.stop, link, live=source.live)
+    if not (source.live or probe.has_matched):
+        _log.error("farend: nothing in it matched the input probe's pictures")
+        raise typer.Exit(1)
 
 
-def _run(run: Callable[[], None], stop: Callable[[], None], link: "Uplink", *, live: bool) -> None:
+def _run(
+    run: Callable[[], None],
+    stop: Callable[[], None],
+    link: "Uplink",
+    *,
+    live: bool,
+    hurried: Callable[[], bool] = lambda: False,
+) -> None:
     """A signal is the ordinary end of a live probe, and interrupts a file's."""
     from farend_probe.running import warm_up
 
@@ -132,4 +159,4 @@ def _run(run: Callable[[], None], stop: Callable[[], None], link: "Uplink", *, l
     run()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
-    link.finish(timeout_s=_PARTING_S if signalled else None)
+    link.finish(timeout_s=_PARTING_S if signalled or hurried() else None)

@@ -17,7 +17,6 @@ def _option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, rich_help_panel="Reading the source")
 
 
-Realtime = Annotated[bool, _option("--realtime", "", "Play a file at its own pace, as if live.")]
 Programme = Annotated[
     str | None, _option("--programme", "NUMBER", "The programme (service id) of a multiplex.")
 ]
@@ -47,7 +46,6 @@ Threads = Annotated[int, _option("--threads", "COUNT", "Decoder threads; 0 for o
 
 def source_options(
     *,
-    realtime: Realtime = False,
     programme: Programme = None,
     stream: Stream = None,
     input_format: InputFormat = None,
@@ -62,7 +60,6 @@ def source_options(
     from farend_probe.media import SourceOptions
 
     return SourceOptions(
-        realtime=realtime,
         programme=None if programme is None else _number("--programme", programme),
         stream=None if stream is None else _number("--stream", stream),
         input_format=input_format,

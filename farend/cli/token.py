@@ -29,7 +29,11 @@ def create(
     role: Annotated[Literal["ingest", "read", "admin"], typer.Option(help="What it may do.")],
     channel: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="A channel that it may feed; repeat it, or use *."),
+        typer.Option(
+            metavar="NAME",
+            envvar="FAREND_TOKEN_CHANNELS",  # A probe's FAREND_CHANNEL must not limit a token.
+            help="A channel that it may feed; repeat it, or use *.",
+        ),
     ] = None,
     database: Database = DEFAULT_DATABASE,
 ) -> None:
@@ -37,9 +41,11 @@ def create(
     from farend_collector import tokens
     from farend_collector.store.database import Store
 
+    absent = _absent_file(database)
     with closing(Store.open(database)) as store:
         print(tokens.create(store, name, tokens.Role(role), channel or (), _now_ms()))
-    print(f"Made the {role} token {name!r}. It cannot be shown again.", file=sys.stderr)
+    where = f" in a new database, {absent}" if absent else ""
+    print(f"Made the {role} token {name!r}{where}. It cannot be shown again.", file=sys.stderr)
 
 
 @app.command("list")
@@ -83,12 +89,19 @@ def revoke(name: TokenName, database: Database = DEFAULT_DATABASE) -> None:
 
 def _existing(database: str) -> closing[Store]:
     """The store, without making an empty one where the path is mistaken."""
-    from farend_collector.store.database import Store, parse_location
+    from farend_collector.store.database import Store
+
+    if absent := _absent_file(database):
+        raise UsageError(f"there is no database {absent}; name it with --database")
+    return closing(Store.open(database))
+
+
+def _absent_file(database: str) -> Path | None:
+    from farend_collector.store.database import parse_location
 
     url = parse_location(database)
-    if url.get_backend_name() == "sqlite" and not Path(str(url.database)).exists():
-        raise UsageError(f"there is no database {url.database}; name it with --database")
-    return closing(Store.open(database))
+    path = Path(str(url.database)).absolute()
+    return path if url.get_backend_name() == "sqlite" and not path.exists() else None
 
 
 def _now_ms() -> int:

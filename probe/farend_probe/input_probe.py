@@ -52,7 +52,7 @@ def run_input_probe(
             cutter = _Cutter(link, item.format, region, layers, live=live)
         if cutter.add(item):
             link.set_state(State.LOCKED, shed_frames=cutter.shed)
-            description.update()
+            description.update(note=cutter.caveat)
     description.update()
     if cutter is not None:
         cutter.interrupt()
@@ -71,6 +71,16 @@ class _Cutter:
         self._format = video
         self._number = self._next_index = 0
         self._open: _Slice | None = None
+
+    @property
+    def caveat(self) -> str | None:
+        now, first = self._format, self._video
+        if now.width * now.height <= first.width * first.height:
+            return None
+        return (
+            f"It grew to {now.width}x{now.height} but was measured at its first size,"
+            f" {first.width}x{first.height}, which hides the loss of finer detail."
+        )
 
     def add(self, picture: Picture) -> bool:
         """Measure a picture, and say whether it began a slice."""

@@ -27,6 +27,10 @@ class Description:
         self._own_notes: list[str] = []
         link.describe(self._run)
 
+    def withdraw_notes(self) -> None:
+        """Those that were given to `update` no longer hold."""
+        self._own_notes = []
+
     def update(
         self,
         video: VideoFormat | None = None,

@@ -26,7 +26,7 @@ def check_name(name: str) -> str:
     if not _NAME.fullmatch(name):
         raise UsageError(
             f"{name[:80]!r} is not a valid name: use up to 64 letters, digits, spaces and _ . + @ -"
-            ", beginning with a letter or digit"
+            ", beginning with a letter, digit or _ and ending with one of those or +"
         )
     return name
 

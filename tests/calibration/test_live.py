@@ -8,6 +8,7 @@ import pytest
 from farend.lab.twists import shifted
 from farend_collector.quality import load_model, measure
 from farend_probe.input_probe import run_input_probe
+from farend_probe.media.growth import UntilLarger
 from farend_probe.output_probe import OutputOptions, OutputProbe
 from farend_probe.picture import NoSignal, Picture
 from farend_shared.messages import Cue, FaultKind, Reference, SourceSlice, State
@@ -187,6 +188,38 @@ def test_the_output_follows_an_input_that_restarts():
     assert scores(first, output) == dict.fromkeys(range(8), 100)
     assert scores(second, output, 2) == dict.fromkeys(range(14), 100)
     assert faults(output) == set()
+
+
+@pytest.mark.parametrize("source_time_runs", [False, True])
+def test_the_lock_returns_after_both_ends_were_off_the_air_for_a_day(source_time_runs):
+    def interrupted(start_s, time_runs):
+        pictures, day_s = played(seconds(0, 30), start_s), 86_400
+        return [*pictures[: 6 * RATE], NoSignal(start_s + 11)] + [
+            replace(one, clock_s=one.clock_s + day_s, time_s=one.time_s + day_s * time_runs)
+            for one in pictures[6 * RATE :]
+        ]
+
+    source, arrivals = input_run(interrupted(0, source_time_runs))
+    output = output_run(interrupted(5, True), arrivals)
+    assert list(scores(source, output).values()) == [100] * 30
+
+
+def test_an_input_that_grows_for_good_gets_a_new_run():
+    large = VIDEO.model_copy(update={"width": 320, "height": 240})
+    planes = generated(1, size=(320, 240))[0]
+    pictures = played(seconds(0, 12))
+    for n in (*range(25, 50), *range(100, 300)):
+        pictures[n] = Picture(*planes, large, n / RATE)
+    source = UntilLarger(End(pictures))
+    first, second = End(source), End(source)
+    for end in first, second:
+        run_input_probe(end, end, live=True, budget_bps=10_000)
+    assert [(end.run.format.width, *end.slices()) for end in (first, second)] == [
+        (160, *range(9)),
+        (320, *range(3)),
+    ]
+    assert "first size" in first.run.notes[0]
+    assert not source.has_grown
 
 
 def test_an_output_that_outlives_its_input_is_not_called_wrong():

@@ -143,6 +143,19 @@ def test_the_same_pictures_at_uneven_times_lose_nothing(bench):
         assert report.period.min_score > 98
 
 
+@pytest.mark.parametrize("idle_from", [0, 60])
+def test_a_source_s_long_frames_are_no_freezes_at_a_constant_rate(bench, idle_from):
+    frames = bench.frames[:120]
+    lengths = [20 if idle_from <= n < idle_from + 12 else 1 for n in range(len(frames))]
+    times_s = np.cumsum([0, *lengths]) / 30
+    source = bench.write(frames, crf=0, times_s=times_s, suffix=".mp4")
+    repeated = [one for one, length in zip(frames, lengths, strict=True) for _ in range(length)]
+    report = bench.compare(repeated, source=source, crf=0)
+    assert events(report) == []
+    assert report.period.min_score > 98
+    assert report.period.measured_share > 0.9
+
+
 @pytest.mark.generated
 def test_periodic_motion_is_scored_but_its_delay_is_not_claimed(bench):
     looped = (bench.frames[:25] + bench.frames[25:0:-1]) * 5

@@ -190,6 +190,45 @@ def test_time_without_an_input_probe_counts_as_unmeasured(collector, clock, live
     assert (report.period.seconds, report.period.measured_share) == (50, 0.4)
 
 
+@pytest.mark.parametrize("down", ["source", "stopped output", "dead output", "spooling input"])
+def test_all_downtime_counts_as_unmeasured(collector, clock, live, down):
+    near, far = live(), live("output")
+    play(clock, near, far, 0, 20)
+    restarted = live(run_id=2)
+    clock.now_s += 80
+    if down == "source":
+        for probe in near, far:
+            probe.send(state=State.NO_SIGNAL)
+    elif down == "stopped output":
+        far.send(ended=True)
+        near.feed(range(20, 100))
+    elif down == "dead output":
+        restarted.feed(range(80))
+    else:
+        live(run_id=2).send()
+        near.send(ended=True)
+    period = collector.report("news", "output").period
+    assert (period.seconds, period.measured_share) == (100, 0.2)
+
+
+@pytest.mark.parametrize("point", [None, "output"])
+def test_a_probe_that_outlives_a_brief_rival_is_shown_again(collector, clock, live, point):
+    near, far = live(), live("output")
+    play(clock, near, far, 0, 5)
+    rival = live(point, run_id=2)
+    if point:
+        near.feed([5])
+        rival.show([5])
+    else:
+        rival.feed([0])
+        far.show([0], input_run=2)
+    rival.send(ended=True)
+    play(clock, near, far, 6, 8)
+    play(clock, near, far, 8, 10)
+    now = collector.point("news", "output")
+    assert (now.t_s, now.score is None) == (9, False)
+
+
 def test_a_utc_period_follows_a_source_clock_that_drifts(collector, clock, live):
     live().send(source_slices=tuple(source_slice(i, clock_ms=1050 * i) for i in range(200)))
     live("output").send(output_slices=tuple(map(output_slice, range(200))))

@@ -20,10 +20,17 @@ def test_the_json_is_the_python_report(clips):
 
 
 def test_the_summary_is_printed_and_a_missed_threshold_exits_1(clips):
-    result = run_farend("compare", *clips, "--fail-under", 99)
+    result = run_farend("compare", *clips, "--fail-under", 99, env={"PYTHONIOENCODING": "ascii"})
     assert result.returncode == 1
     assert "delay -12 frames" in result.stdout
     assert "is under 99" in result.stderr
+
+
+def test_a_good_score_for_half_the_reference_does_not_pass_the_gate(clips, tmp_path):
+    half = write_clip(tmp_path / "half.mp4", Scene(176, 144, rate=25, seed=4).frames(2), rate=25)
+    result = run_farend("compare", clips[0], half, "--fail-under", 50)
+    assert (result.returncode, result.stderr) == (1, "farend: only 2 of 4 s could be scored\n")
+    assert "no signal 2 s" in result.stdout
 
 
 def test_other_content_exits_1_without_a_score(clips, tmp_path):

@@ -97,7 +97,7 @@ class Chain:
         with store.writing() as connection:
             channel = connection.execute(select(channels).filter_by(name=self.channel)).one()
             point = runs.point_of(connection, channel.id, self.point)
-            pairing = pair(connection, point.id, channel.run_id, point.run_id)
+            pairing = pair(connection, point, channel.run_id, point.run_id)
             Recorder(store).record(connection, pairing, scored, self.collector.now_ms())
 
 

@@ -81,6 +81,19 @@ def test_unmeasured_time_clears_nothing(collector):
     assert [alarm.kind for alarm in room.alarms("open")] == ["low_quality"]
 
 
+def test_brief_gaps_hide_no_fault_and_no_recovery(collector):
+    room = Room(collector)
+    room.play([POOR, POOR, None] * 3 + [GOOD, GOOD, None] * 3)
+    assert room.story == [(7, "raised", "low_quality"), (16, "cleared", "low_quality")]
+
+
+def test_wrong_content_lasts_until_the_programme_is_seen(collector):
+    room = Room(collector)
+    room.wait(8, state=State.MISMATCH)
+    room.wait(8, state=State.SEARCHING)
+    assert [alarm.kind for alarm in room.alarms("open")] == ["wrong_content"]
+
+
 def test_with_its_own_rule_off_a_freeze_is_still_low_quality(collector):
     room = Room(collector, {"alarms": {"freeze": {"enabled": False}}})
     room.play([FROZEN] * 6)

@@ -76,11 +76,13 @@ def test_an_old_score_is_stale_on_the_wall_and_absent_from_the_metrics(collector
     room.play([POOR])
     assert samples(collector)["farend_score", "news", "edge"] == 30
     assert not current_wall(collector).points[0].stale
-    room.wait(7)
+    room.wait(10)
+    assert not current_wall(collector).points[0].stale  # It may be between HLS segments.
+    room.wait(2)
     assert ("farend_score", "news", "edge") not in samples(collector)
     (tile,) = current_wall(collector).points
     assert tile.stale
-    assert tile.sparkline[-8:] == [30] + [None] * 7
+    assert tile.sparkline[-13:] == [30] + [None] * 12
 
 
 def test_a_profile_below_the_budget_is_shown_as_adapted(collector):

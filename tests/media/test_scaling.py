@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from farend_probe.media import Scaler, scale
+from farend_probe.media import Scaler
 from farend_shared.video import Matrix, Rect, Scan
 from tests.media.clips import convert, error, read
 
@@ -23,19 +23,19 @@ def by_ffmpeg(clip, folder, filters):
 def test_scaling_is_ffmpegs_bicubic(short_clip, short_pictures, tmp_path, size):
     picture = short_pictures[0]
     expected = by_ffmpeg(short_clip, tmp_path, "scale={}:{}:flags=bicubic".format(*size))
-    found = scale(picture, picture.format.whole, *size)
+    found = Scaler().scale(picture, picture.format.whole, *size)
     assert max(map(error, found, expected)) < 0.05
 
 
 def test_only_the_crop_is_scaled(short_clip, short_pictures, tmp_path):
     expected = by_ffmpeg(short_clip, tmp_path, "crop=120:90:20:14,scale=160:120")
-    found = scale(short_pictures[0], Rect(20, 14, 140, 104), 160, 120)
+    found = Scaler().scale(short_pictures[0], Rect(20, 14, 140, 104), 160, 120)
     assert max(map(error, found, expected)) < 0.05
 
 
 def test_nothing_is_copied_when_nothing_changes(short_pictures):
     picture = short_pictures[0]
-    y, cb, _ = scale(picture, Rect(3, 5, 160, 120), 157, 115, matrix=Matrix.BT709)
+    y, cb, _ = Scaler().scale(picture, Rect(3, 5, 160, 120), 157, 115, matrix=Matrix.BT709)
     assert np.shares_memory(y, picture.y) and np.shares_memory(cb, picture.cb)
     assert (y.shape, cb.shape) == ((115, 157), (58, 79))
 
@@ -44,13 +44,13 @@ def test_earlier_results_outlive_later_ones(short_pictures):
     scaler, (first, second) = Scaler(), short_pictures[:2]
     kept = scaler.scale(first, first.format.whole, 240, 180)
     scaler.scale(second, second.format.whole, 240, 180)
-    assert np.array_equal(kept[0], scale(first, first.format.whole, 240, 180)[0])
+    assert np.array_equal(kept[0], Scaler().scale(first, first.format.whole, 240, 180)[0])
 
 
 def test_fields_are_not_blended(short_pictures):
     combed = np.tile(np.array([[40], [200]], np.uint8), (60, 160))
     picture = with_format(replace(short_pictures[0], y=combed), scan=Scan.TOP_FIRST)
-    y, _, _ = scale(picture, picture.format.whole, 240, 180)
+    y, _, _ = Scaler().scale(picture, picture.format.whole, 240, 180)
     assert np.all(y[0::2] == 40) and np.all(y[1::2] == 200)
     blended, _, _ = Scaler().scale(picture, picture.format.whole, 240, 180, interlaced=False)
     assert not np.all(blended[0::2] == 40)
@@ -75,6 +75,6 @@ def test_colour_bars_convert_between_matrices(short_pictures, old, new):
             cb=np.full_like(picture.cb, cb),
             cr=np.full_like(picture.cr, cr),
         )
-        planes = scale(bar, Rect(0, 0, 159, 119), 159, 119, matrix=new)
+        planes = Scaler().scale(bar, Rect(0, 0, 159, 119), 159, 119, matrix=new)
         for plane, value in zip(planes, expected, strict=True):
             assert np.abs(plane.astype(int) - value).max() <= 1

@@ -42,7 +42,7 @@ def install(app: FastAPI) -> None:
 
 async def _on_our_error(_: Request, error: Exception) -> JSONResponse:
     if isinstance(error, StoreError):
-        # The driver's words can name hosts and users, so they go to the log alone.
+        # The driver's words can name hosts and users, so only ingest and upkeep log them.
         return refusal(503, "the collector's database is unavailable or full")
     if isinstance(error, NotFoundError):
         return refusal(404, str(error))

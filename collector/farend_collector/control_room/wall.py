@@ -12,6 +12,8 @@ from farend_shared.ladder import RUNGS, interval_s, rungs_within
 SPARKLINE_S = 60
 _NOTABLE_POINTS = 1.0
 """A cause that costs less is not worth an operator's glance."""
+_LONGEST_BURST_S = 6
+"""A probe that is heard may be waiting for its next HLS segment, of up to 10 s."""
 _RUNG_RATES = {rung.name: rung.budget_bps for rung in RUNGS}
 
 TileState = StateName | Literal["ended", "waiting"]
@@ -67,7 +69,10 @@ def state_of(point: PointStatus) -> TileState:
 def is_stale(point: PointStatus) -> bool:
     """Whether the next score is overdue, allowing for the pace of the point's profile."""
     in_use_bps = _RUNG_RATES.get(point.probe.profile or "", point.probe.budget_bps)
-    overdue = point.age_s is not None and point.age_s > 4 + 3 * interval_s(in_use_bps)
+    due_s = 4 + 3 * interval_s(in_use_bps)
+    if point.probe.heard_ago_s <= due_s:
+        due_s += _LONGEST_BURST_S
+    overdue = point.age_s is not None and point.age_s > due_s
     return overdue or point.probe.ended or point.state == "silent"
 
 

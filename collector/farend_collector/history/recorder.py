@@ -84,7 +84,6 @@ def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
     return {
         "pairing_id": pairing.id,
         "slice": item.slice,
-        "point_id": pairing.point_id,
         "utc_ms": item.utc_ms,
         "state": int(item.second.state),
         "score": measurement.score if measurement else None,

@@ -14,6 +14,7 @@ from farend_collector.history.notes import as_format, notes_on
 from farend_collector.history.present import probe_state
 from farend_collector.history.rollups import rolled_digests, second_digests
 from farend_collector.history.spans import Coverage, Span
+from farend_collector.history.unwatched import unwatched_s
 from farend_collector.results import (
     Alignment,
     Bandwidth,
@@ -42,7 +43,8 @@ def make_report(
     digest = merge(digests)
     source = spans[-1].source.description if spans else None
     output = spans[-1].output.description if spans else coverage.output.description
-    period = _period(digest, _states(spans, digests, coverage.input_silent_s), spans)
+    silent_s = unwatched_s(connection, coverage.whole, *coverage.period, now_ms)
+    period = _period(digest, _states(spans, digests, silent_s), spans)
     events = timeline.events_of(connection, spans, date_files=False)
     step = timeline.choose_step(spans, max_entries)
     channel_bytes = digest.mean("channel_bytes")
@@ -83,9 +85,9 @@ def _state(digest: Digest, now: State) -> StateName:
     return state_name(next((s for s in _PRECEDENCE if digest.count(state_name(s))), otherwise))
 
 
-def _states(spans: list[Span], digests: list[Digest], input_silent_s: int) -> dict[str, int]:
+def _states(spans: list[Span], digests: list[Digest], silent_s: int) -> dict[str, int]:
     """The seconds in each state, those for which the point sent nothing included."""
-    states: Counter[str] = Counter(silent=input_silent_s)
+    states: Counter[str] = Counter(silent=silent_s)
     for span, digest in zip(spans, digests, strict=True):
         first, last = span.pairing.first_slice, span.pairing.last_slice
         length = span.end - span.start

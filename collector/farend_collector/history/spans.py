@@ -1,7 +1,6 @@
 """Which slices of which input runs a period covers at one point."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
@@ -68,8 +67,9 @@ class Coverage:
     spans: list[Span]
     output: StoredRun
     """The point's current run."""
-    input_silent_s: int
-    """Time in which a live input probe was down, so that there was no source time to count."""
+    whole: list[Span]
+    """The spans before they were cut to the period."""
+    period: tuple[Bound | None, Bound | None]
 
 
 def find_point(connection: Connection, channel: str, point: str) -> AnyRow:
@@ -88,7 +88,8 @@ def cover(
     return Coverage(
         spans=[span for span in clipped if span.start < span.end],
         output=run_by_id(connection, point.run_id),
-        input_silent_s=_input_silent_s(whole, start, end, now_ms),
+        whole=whole,
+        period=(start, end),
     )
 
 
@@ -146,22 +147,3 @@ def first_slice_from(connection: Connection, pairing_id: int, run: StoredRun, ut
 
 def _seconds_up(ms: int) -> int:
     return -(-ms // 1000)
-
-
-def _input_silent_s(spans: list[Span], start: Bound | None, end: Bound | None, now_ms: int) -> int:
-    if any(bound and not bound.is_utc for bound in (start, end)):
-        return 0
-    outages = [
-        (one.source.heard_ms, following.source.begun_ms)
-        for one, following in pairwise(spans)
-        if one.live and following.live
-    ]
-    if (
-        spans
-        and spans[-1].live
-        and not (last := spans[-1].source).ended
-        and last.is_unheard(now_ms)
-    ):
-        outages.append((last.heard_ms, now_ms))
-    first_ms, last_ms = start.ms if start else 0, end.ms if end else now_ms
-    return sum(max(0, min(back, last_ms) - max(down, first_ms)) for down, back in outages) // 1000

@@ -63,7 +63,7 @@ class Exchange:
         reply = Reply(now_ms=run.heard_ms, layers=_useful_layers(named, current))
         if batch.want is None:
             return reply
-        request = reference.Request(connection, point.id, run, batch.want, reply)
+        request = reference.Request(connection, point, run, batch.want, reply)
         return reply.model_copy(update={"reference": request.answer(named, current)})
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
-from farend_collector.ingest.pairings import pair
+from farend_collector.ingest.pairings import pair, show_if_current
 from farend_collector.ingest.runs import StoredRun, point_of, run_by_id
 from farend_collector.ingest.scoring import score_second
 from farend_collector.quality import Model
@@ -111,8 +111,9 @@ class Join:
                 if item.second.measurement
                 for index in _frameless_before(connection, input_run, item.slice)
             ]
-        pairing = pair(connection, point.id, input_run.id, output_run.id)
+        pairing = pair(connection, point, input_run.id, output_run.id)
         self._recorder.record(connection, pairing, scored, now_ms)
+        show_if_current(connection, point, pairing)
 
 
 def _frameless_before(connection: Connection, run: StoredRun, index: int) -> range:

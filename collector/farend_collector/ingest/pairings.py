@@ -3,7 +3,7 @@
 from sqlalchemy import Connection, bindparam, insert, select, update
 
 from farend_collector.store.prepared import Prepared
-from farend_collector.store.schema import AnyRow, pairings
+from farend_collector.store.schema import AnyRow, channels, pairings, points
 
 _PAIRING = Prepared(
     select(pairings).where(
@@ -17,21 +17,31 @@ def find_pairing(connection: Connection, point_id: int, input_run_id: int) -> An
     return _PAIRING.first(connection, point_id=point_id, input_run_id=input_run_id)
 
 
-def pair(connection: Connection, point_id: int, input_run_id: int, output_run_id: int) -> AnyRow:
-    """The pairing, made if it is new, and naming the later of its output run and this one."""
-    pairing = find_pairing(connection, point_id, input_run_id)
+def pair(connection: Connection, point: AnyRow, input_run_id: int, output_run_id: int) -> AnyRow:
+    """The pairing, made if it is new. It names this output run if that is later, or current."""
+    pairing = find_pairing(connection, point.id, input_run_id)
     if pairing is None:
         new = insert(pairings).values(
-            point_id=point_id,
+            point_id=point.id,
             input_run_id=input_run_id,
             output_run_id=output_run_id,
             seconds_from=0,
             minutes_from=0,
         )
         connection.execute(new)
-    elif pairing.output_run_id < output_run_id:
+    elif pairing.output_run_id < output_run_id or (
+        pairing.output_run_id != output_run_id == point.run_id
+    ):
         change = update(pairings).where(pairings.c.id == pairing.id)
         connection.execute(change.values(output_run_id=output_run_id))
     else:
         return pairing
-    return find_pairing(connection, point_id, input_run_id)
+    return find_pairing(connection, point.id, input_run_id)
+
+
+def show_if_current(connection: Connection, point: AnyRow, pairing: AnyRow) -> None:
+    """Make it the point's present if its input run is the channel's, even though an older one."""
+    if point.pairing_id != pairing.id:
+        current = select(channels.c.run_id).where(channels.c.id == point.channel_id)
+        if connection.scalar(current) == pairing.input_run_id:
+            connection.execute(update(points).filter_by(id=point.id).values(pairing_id=pairing.id))

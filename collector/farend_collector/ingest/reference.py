@@ -5,7 +5,7 @@ from sqlalchemy import Connection, bindparam, select
 from farend_collector.ingest.pairings import find_pairing, pair
 from farend_collector.ingest.runs import StoredRun, run_by_id
 from farend_collector.store.prepared import Prepared
-from farend_collector.store.schema import cues
+from farend_collector.store.schema import AnyRow, cues
 from farend_shared import wire
 from farend_shared.messages import Cue, Reference, Reply, Want
 
@@ -26,10 +26,10 @@ class Request:
     """One output probe's `Want`, and the reply that the reference has to fit into."""
 
     def __init__(
-        self, connection: Connection, point_id: int, output: StoredRun, want: Want, reply: Reply
+        self, connection: Connection, point: AnyRow, output: StoredRun, want: Want, reply: Reply
     ) -> None:
         self._connection = connection
-        self._point_id = point_id
+        self._point = point
         self._output = output
         self._want = want
         self._reply = reply
@@ -53,12 +53,12 @@ class Request:
         # Without a cue the probe could not tell where to go on from.
         if reference is None or not (reference.cues or source.slices == 0):
             return None
-        pair(self._connection, self._point_id, source.id, self._output.id)
+        pair(self._connection, self._point, source.id, self._output.id)
         return reference
 
     def _has_finished(self, source: StoredRun) -> bool:
         """Whether an earlier run of this point was done with it, so that this is a rerun."""
-        pairing = source.ended and find_pairing(self._connection, self._point_id, source.id)
+        pairing = source.ended and find_pairing(self._connection, self._point.id, source.id)
         if not pairing or pairing.output_run_id == self._output.id:
             return False
         return run_by_id(self._connection, pairing.output_run_id).ended

@@ -152,12 +152,10 @@ seconds = Table(
     metadata,
     _part_of("pairing_id", "pairings", primary_key=True),
     _slice(),
-    _required("point_id", Id),
     *_chart_columns(),
     _required("shown_ms", BigInteger),  # when the output showed it; `utc_ms` is the input's time
     _required("stored_ms", BigInteger),
     _required("detail", LargeBinary),  # a packed `Second`
-    Index("seconds_by_time", "point_id", "utc_ms"),
 )
 
 # Roll-ups of 60 slices from `slice` on. The chart columns are the worst second's, but for `utc_ms`.

@@ -85,7 +85,9 @@ class Aligner:
         if self.pending:
             verdicts += self._expire()
         if newest := (self.pending[:1] or [verdict.sighting for verdict in verdicts[-1:]]):
-            self._history.forget(self.source_time_s(newest[0]) - self._max_delay_s - _CUE_LAG_S)
+            # A source that stalled is behind the guess, and its newest cues must still be kept.
+            shown_s = min(self.source_time_s(newest[0]), self._history.end_s)
+            self._history.forget(shown_s - self._max_delay_s - _CUE_LAG_S)
         return verdicts
 
     def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Verdict]:

@@ -10,9 +10,16 @@ from numpy.typing import NDArray
 
 from farend_probe.calibration.cues import SourceSecond, Times
 from farend_probe.calibration.survey import Floats
+from farend_shared.units import MAX_DELAY_S
 from farend_shared.video import VideoFormat
 
 Indices = NDArray[np.int64]
+
+
+def due_at(frames_s: Times, times_s: Times, period_s: float) -> Indices:
+    """The frame to be seen at each time: the nearest, except that a long frame lasts."""
+    changes_s = np.maximum((frames_s[1:] + frames_s[:-1]) / 2, frames_s[1:] - period_s)
+    return np.searchsorted(changes_s + 1e-4, times_s)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +69,8 @@ class History:
             return
         if not self.end_s:
             self.origin_s = second.index
+        if second.index > self.end_s + MAX_DELAY_S:
+            self.seconds.clear()  # A search would span the whole outage, frame by frame.
         self.seconds.append(second)
         self.end_s = second.index + 1
 

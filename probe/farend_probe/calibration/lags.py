@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.calibration.cues import Times
-from farend_probe.calibration.history import Indices
+from farend_probe.calibration.history import Indices, due_at
 from farend_probe.calibration.path import FLAT, QUIET, motion, smoothing
 from farend_probe.calibration.survey import Floats
 from farend_probe.kernel import kernel
@@ -58,7 +58,7 @@ class Ruler:
     def positions(self, times_s: Times) -> tuple[Indices, NDArray[np.bool_]]:
         """The source frame at each time, and whether there is one."""
         known = self._times_s
-        positions = np.searchsorted((known[1:] + known[:-1]) / 2 + 1e-4, times_s)
+        positions = due_at(known, times_s, self._period_s)
         half_s = 0.51 * self._period_s
         within = (known[0] - half_s < times_s) & (times_s < known[-1] + half_s)
         return positions, within & (np.abs(known[positions] - times_s) < 0.5 + half_s)

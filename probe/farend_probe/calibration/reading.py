@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.calibration.cues import Times
-from farend_probe.calibration.history import Indices, Stretch
+from farend_probe.calibration.history import Indices, Stretch, due_at
 from farend_probe.calibration.path import FOREIGN, HELD, QUIET, Frames, Path, unlikeness
 from farend_probe.calibration.sighting import Clock, Showing
 from farend_probe.calibration.signature import LUMA_WEIGHT
@@ -62,7 +62,7 @@ def read(path: Path, frames: Frames, source: Stretch, clock: Clock, before: Befo
     source_s = clock.of_source(source)
     running = (path.positions >= 0) & ~frames.blank
     delays_s = _carried(path.delays_s.mean(axis=1), running, before.delay_s)
-    by_clock = np.searchsorted((source_s[1:] + source_s[:-1]) / 2, frames.times_s - delays_s)
+    by_clock = due_at(source_s, frames.times_s - delays_s, clock.period_s)
     positions = np.where(running, path.positions, by_clock)
     due_s = source.times_s[positions] + frames.times_s - delays_s - source_s[positions]
     covered = running | source.covers(due_s, clock.period_s)

@@ -3,6 +3,6 @@
 from farend_probe.media.location import redact
 from farend_probe.media.opening import open_source
 from farend_probe.media.options import SourceOptions
-from farend_probe.media.scaling import Scaler, scale
+from farend_probe.media.scaling import Scaler
 
-__all__ = ["Scaler", "SourceOptions", "open_source", "redact", "scale"]
+__all__ = ["Scaler", "SourceOptions", "open_source", "redact"]

@@ -17,7 +17,7 @@ from farend_probe.media.notes import Notes
 from farend_probe.media.options import SourceOptions
 from farend_probe.media.pipes import PipeReader, open_pipe, open_relay
 from farend_probe.media.stopping import Stop
-from farend_probe.media.streams import choose_stream
+from farend_probe.media.streams import choose_stream, pin_stream
 from farend_probe.media.truncation import Extent, declared_duration_s
 
 _LARGEST_FILE_BYTES = 2**42
@@ -40,11 +40,9 @@ class Demuxer:
         self.failure: str | None = None
         """Why the packets ended, unless it was the end of the stream."""
 
-    @property
-    def chosen_pid(self) -> int | None:
-        """The stream's PID, if it is one of several in a multiplex."""
-        several = self._container.format.name == "mpegts" and len(self._container.streams.video) > 1
-        return self._stream.id if several else None
+    def pinned(self, options: SourceOptions) -> SourceOptions:
+        """Options that choose this stream again: each connection numbers a multiplex's anew."""
+        return pin_stream(self._container, self._stream, options)
 
     @property
     def has_an_end(self) -> bool:

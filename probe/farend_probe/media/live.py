@@ -63,7 +63,7 @@ class LiveSource:
                 for picture in self._pictures(arrival, discarded):
                     seen_picture = True
                     yield picture
-            if time.monotonic() >= self._silent_at_s:
+            if time.monotonic() >= self._silent_at_s and not receiver.options.must_end:
                 yield NoSignal(time.monotonic())
                 self._silent_at_s = time.monotonic() + NO_SIGNAL_REPEAT_S
                 self._silences += 1

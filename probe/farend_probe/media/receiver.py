@@ -5,7 +5,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import dropwhile
 
 from farend_probe.media.backlog import Arrival, Backlog, Delivery
@@ -101,9 +100,7 @@ class Receiver:
                 return "the stream has ended"
             self.found_recording, self._has_been_live = recording, not recording
             self.tried.set()
-            if demuxer.chosen_pid is not None:
-                # Streams are numbered as they turn up, which differs with each connection.
-                self.options = replace(self.options, stream=demuxer.chosen_pid)
+            self.options = demuxer.pinned(self.options)
             finite = recording or self.location.kind is Kind.PIPE
             self._streaming = not finite
             self._pass_on(demuxer, finite=finite)

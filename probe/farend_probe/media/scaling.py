@@ -60,13 +60,6 @@ class Scaler:
         )
 
 
-def scale(
-    picture: Picture, crop: Rect, width: int, height: int, *, matrix: Matrix = Matrix.UNTAGGED
-) -> Planes:
-    """`Scaler.scale` for a single picture."""
-    return Scaler().scale(picture, crop, width, height, matrix=matrix)
-
-
 def _crop(picture: Picture, crop: Rect) -> Planes:
     top, left = crop.top // 2, crop.left // 2
     chroma = np.s_[top : top + (crop.height + 1) // 2, left : left + (crop.width + 1) // 2]

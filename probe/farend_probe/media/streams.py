@@ -2,6 +2,7 @@
 
 import re
 import threading
+from dataclasses import replace
 
 import av
 from av.container import InputContainer
@@ -32,6 +33,19 @@ def choose_stream(
     if options.stream is not None:
         return _numbered(container, videos, options.stream)
     return videos[0] if len(videos) == 1 else _first(container, videos, notes, is_file=is_file)
+
+
+def pin_stream(
+    container: InputContainer, stream: VideoStream, options: SourceOptions
+) -> SourceOptions:
+    """By its programme if it is that one's only video, since a PID may change; else by its PID."""
+    videos = {each.index for each in container.streams.video}
+    if container.format.name != "mpegts" or len(videos) == 1:
+        return options
+    owners = [n for n, own in _programmes(container).items() if own & videos == {stream.index}]
+    if owners and options.stream is None:
+        return replace(options, programme=options.programme or owners[0])
+    return replace(options, stream=stream.id)
 
 
 def _first(

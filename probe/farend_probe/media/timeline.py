@@ -54,6 +54,8 @@ def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
         return timing.given_rate or next(iter(declared), None)
     middle = statistics.median_low(steps)
     seen = 1 / statistics.fmean(step for step in steps if 0.55 < step / middle < 1.8)
+    if not timing.may_jump and timing.average_rate in declared and timing.average_rate > 3 * seen:
+        return max(declared)  # It opens idle, as a screen recording may.
     candidates = [
         *((rate, 0.03) for rate in declared),
         (timing.average_rate, 0.15),

@@ -1,5 +1,8 @@
 """The input's cues, as they come from the link."""
 
+import logging
+import math
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +11,10 @@ from farend_probe.calibration.cues import read_cue
 from farend_probe.calibration.history import History
 from farend_probe.link import Link
 from farend_shared.messages import Reference, Run
+
+log = logging.getLogger(__name__)
+
+_EXPLAIN_AFTER_S = 15
 
 
 class InputRun(NamedTuple):
@@ -23,14 +30,14 @@ class Feed:
         self.current: InputRun | None = None
         self._link, self._patient, self._stopped = link, patient, stopped
         self._arrived: deque[Reference] = deque()
+        self._explain_at_s = time.monotonic() + _EXPLAIN_AFTER_S
 
     def renewed(self) -> bool:
         """Move to the next input run, if one has begun."""
         if self.current is not None:
             self._fetch(float("-inf"))
-        while not self._arrived and self.current is None:
-            if not self.receive(wait=self._patient):
-                break
+        if self.current is None:
+            self._await_input()
         if not self._arrived or (self.current and self._arrived[0].input_run == self.current.id):
             return False
         first = self._arrived[0]
@@ -39,6 +46,19 @@ class Feed:
             return False
         self.current = InputRun(first.input_run, first.run, History(first.run.format, self._fetch))
         return True
+
+    def _await_input(self) -> None:
+        while not self._arrived and self.receive(wait=self._patient):
+            self._explain_wait()
+        self._explain_wait()
+
+    def _explain_wait(self) -> None:
+        if not self._arrived and time.monotonic() > self._explain_at_s:
+            self._explain_at_s = math.inf
+            log.info(
+                "Waiting for this channel's input probe. To measure a finished input again,"
+                " run that probe again or give another --point."
+            )
 
     def receive(self, *, wait: bool) -> bool:
         """Take what the link has, and say whether it is worth asking again."""

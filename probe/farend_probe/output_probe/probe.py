@@ -58,6 +58,7 @@ class _Following:
 
 class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
+        self.has_matched = False
         self._source, self._link, self._options = source, link, options
         self._description = Description(
             link, source, live=options.live, budget_bps=options.budget_bps
@@ -187,12 +188,15 @@ class OutputProbe:
         assert self._following is not None
         for verdict in verdicts:
             self._following.reporter.add(verdict, self._waiting.pop(verdict.sighting))
+            self.has_matched |= verdict.place is not None
             if self._options.observe is not None:
                 self._options.observe(verdict)
         if verdicts and self._last is not None:
             self._decided_s = self._last.time_s
             if (fit := verdicts[-1].fit) is not None and (note := self._note(fit.certainty)):
                 self._description.update(note=note)
+            elif fit is not None and self._options.live:
+                self._description.withdraw_notes()
 
     def _note(self, certainty: Certainty) -> str | None:
         assert self._last is not None

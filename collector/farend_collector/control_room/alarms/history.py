@@ -31,9 +31,10 @@ def open_alarm(
     message: str,
     started_ms: int,
     now_ms: int,
-) -> Alarm:
+) -> Alarm | None:
+    uid = uuid.uuid4().hex
     statement = insert(alarms).values(
-        uid=uuid.uuid4().hex,
+        uid=uid,
         channel=place.channel,
         point=place.point,
         kind=kind.value,
@@ -42,21 +43,27 @@ def open_alarm(
         started_ms=min(started_ms, now_ms),
         raised_ms=now_ms,
     )
-    return _alarm(connection.execute(statement.returning(alarms)).one())
+    connection.execute(statement)
+    return _read(connection, uid)
 
 
 def clear_alarm(connection: Connection, place: Place, kind: Kind, now_ms: int) -> Alarm | None:
-    statement = update(alarms).values(cleared_ms=now_ms)
-    statement = statement.filter_by(**place._asdict(), kind=kind.value, cleared_ms=None)
-    row = connection.execute(statement.returning(alarms)).one_or_none()
-    return None if row is None else _alarm(row)
+    still_open = select(alarms.c.uid).filter_by(**place._asdict(), kind=kind.value, cleared_ms=None)
+    if (uid := connection.scalar(still_open)) is None:
+        return None
+    connection.execute(update(alarms).filter_by(uid=uid).values(cleared_ms=now_ms))
+    return _read(connection, uid)
 
 
 def acknowledge(connection: Connection, alarm_id: str, by: str, now_ms: int) -> Alarm | None:
     """Mark an alarm as seen. The first acknowledgement stands."""
     unseen = update(alarms).filter_by(uid=alarm_id, acknowledged_ms=None)
     connection.execute(unseen.values(acknowledged_ms=now_ms, acknowledged_by=by))
-    row = connection.execute(select(alarms).filter_by(uid=alarm_id)).one_or_none()
+    return _read(connection, alarm_id)
+
+
+def _read(connection: Connection, uid: str) -> Alarm | None:
+    row = connection.execute(select(alarms).filter_by(uid=uid)).one_or_none()
     return None if row is None else _alarm(row)
 
 

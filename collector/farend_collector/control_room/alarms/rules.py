@@ -67,7 +67,8 @@ class LevelRule(Rule):
 
 class LatencyRule(Rule):
     min_delay: Seconds | None = None
-    max_delay: Seconds = 60
+    max_delay: Seconds = 25
+    """Just inside the 30 s that a probe searches by default, past which there is no lock."""
 
 
 class Rules(Table):

@@ -16,7 +16,10 @@ _GRACE_MS = 3000
 """What a slow link or a busy machine may add to those."""
 _LONGEST_STEP_MS = 2500
 """A longer time between two looks was an outage of the collector, in which nothing was observed."""
-_SCORABLE_STATES = (State.SEARCHING, State.LOCKED, State.STILL)
+_BRIDGED_GAP_S = 3
+"""So few unmeasured seconds only pause a count, or a lock that keeps slipping would hide faults."""
+_MATCHED_STATES = (State.LOCKED, State.STILL)
+_SCORABLE_STATES = (State.SEARCHING, *_MATCHED_STATES)
 _BAD_STATES = {
     Kind.NO_SIGNAL: (State.NO_SIGNAL, "The probe receives no video"),
     Kind.WRONG_CONTENT: (State.MISMATCH, "The picture is not this channel's programme"),
@@ -59,7 +62,7 @@ class Look:
     def at_seconds(self, seconds: Sequence[ScoredSecond], *, live: bool, since_ms: int) -> None:
         """Judge newly scored seconds, but for those that had happened before `since_ms`."""
         for second in seconds:
-            follows = second.slice == self._watch.slice + 1
+            follows = second.slice - self._watch.slice - 1 <= _BRIDGED_GAP_S
             self._watch.slice = second.slice
             timely = (second.complete_ms if live else second.stored_ms) >= since_ms
             spans = picture_spans(second, self._rules) if timely else {}
@@ -85,7 +88,9 @@ class Look:
         else:
             for kind, (state, complaint) in _BAD_STATES.items():
                 step = self._step(complaint if probe.state == state else None)
-                self._count(kind, [step] if heard else [])
+                # Only a match shows that the programme is back.
+                telling = kind is Kind.NO_SIGNAL or probe.state in (state, *_MATCHED_STATES)
+                self._count(kind, [step] if heard and telling else [])
             if probe.place.point and heard and probe.state in _SCORABLE_STATES:
                 self._at_scoring(probe, overdue_ms, listening_since_ms)
             else:

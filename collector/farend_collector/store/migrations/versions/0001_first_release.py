@@ -105,7 +105,6 @@ def _create_history() -> None:
             "pairing_id", Id, sa.ForeignKey("pairings.id", ondelete="CASCADE"), primary_key=True
         ),
         sa.Column("slice", sa.BigInteger, primary_key=True),
-        sa.Column("point_id", Id, nullable=False),
         sa.Column("utc_ms", sa.BigInteger, nullable=False),
         sa.Column("state", sa.SmallInteger, nullable=False),
         sa.Column("score", sa.Double),
@@ -118,7 +117,6 @@ def _create_history() -> None:
         sa.Column("stored_ms", sa.BigInteger, nullable=False),
         sa.Column("detail", sa.LargeBinary, nullable=False),
     )
-    op.create_index("seconds_by_time", "seconds", ["point_id", "utc_ms"])
     op.create_table(
         "minutes",
         sa.Column(
