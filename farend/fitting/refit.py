@@ -1,6 +1,7 @@
 """Adapts a model to a user's clips. It moves from its base only as far as they give it cause."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,13 +22,20 @@ def refit(base: Model, samples: Sequence[Sample]) -> Model:
     ratings = [s.entry.rating for s in samples if s.entry.rating is not None]
     if ratings:
         prior = base.weights_for(typical)
-        weights = score_fit.fit_weights(
-            [rated(samples, ratings, prior)], prior, prior_clips=_PRIOR_CLIPS
-        )
+        weights = _fit_either_way(rated(samples, ratings, prior), prior)
         changes["score"] = [ScoreWeights(least=1, weights=weights)]
     if samples[0].entry.vmaf is not None:
         changes["vmaf"] = _corrected(base.estimator, samples, typical)
     return base.model_copy(update=changes)
+
+
+def _fit_either_way(ratings: score_fit.Ratings, prior: Mapping[str, float]) -> dict[str, float]:
+    """A panel that disagrees with the base model must not be taken for one whose scale falls."""
+    fits = [
+        score_fit.fit_weights([replace(ratings, direction=way)], prior, prior_clips=_PRIOR_CLIPS)
+        for way in (1, -1)
+    ]
+    return min(fits, key=lambda fit: np.square(ratings.misses(np.array([*fit.values()]))).sum())
 
 
 def _corrected(base: VmafEstimator, samples: Sequence[Sample], typical: Evidence) -> VmafEstimator:

@@ -28,6 +28,8 @@ class Ratings:
     in_points: bool = False
     """Whether they are on the score's own scale. Otherwise any straight line may relate the two."""
     importance: float = 1.0
+    direction: int = 0
+    """1 if the ratings rise with quality and -1 if they fall; 0 for whichever line is nearest."""
 
     def misses(self, weights: Values) -> Values:
         """Each clip's error, as a share of the ratings' spread."""
@@ -36,7 +38,8 @@ class Ratings:
         ratings = self.ratings
         if not self.in_points:
             scores, ratings = scores - scores.mean(), ratings - ratings.mean()
-            scores = scores * (scores @ ratings) / (scores @ scores + 1e-9)
+            forced = self.direction * np.sqrt((scores @ scores) * (ratings @ ratings))
+            scores = scores * (forced or scores @ ratings) / (scores @ scores + 1e-9)
         misses: Values = self.importance * (scores - ratings) / (ratings.std() + 1e-9)
         return misses
 

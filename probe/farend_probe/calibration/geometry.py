@@ -75,6 +75,11 @@ class Geometry:
         return self.x, self.y
 
     @property
+    def scales(self) -> tuple[float, float]:
+        """Source pixels to one of the output's, across and down."""
+        return self.area.width / self.crop.width, self.area.height / self.crop.height
+
+    @property
     def crop(self) -> Rect:
         """The part of the output that is used."""
         return Rect(self.x.start, self.y.start, self.x.stop, self.y.stop)

@@ -71,14 +71,23 @@ def _standing(settled: tuple[_Trial, Guess]) -> float:
 
 
 def _settle(window: Window, guess: Guess, expected: Geometry) -> tuple[_Trial, Guess]:
+    """While a camera zooms, a wrong delay looks like a zoom of the chain, so that is doubted."""
+    settled = _walk(window, guess, expected, zoom=True)
+    if settled[1].geometry.scales == guess.geometry.scales:
+        return settled
+    unzoomed = _walk(window, guess, expected, zoom=False)
+    return min(_walk(window, unzoomed[1], expected, zoom=True), unzoomed, settled, key=_standing)
+
+
+def _walk(window: Window, guess: Guess, expected: Geometry, *, zoom: bool) -> tuple[_Trial, Guess]:
     """Walk delay and shift together: in a pan, a frame's delay looks much like a small shift."""
     alike = guess.likeness > _LEAST_LIKENESS
-    best = _try(window, guess, guess.best, guess.geometry, expected, zoom=alike)
+    best = _try(window, guess, guess.best, guess.geometry, expected, zoom=zoom and alike)
     if not alike:
         return best, guess
     if best.framing.geometry != guess.geometry:
         guess = window.guess(best.framing.geometry)
-        best = _try(window, guess, guess.best, guess.geometry, expected, zoom=True)
+        best = _try(window, guess, guess.best, guess.geometry, expected, zoom=zoom)
     tried = {best.lag}
     for _ in range(4):
         centre = best
