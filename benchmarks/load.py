@@ -22,7 +22,7 @@ import numpy as np
 from sqlalchemy import Connection, func, select, text
 
 from benchmarks.processes import running
-from farend.comparison import Job
+from farend.comparison.job import Job
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_collector import Collector

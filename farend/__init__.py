@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from farend_shared.errors import FarendError
 
 if TYPE_CHECKING:
-    from farend.comparison import compare
+    from farend.comparison.job import compare
     from farend_collector import Report
 
 __all__ = ["FarendError", "Report", "compare"]
-_HOMES = {"compare": "farend.comparison", "Report": "farend_collector"}
+_HOMES = {"compare": "farend.comparison.job", "Report": "farend_collector"}
 
 
 def __getattr__(name: str) -> object:

@@ -12,7 +12,7 @@ from statistics import median
 from benchmarks.calibration.chains import BLACK, LONGEST_S, Chain, Clip, Displaced
 from benchmarks.calibration.judging import judge
 from benchmarks.calibration.replay import replay, sightings
-from farend.comparison import Job, Location
+from farend.comparison.job import Job, Location
 from farend_probe.calibration.sighting import Certainty, Showing, Sighting
 from farend_probe.media import SourceOptions, open_source
 from farend_probe.picture import Source

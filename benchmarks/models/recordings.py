@@ -11,7 +11,7 @@ import numpy as np
 
 import farend
 from benchmarks.models.ladder import Clip, build
-from farend.comparison import Recording, record
+from farend.comparison.job import Recording, record
 from farend.fitting.manifest import Entry, read_manifest
 from farend.fitting.samples import Sample
 from farend_probe.features import Extractor, Shown

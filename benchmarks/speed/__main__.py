@@ -12,14 +12,14 @@ from benchmarks.speed.analysis import analysis_ms
 from benchmarks.speed.clips import RATE, Clips, last_keyframe
 
 K = TypeVar("K")
-ROUNDS = 3
+ROUNDS = 2
 BANDWIDTHS = ("10k", "64k", "1M")
 CHAINS = (("SD", "SD"), ("1080p", "1080p"), ("1080p", "720p"), ("2160p", "2160p"))
-SHORT_S, LONG_S = 12, 120
+SHORT_S, LONG_S = 6, 60
 _OUTPUT_SHARE = 0.5
 """Of the source's bit rate."""
 _DELAY_S = 30
-_PEER_FRAMES = 30
+_PEER_FRAMES = 15
 
 
 def least(jobs: Mapping[K, Callable[[], float]]) -> dict[K, float]:
@@ -55,8 +55,9 @@ def analysis(clips: Clips) -> Iterator[str]:
 
 def probes(clips: Clips) -> Iterator[str]:
     """Whole processes at 64k, on the same files as a bare decode."""
-    yield head("Process", *(f"{seconds} s of video" for seconds in (SHORT_S, LONG_S)))
+    yield head("Process", f"{SHORT_S} s of video", f"{LONG_S} s", "Each further frame")
     cells: dict[str, list[str]] = {}
+    frame_ms: dict[str, float] = {}
     with processes.probes() as run:
         for seconds in (SHORT_S, LONG_S):
             full, small = (clips.programme(size, seconds) for size in ("1080p", "720p"))
@@ -72,7 +73,12 @@ def probes(clips: Clips) -> Iterator[str]:
                 cells.setdefault(name, []).append(
                     f"{used.cpu_s:.1f} s ({used.cpu_s / best[0].cpu_s:.2f}×), {used.peak_mb:.0f} MB"
                 )
-    yield from (row(name, *figures) for name, figures in cells.items())
+                # The long run less the short one, which leaves out starting up.
+                share_ms = 1000 * used.cpu_s / RATE / (LONG_S - SHORT_S)
+                frame_ms[name] = share_ms - frame_ms.get(name, 0)
+    bare_ms = next(iter(frame_ms.values()))
+    for name, figures in cells.items():
+        yield row(name, *figures, f"{frame_ms[name]:.1f} ms ({frame_ms[name] / bare_ms:.2f}×)")
 
 
 def memory(clips: Clips) -> Iterator[str]:
@@ -102,7 +108,7 @@ def starts(clips: Clips) -> Iterator[str]:
         f"`farend compare`, {SHORT_S} s of 1080p": partial(processes.farend, "compare", *full),
     }
     for name, command in commands.items():
-        used = min((command() for _ in range(ROUNDS + 2)), key=lambda one: one.wall_s)
+        used = min((command() for _ in range(ROUNDS + 1)), key=lambda one: one.wall_s)
         yield row(name, f"{used.wall_s:.2f} s", f"{used.cpu_s:.2f} s")
     with tempfile.TemporaryDirectory() as empty:
         used = processes.farend("compare", *brief, NUMBA_CACHE_DIR=empty)
@@ -113,7 +119,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (analysis, probes, memory, starts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("footage", type=Path)
-    parser.add_argument("cache", type=Path, help="a folder for the encodes; about 400 MB")
+    parser.add_argument("cache", type=Path, help="a folder for the encodes; about 150 MB")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)

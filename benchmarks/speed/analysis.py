@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from farend.comparison import CHANNEL, POINT, Job, Location
+from farend.comparison.job import CHANNEL, POINT, Job, Location
 from farend_collector import Collector
 from farend_probe.media import SourceOptions, open_source
 from farend_probe.picture import NoSignal, Picture, Source

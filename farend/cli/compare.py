@@ -51,8 +51,8 @@ def command(
 
     Exits 1 if nothing could be scored.
     """
-    from farend.comparison import Job
-    from farend.pairing import PAIR_MODELS
+    from farend.comparison.job import Job
+    from farend.comparison.pairing import PAIR_MODELS
     from farend_probe.media import redact
 
     if fail_under is not None and not 0 <= fail_under <= 100:
@@ -71,11 +71,11 @@ def command(
         for note in report.notes:
             print(f"note: {note}", file=sys.stderr)
     else:
-        from farend.summary import summarise
+        from farend.comparison.summary import summarise
 
         print(summarise(report))
     if html is not None:
-        from farend.html_report import write_html
+        from farend.comparison.html_report import write_html
 
         names = (Path(redact(location)).name for location in (output, reference))
         write_html(report, html, title=" against ".join(names))

@@ -30,8 +30,8 @@ def command(
     plot: Plot = None,
 ) -> None:
     """Fit a model to rated clips, for `--model` in the collector and in compare."""
+    from farend.comparison.pairing import PAIR_MODELS
     from farend.fitting.refit import refit
-    from farend.pairing import PAIR_MODELS
     from farend_collector.quality.model import SHIPPED
     from farend_shared.messages import check_name
 

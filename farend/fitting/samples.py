@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from farend.comparison import Recording, record
+from farend.comparison.job import Recording, record
 from farend.fitting.manifest import Entry
 from farend.fitting.score_fit import Ratings
 from farend.lab.full_reference import decoded_frames, full_reference

@@ -2,7 +2,7 @@
 
 import pytest
 
-from farend.html_report import write_html
+from farend.comparison.html_report import write_html
 from farend_collector import Report
 from farend_shared.errors import UsageError
 from tests.control_room.chains import FROZEN, GOOD, Room

@@ -25,6 +25,8 @@ _LEAST_LIKENESS = 0.6
 _EVIDENCE_WEIGHT = 0.7
 _LOYALTY = 0.12
 """By how much another geometry must beat the expected one."""
+_ODD_SCALE = 0.1
+"""The cost of an axis at an unexpected scale, which fits a few landmarks by chance."""
 _STEPS = (1, 2, 4)
 
 
@@ -126,7 +128,9 @@ def _try(
     signatures /= window.gain(signatures, diagonal)
     misfit = window.misfit(signatures, diagonal) / len(diagonal.frames)
     loyalty = _LOYALTY * (framing.geometry == expected)
-    return _Trial(misfit - _EVIDENCE_WEIGHT * framing.evidence - loyalty, lag, framing)
+    scales = zip(framing.geometry.scales, expected.scales, strict=True)
+    oddity = _ODD_SCALE * sum(found not in (usual, 1) for found, usual in scales)
+    return _Trial(misfit - _EVIDENCE_WEIGHT * framing.evidence - loyalty + oddity, lag, framing)
 
 
 def _shifts(layout: Geometry, window: Window) -> Iterator[Geometry]:

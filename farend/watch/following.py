@@ -13,7 +13,7 @@ from rich.live import Live
 from rich.styled import Styled
 from rich.text import Text
 
-from farend.wall_table import wall_table
+from farend.watch.table import wall_table
 from farend_collector.control_room.wall import Wall
 from farend_probe.uplink.endpoint import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError

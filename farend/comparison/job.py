@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from farend.pairing import PAIR_MODELS, Pairing
+from farend.comparison.pairing import PAIR_MODELS, Pairing
 from farend_collector import Collector, Report
 from farend_probe.calibration.sighting import Verdict
 from farend_probe.input_probe import run_input_probe

@@ -5,7 +5,7 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 
-from farend.report_chart import report_chart
+from farend.comparison.report_chart import report_chart
 from farend_collector.quality.measurement import Causes, DamageMap
 from farend_collector.results import Event, Report
 from farend_shared.errors import UsageError

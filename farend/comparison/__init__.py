@@ -1,0 +1,1 @@
+"""`compare`: two files through the whole system, and the report as text or as a page."""

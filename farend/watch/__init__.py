@@ -1,0 +1,1 @@
+"""`farend watch`: a collector's wall in a terminal."""
