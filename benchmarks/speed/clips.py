@@ -38,11 +38,12 @@ class Clips:
         return path
 
     def excerpt(self, clip: Path, first_frame: int, frames: int) -> Path:
-        """Part of a clip as a transport stream, not coded again. It must begin on a keyframe."""
-        path = self.cache / f"{clip.stem}.{first_frame}+{frames}.ts"
+        """Part of a clip as Matroska, not coded again. It must begin on a keyframe."""
+        path = self.cache / f"{clip.stem}.{first_frame}+{frames}.mkv"
         with av.open(clip) as source, av.open(path, "w") as target:
             stream = target.add_stream_from_template(source.streams.video[0])
-            for packet in islice(source.demux(video=0), first_frame, first_frame + frames):
+            packets = (packet for packet in source.demux(video=0) if packet.size)
+            for packet in islice(packets, first_frame, first_frame + frames):
                 packet.stream = stream
                 target.mux(packet)
         return path

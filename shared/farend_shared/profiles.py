@@ -75,16 +75,21 @@ class Layout(NamedTuple):
 
     @property
     def part_sizes(self) -> tuple[int, int, int, int]:
-        return (
-            HEADER.size * self.first,
-            self.grids * self.shape.cells * len(CellByte),
-            self.summaries * len(SUMMARIES),
-            self.sketches * len(SKETCHES),
-        )
+        return _part_sizes(self)
 
     @property
     def size(self) -> int:
-        return sum(self.part_sizes)
+        return sum(_part_sizes(self))
+
+
+@lru_cache(maxsize=1024)
+def _part_sizes(layout: Layout) -> tuple[int, int, int, int]:
+    return (
+        HEADER.size * layout.first,
+        layout.grids * layout.shape.cells * len(CellByte),
+        layout.summaries * len(SUMMARIES),
+        layout.sketches * len(SKETCHES),
+    )
 
 
 def parse_region(text: str) -> Region:
@@ -112,6 +117,7 @@ def layouts(video: VideoFormat, region: Region | None, frames: int) -> tuple[Lay
     return (*rungs[:REGION_LAYER], by_hand, *rungs[REGION_LAYER : _LAYERS_WITH_REGION - 1])
 
 
+@lru_cache(maxsize=256)
 def layer_sizes(video: VideoFormat, region: Region | None, frames: int) -> tuple[int, ...]:
     """The bytes in each layer of a slice of so many frames. An empty slice has empty layers."""
     return tuple(layout.size if frames else 0 for layout in layouts(video, region, frames))

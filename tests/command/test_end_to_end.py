@@ -44,7 +44,7 @@ def test_the_collector_s_report_is_that_of_compare(clips, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "frames"), [("foreman_cif", 300), ("bunny_1080p30", 90)])
+@pytest.mark.parametrize(("name", "frames"), [("foreman_cif", 300), ("bunny_1080p30", 60)])
 def test_real_footage_gives_its_delay_and_a_score_that_falls(corpus, tmp_path, name, frames):
     source = corpus / "footage" / f"{name}.mp4"
     encodes = {

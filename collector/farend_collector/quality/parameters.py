@@ -61,6 +61,10 @@ def _pooled(harm: Values) -> float:
     if not times:
         return 0.0
     worst = max(1, round(cells * _WORST_SHARE))
-    tail = np.partition(harm, cells - worst, axis=1)[:, cells - worst :]
-    value = max(float(np.maximum(tail, 0).sum()) / tail.size - _DEAD_ZONE, 0.0)
+    if worst == 1:  # On a thin channel's few regions, NumPy's overhead would be all the cost.
+        mean = sum(max(0.0, *regions) for regions in harm.tolist()) / times
+    else:
+        tail = np.partition(harm, cells - worst, axis=1)[:, cells - worst :]
+        mean = np.maximum(tail, 0).sum() / tail.size
+    value = max(float(mean) - _DEAD_ZONE, 0.0)
     return value if value <= _CRUSH_FROM else 2 * _CRUSH_FROM * value / (_CRUSH_FROM + value)
