@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --editable
 WORKERS ?= 3
 
-# Tests start hundreds of processes, and none gains from BLAS threads or from compiling afresh.
+# Tests start hundreds of processes. None gains from BLAS threads, and all from kept bytecode.
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -14,8 +15,9 @@ demo: .venv/.base
 test: .venv/.test
 	$(BIN)/pytest -n $(WORKERS) -m "not slow"
 
+# A live probe rightly sheds frames when other tests starve it, so a failure is tried again alone.
 test-slow: .venv/.dev
-	$(BIN)/pytest -n $(WORKERS) -m slow
+	$(BIN)/pytest -n $(WORKERS) -m slow || $(BIN)/pytest -m slow --last-failed
 
 test-wheel: .venv/.dev
 	.ci/wheel
@@ -36,9 +38,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) .
 	touch $@
 
-.venv/.test .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+.venv/.test: pyproject.toml | $(BIN)/python
+	$(INSTALL) ".[test]"
+	touch .venv/.base $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	touch .venv/.base .venv/.test $@

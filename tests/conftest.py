@@ -14,3 +14,8 @@ def corpus():
     folder = os.environ.get("FAREND_CORPUS")
     need(folder and Path(folder).is_dir(), "FAREND_CORPUS does not name the corpus folder")
     return Path(folder).resolve()
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests mostly wait on real time. Begun first, they overlap all the others."""
+    items.sort(key=lambda item: item.path.parent.name != "uplink")

@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.models.recordings import Corpus
 from benchmarks.models.shipped import RUNGS, ratings_of
+from benchmarks.models.stability import describe
 from farend.fitting.samples import Sample
 from farend.fitting.validation import agreement, folds
 from farend_collector.quality import Model
@@ -94,11 +95,7 @@ def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
         *(f"| {name} | " + " | ".join(map(row, RUNGS)) + " |" for name, row in rows.items()),
     ]
     moves = np.ptp([farend.scores(rung) for rung in RUNGS if rung >= _TEN_K], axis=0)
-    lines.append(
-        f"\nFrom 10k upward a clip's score moves by {np.median(moves):.1f} (median),"
-        f" {np.percentile(moves, 95):.1f} (95th percentile) and {moves.max():.1f} (most);"
-        f" {np.count_nonzero(moves > 3)} clips move by more than 3."
-    )
+    lines.append(describe(moves))
     lines.append("Mean score and VMAF at 64k, over the sources that went through every system:")
     return "\n".join([*lines, *_by_system(farend)])
 

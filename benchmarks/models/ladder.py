@@ -36,13 +36,13 @@ class Clip(NamedTuple):
         return self.output.with_suffix(".json")
 
 
-def build(footage: Path, cache: Path) -> list[Clip]:
+def build(footage: Path, cache: Path, systems: int = len(SYSTEMS)) -> list[Clip]:
     """Encode and label whatever the cache lacks."""
     os.environ.setdefault("SVT_LOG", "0")
     sources = sorted(path for path in footage.iterdir() if path.suffix != ".csv")
     references = [_excerpt(path, cache / path.stem / "reference.y4m") for path in sources]
     clips = []
-    for rank, system in enumerate(SYSTEMS):
+    for rank, system in enumerate(SYSTEMS[:systems]):
         for reference in references:
             if rank < _system_count(reference):
                 clips.append(_labelled(reference, system))

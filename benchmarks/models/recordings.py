@@ -5,6 +5,7 @@ import json
 import pickle
 import sys
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,6 @@ class Corpus:
 
 
 def load_corpus(folder: Path, cache: Path) -> Corpus:
-    suffix = f".{feature_fingerprint()}.recording"
     videos, pictures = [], []
     for clip in build(folder / "footage", cache):
         labels = json.loads(clip.labels.read_text())
@@ -45,12 +45,20 @@ def load_corpus(folder: Path, cache: Path) -> Corpus:
             clip.reference, clip.output, clip.reference.parent.name, clip.system,
             rating=ntia_general(clip), vmaf=labels["vmaf"],
         )  # fmt: skip
-        recording = recorded(clip.reference, clip.output, clip.output.with_suffix(suffix))
-        videos.append(Sample(entry, recording, labels["psnr_db"]))
+        videos.append(Sample(entry, recording_of(clip), labels["psnr_db"]))
     for entry in read_manifest(folder / "rated" / "manifest.csv"):
-        cached = cache / "rated" / f"{entry.output.parent.name}-{entry.output.name}{suffix}"
+        cached = cache / "rated" / f"{entry.output.parent.name}-{entry.output.name}{_suffix()}"
         pictures.append(Sample(entry, recorded(entry.reference, entry.output, cached)))
     return Corpus(_scorable(videos), _scorable(pictures))
+
+
+def recording_of(clip: Clip) -> Recording:
+    return recorded(clip.reference, clip.output, clip.output.with_suffix(_suffix()))
+
+
+@lru_cache
+def _suffix() -> str:
+    return f".{feature_fingerprint()}.recording"
 
 
 def _scorable(samples: list[Sample]) -> list[Sample]:

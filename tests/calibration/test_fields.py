@@ -39,6 +39,7 @@ def bobbed(frame, parity):
 
 
 @pytest.mark.parametrize("parities", [(0,), (0, 1)], ids=["half rate", "bobbed"])
+@pytest.mark.slow
 def test_a_progressive_output_locks_and_scores_well(frames, source, parities, tmp_path):
     shown = [bobbed(frame, parity) for frame in frames for parity in parities]
     output = write_clip(tmp_path / "out.mkv", shown, rate=25 * len(parities), crf=4)
@@ -51,6 +52,7 @@ def test_a_progressive_output_locks_and_scores_well(frames, source, parities, tm
 @pytest.mark.parametrize(
     ("order", "down", "swapped"), [("tff", 0, False), ("bff", 0, True), ("bff", 1, False)]
 )
+@pytest.mark.slow
 def test_swapped_fields_are_flagged(frames, source, order, down, swapped, tmp_path):
     output = interlaced(tmp_path / "out.mkv", [shifted(one, 0, down) for one in frames], order)
     found = farend.compare(source, output).calibration

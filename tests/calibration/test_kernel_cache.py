@@ -55,6 +55,7 @@ def test_a_read_only_installation_compiles_once_and_again_if_its_cache_is_damage
     assert run().stderr == ""
 
 
+@pytest.mark.slow
 def test_with_nowhere_to_write_the_notice_names_the_remedy(run, tmp_path):
     for name in ("__pycache__", "home"):
         (tmp_path / name).touch()

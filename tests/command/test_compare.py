@@ -11,6 +11,7 @@ from farend_shared.ladder import parse_budget
 from tests.support import assert_refused, free_port, run_farend
 
 
+@pytest.mark.slow
 def test_the_json_is_the_python_report(clips):
     result = run_farend("compare", *clips, "--json", "--bandwidth", "10 kbit/s")
     report = farend.compare(*clips, bandwidth="10k")
@@ -26,6 +27,7 @@ def test_the_summary_is_printed_and_a_missed_threshold_exits_1(clips):
     assert "is under 99" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_good_score_for_half_the_reference_does_not_pass_the_gate(clips, tmp_path):
     half = write_clip(tmp_path / "half.mp4", Scene(176, 144, rate=25, seed=4).frames(2), rate=25)
     result = run_farend("compare", clips[0], half, "--fail-under", 50)
@@ -33,6 +35,7 @@ def test_a_good_score_for_half_the_reference_does_not_pass_the_gate(clips, tmp_p
     assert "no signal 2 s" in result.stdout
 
 
+@pytest.mark.slow
 def test_other_content_exits_1_without_a_score(clips, tmp_path):
     other = write_clip(tmp_path / "other.mp4", Scene(176, 144, rate=25, seed=9).frames(4), rate=25)
     result = run_farend("compare", clips[0], other, "--json")

@@ -59,6 +59,7 @@ def test_a_mistake_is_named(tmp_path, text, words):
         defaults(path)
 
 
+@pytest.mark.slow
 def test_the_command_line_wins_over_a_variable_and_a_variable_over_the_file(tmp_path, clips):
     (path := tmp_path / "farend.toml").write_text('bandwidth = "filed"')
     variable = {"FAREND_BANDWIDTH": "exported"}

@@ -131,6 +131,7 @@ def test_the_stream_sends_walls(client):
     assert later["alarms"][0]["kind"] == "freeze"
 
 
+@pytest.mark.slow
 def test_an_open_stream_does_not_hold_up_shutdown(tmp_path, capfd):
     with (
         collector_process(tmp_path / "farend.db") as (process, url),

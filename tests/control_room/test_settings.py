@@ -79,6 +79,7 @@ def test_a_mistake_is_reported_with_its_key(tmp_path, text, words):
     assert "alarms.toml" in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_command_refuses_a_mistake_before_it_makes_a_database(tmp_path):
     (tmp_path / "alarms.toml").write_text("[alarms.freeze]\nraise = 3")
     result = run_farend("collector", "--port", 0, "--alarms", "alarms.toml", cwd=tmp_path)

@@ -43,6 +43,7 @@ def test_reducing_contrast_keeps_the_mean_and_hides_flats():
     assert [mean_flats([reduce_contrast(luma, t)]) for t in (0.3, 0.25)] == [36, 0]
 
 
+@pytest.mark.slow
 def test_the_wheel_has_more_flats_the_lower_its_rate():
     frames = list(CLIP)
     starved, middling, ample = (through_mpeg2(frames, rate) for rate in (1.7, 3, 6))

@@ -27,6 +27,7 @@ def inspected(path, **options):
         return inspect(source, InspectionOptions(**options))
 
 
+@pytest.mark.slow
 def test_the_command_reports_by_frame_and_pooled_and_draws(blocky, tmp_path):
     overlay, histogram = tmp_path / "flats.png", tmp_path / "gradients.png"
     result = run_farend("inspect", blocky, "--json", "--overlay", overlay, "--histogram", histogram)

@@ -23,6 +23,7 @@ def colour_at(planes, centre_x, degrees, radius=150):
     return planes.y[y, x], planes.cb[y // 2, x // 2], planes.cr[y // 2, x // 2]
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_papers_clip_by_default(tmp_path):
     assert run_farend("pattern", "wheel", tmp_path / "wheel.y4m").returncode == 0
     clip = list(pictures(tmp_path / "wheel.y4m"))

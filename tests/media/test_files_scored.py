@@ -37,6 +37,7 @@ def test_full_range_tagged_as_limited_is_a_gain(twisted):
     assert report.calibration.gain == pytest.approx(255 / 219, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_converted_matrix_is_clean_and_a_retagged_one_is_not(twisted):
     converted = twisted("colormatrix=bt709:bt601,setparams=colorspace=smpte170m")
     retagged = twisted("setparams=colorspace=smpte170m")
@@ -47,6 +48,7 @@ def test_a_converted_matrix_is_clean_and_a_retagged_one_is_not(twisted):
 
 
 @pytest.mark.parametrize("pixel_format", ["yuv420p10le", "yuv422p10le"])
+@pytest.mark.slow
 def test_ten_bits_score_as_eight(reference, tmp_path, pixel_format):
     encoded = convert(reference, tmp_path / "8.mp4", "-preset veryfast -crf 30")
     deep = convert(encoded, tmp_path / "10.mkv", f"-c:v ffv1 -pix_fmt {pixel_format}")
@@ -61,6 +63,7 @@ def test_hdr_against_sdr_is_named(twisted):
     assert any("HDR" in note and "SDR" in note and "fitted" not in note for note in report.notes)
 
 
+@pytest.mark.slow
 def test_a_pair_of_stills_is_a_five_second_clip(master, tmp_path):
     original = convert(master, tmp_path / "original.png", "-frames:v 1")
     good, bad = (convert(original, tmp_path / f"{q}.jpg", f"-q:v {q}") for q in (2, 25))
@@ -95,6 +98,7 @@ def test_lost_packets_show_in_the_score(master, transport_stream, tmp_path):
 
 
 @pytest.mark.parametrize("offset_s", [2**33 / 90_000 - 3, -4])
+@pytest.mark.slow
 def test_a_wrap_or_a_restart_is_no_fault(master, tmp_path, offset_s):
     first = convert(
         master, tmp_path / "first.ts", f"-t 4 {H264} -output_ts_offset {max(offset_s, 0)}"

@@ -27,6 +27,7 @@ def test_every_act_has_at_least_two_seconds_at_any_full_length(duration_s):
     assert story.treatment(GOOD_POINT, -1) == story.treatment(GOOD_POINT, story.length_s - 1)
 
 
+@pytest.mark.slow
 def test_a_file_is_reduced_and_played_in_a_loop(tmp_path):
     clip = write_clip(tmp_path / "a.mp4", Scene(1002, 562).frames(0.2), rate=60)
 
@@ -39,6 +40,7 @@ def test_a_file_is_reduced_and_played_in_a_loop(tmp_path):
     assert (lumas[0] == lumas[3]).all() and (lumas[0] != lumas[1]).any()
 
 
+@pytest.mark.slow
 def test_bad_options_get_one_line(tmp_path):
     assert_refused(run_farend("demo", "--input", tmp_path / "missing.mp4"), "missing.mp4")
     assert_refused(run_farend("demo", "--link", "pigeon"), "satellite")

@@ -18,7 +18,7 @@ Indices = NDArray[np.int64]
 
 def due_at(frames_s: Times, times_s: Times, period_s: float) -> Indices:
     """The frame to be seen at each time: the nearest, except that a long frame lasts."""
-    changes_s = np.maximum((frames_s[1:] + frames_s[:-1]) / 2, frames_s[1:] - period_s)
+    changes_s = np.maximum((frames_s[1:] + frames_s[:-1]) / 2, frames_s[1:] - 0.7 * period_s)
     return np.searchsorted(changes_s + 1e-4, times_s)
 
 

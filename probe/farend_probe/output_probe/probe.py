@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -21,6 +21,8 @@ from farend_shared.profiles import choose_layers
 from farend_shared.video import Region, VideoFormat
 
 _FIRST_STEP_S = 0.25
+_CATCH_UP_S = 3.0
+"""Of a backlog, so much is packed in one step. All at once would make a live probe shed frames."""
 _FEWEST_HELD_S = 4.0
 _MARK_AFTER_S = 2.0
 _STALLED_S = 20.0
@@ -74,6 +76,7 @@ class OutputProbe:
         self._waiting: dict[Sighting, Measured] = {}
         self._ahead: deque[tuple[Sighting, Measured]] = deque()
         """Measured, but not yet given to the aligner."""
+        self._decided: list[Verdict] = []
         self._last: Sighting | None = None
         self._shed = 0
         self._due_s = self._decided_s = 0.0
@@ -150,6 +153,7 @@ class OutputProbe:
         reference, options = self._feed.current, self._options
         assert reference is not None
         if self._following is not None:
+            self._report()
             self._following.reporter.timeline.flush()
         video, region = reference.history.video, reference.run.region
         budget_bps = min(options.budget_bps, reference.run.budget_bps)
@@ -175,7 +179,9 @@ class OutputProbe:
         state, step_s = State.SEARCHING, _FIRST_STEP_S
         if self._following is not None:
             aligner = self._following.aligner
-            self._report(aligner.step())
+            self._decided += aligner.step()
+            hurried = self._options.live and aligner.state is not State.MISMATCH
+            self._report(most=round(_CATCH_UP_S * newest.format.frame_rate) if hurried else None)
             self._mark_mismatch(newest, _MARK_AFTER_S)
             stalled = aligner.locked and newest.time_s > self._decided_s + _STALLED_S
             state = State.SEARCHING if stalled else aligner.state
@@ -184,8 +190,12 @@ class OutputProbe:
         self._link.set_state(state, shed_frames=self._shed)
         self._due_s, self._setup = newest.time_s + step_s, None
 
-    def _report(self, verdicts: list[Verdict]) -> None:
+    def _report(self, more: Iterable[Verdict] = (), *, most: int | None = None) -> None:
+        """Pass on what has been decided, in order: all of it, or the `most` oldest."""
         assert self._following is not None
+        self._decided += more
+        verdicts = self._decided[:most]
+        del self._decided[:most]
         for verdict in verdicts:
             self._following.reporter.add(verdict, self._waiting.pop(verdict.sighting))
             self.has_matched |= verdict.place is not None
@@ -225,7 +235,8 @@ class OutputProbe:
         each = _held_bytes(newest, measured)
         room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
-        if (excess := len(self._waiting) - int(max(room / each, fewest))) <= 0:
+        undecided = len(self._waiting) - len(self._decided)
+        if (excess := undecided - int(max(room / each, fewest))) <= 0:
             return
         if self._following is not None:
             self._report(self._following.aligner.abandon(excess))
