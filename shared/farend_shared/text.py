@@ -27,12 +27,12 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             return re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").removesuffix("\x1a")
-    raise UsageError(f"{path} is not a text file")
+    raise UsageError(f"{path} is not a text file in UTF-8, UTF-16 or Windows-1252")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file; a mistake is reported with its line."""
-    text = read_text(path)
+    text = read_text(path).replace("\xa0", " ")  # Text copied from a web page has these spaces.
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

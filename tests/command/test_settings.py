@@ -10,7 +10,7 @@ SITE = """\
 # The London site
 bandwidth = "10k"
 collector = "http://collector:8400"
-channel = "Télé 5"
+channel =\xa0"Télé 5"
 
 [probe.output]
 bandwidth = "24k"
