@@ -11,7 +11,7 @@ from fastapi import FastAPI
 from farend_collector import control_room
 from farend_collector.api import channels, ingest, problems, service
 from farend_collector.api.access import Keyring
-from farend_collector.api.guard import INGEST_PATH, MAX_RATE, Guard
+from farend_collector.api.guard import MAX_RATE, Guard
 from farend_collector.collector import Collector
 from farend_collector.control_room import AlarmSettings
 from farend_collector.history.upkeep import Retention, tidy
@@ -61,8 +61,6 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     app.state.collector = collector
     app.state.keyring = Keyring(collector.store)
     problems.install(app)
-    # Batches take this plain route, which is cheaper; the one after it describes it in OpenAPI.
-    app.add_route(INGEST_PATH, desk.serve, ["POST"], include_in_schema=False)
     app.include_router(ingest.router(desk))
     app.include_router(channels.router)
     app.include_router(service.router(collector.store, desk))

@@ -36,8 +36,10 @@ class Feed:
         """Move to the next input run, if one has begun."""
         if self.current is not None:
             self._fetch(float("-inf"))
-        if self.current is None:
-            self._await_input()
+        while not self._arrived and self.current is None:
+            self._explain_long_wait()
+            if not self.receive(wait=self._patient):
+                break
         if not self._arrived or (self.current and self._arrived[0].input_run == self.current.id):
             return False
         first = self._arrived[0]
@@ -47,13 +49,8 @@ class Feed:
         self.current = InputRun(first.input_run, first.run, History(first.run.format, self._fetch))
         return True
 
-    def _await_input(self) -> None:
-        while not self._arrived and self.receive(wait=self._patient):
-            self._explain_wait()
-        self._explain_wait()
-
-    def _explain_wait(self) -> None:
-        if not self._arrived and time.monotonic() > self._explain_at_s:
+    def _explain_long_wait(self) -> None:
+        if time.monotonic() > self._explain_at_s:
             self._explain_at_s = math.inf
             log.info(
                 "Waiting for this channel's input probe. To measure a finished input again,"
