@@ -1,0 +1,46 @@
+"""On real footage, `compare` gives what the first release gave."""
+
+import json
+
+import pytest
+
+import farend
+from tests.release.keep import KEPT, compared
+from tests.release.pairs import BUDGETS_BPS, PAIRS, digests
+from tests.release.reports import differences
+
+
+def changes(released, present):
+    """The differences, but for the bytes used, which a protocol's framing may move."""
+    found = differences(released, present)
+    found.pop("/bandwidth/used_bps", None)
+    return found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAIRS)
+def test_every_recorded_field_is_as_it_was(name, corpus, tmp_path, request):
+    """Another processor or FFmpeg may round differently. The release, run here, then decides."""
+    recording = json.loads((KEPT / f"{name}.json").read_text())
+    files = PAIRS[name].write(corpus, tmp_path)
+
+    for bandwidth, budget_bps in BUDGETS_BPS.items():
+        present = farend.compare(*files, bandwidth=bandwidth).to_dict()
+        released = recording[bandwidth]
+        if digests(files) != recording["files"] or changes(released, present):
+            released = compared(request.getfixturevalue("release"), files, bandwidth)
+
+        assert changes(released, present) == {}, bandwidth
+        assert 0 < present["bandwidth"]["used_bps"] <= budget_bps
+
+    for file in files:
+        file.unlink()  # Some 40 MB, which pytest would keep for three runs.
+
+
+def test_a_field_that_is_changed_or_gone_is_a_difference_and_a_new_one_is_not():
+    released = {"score": 80.5, "events": [{"kind": "freeze", "end_s": None}], "notes": []}
+    grown = released | {"sound": None, "events": [{"kind": "freeze", "end_s": None, "why": ""}]}
+    changed = {"score": 80.6, "events": [{"kind": "freeze"}], "notes": ["late"]}
+
+    assert differences(released, grown) == {}
+    assert set(differences(released, changed)) == {"/score", "/events/0/end_s", "/notes"}
