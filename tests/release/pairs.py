@@ -37,7 +37,9 @@ PAIRS = {
     "scaled": Pair("highway_540p25.mp4", f"-vf scale=480:270 {X264} -crf 28", "scale=640:360"),
     "shifted": Pair("tempete_cif.mp4", f"-vf crop=348:286:0:0,pad=352:288:4:2 {X264} -crf 27"),
     "gain": Pair("flower_cif.mp4", f"-vf lutyuv=y=val*0.9+10 {X264} -crf 31"),
-    "delayed": Pair("bikes_272p25.mp4", f"-vf trim=start_frame=17,setpts=PTS-STARTPTS {X264} -crf 33"),
+    "delayed": Pair(
+        "bikes_272p25.mp4", f"-vf trim=start_frame=17,setpts=PTS-STARTPTS {X264} -crf 33"
+    ),
     "interlaced": Pair(
         "soccer_576i_derived.mp4",
         f"{MPEG2} -flags +ildct+ilme -q:v 8",
@@ -45,7 +47,7 @@ PAIRS = {
     ),
     "freeze": Pair(
         "coastguard_cif.avi",
-        f"-vf 'select=not(between(t\\,2\\,3.2)),fps=source_fps' {X264} -crf 29",,
+        f"-vf 'select=not(between(t\\,2\\,3.2)),fps=source_fps' {X264} -crf 29",
     ),
     "black": Pair(
         "tears_of_steel_332p24.webm",
