@@ -13,3 +13,7 @@ def differences(released, present, path=""):
     for key, (old, new) in pairs.items():
         found |= differences(old, new, f"{path}/{key}")
     return found
+
+
+def scores(report):
+    return [entry["score"] for entry in report["timeline"]]
