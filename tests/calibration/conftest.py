@@ -1,4 +1,4 @@
-"""A twist is a slow test on real footage or, if marked `generated`, a quick one on a scene."""
+"""Each test is a slow one on real footage. Those marked `generated` also run quickly on a scene."""
 
 from itertools import count, islice
 
@@ -61,9 +61,9 @@ def generated(frames=FRAMES, *, rate=30, seed=1, size=(256, 192)):
 
 def pytest_generate_tests(metafunc):
     if "bench" in metafunc.fixturenames:
-        quick = metafunc.definition.get_closest_marker("generated")
-        kind = "generated" if quick else pytest.param("real", marks=pytest.mark.slow)
-        metafunc.parametrize("bench", [kind], indirect=True, scope="session")
+        quick = ["generated"] if metafunc.definition.get_closest_marker("generated") else []
+        real = pytest.param("real", marks=pytest.mark.slow)
+        metafunc.parametrize("bench", [*quick, real], indirect=True, scope="session")
 
 
 @pytest.fixture(scope="session")
