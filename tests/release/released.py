@@ -91,4 +91,5 @@ def _assert_imported_from_the_export(release):
 
 def _compile_kernels(release):
     clip = ffmpeg("-f lavfi -i testsrc2=176x144:25:3", release.folder / "first.y4m")
-    release.run("compare", clip, clip)
+    smaller = ffmpeg(f'-i "{clip}" -vf scale=128:96', release.folder / "second.y4m")
+    release.run("compare", clip, smaller)
