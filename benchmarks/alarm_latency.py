@@ -24,7 +24,7 @@ import httpx
 from benchmarks.processes import running, running_collector
 from benchmarks.webhook_receiver import Call, receiving
 from farend.lab.scene import Scene
-from farend_collector.control_room.alarms.rules import Rules
+from farend_collector.alarms.rules import Rules
 
 _RATE = 25
 _DELAY_FRAMES = 10
@@ -138,7 +138,7 @@ def main() -> None:
     ):
         latencies = []
         for number in range(options.freezes):
-            time.sleep(number / options.freezes)  # Freezes start at varied places in a slice.
+            time.sleep(number / options.freezes)  # Freezes start at varied places in a second.
             latencies.append(chain.freeze_until_told())
     print(f"raise time {raise_s:g} s; at the webhook after", *(f"{x:.2f}" for x in latencies), "s")
     raise SystemExit(max(latencies) > raise_s + _ALLOWANCE_S)

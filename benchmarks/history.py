@@ -14,9 +14,9 @@ from sqlalchemy import Table, func, insert, literal, select, update
 
 from benchmarks.traffic import Probe
 from farend_collector import Collector
+from farend_collector.history.retention import Retention, apply_retention
 from farend_collector.history.rollups import HOUR
-from farend_collector.history.upkeep import Retention, tidy
-from farend_collector.store.schema import hours, minutes, pairings, seconds, source_slices
+from farend_collector.store.schema import hours, minutes, pairings, seconds, source_seconds
 
 LONG_CHANNEL = "channel-000"
 POINT = "output"
@@ -32,7 +32,7 @@ def fill(url: str, points: int = 200, days: float = 7) -> None:
         for start in range(0, HOUR + 1, _BATCH):
             near.feed(range(start, start + _BATCH))
             far.show(range(start, start + _BATCH), 9 if start == 10 * _BATCH else 2)
-        list(tidy(collector.store, Retention(), collector.now_ms()))
+        list(apply_retention(collector.store, Retention(), collector.now_ms()))
         _repeat_first_hour(collector, total)
         near.feed(range(total, total + 60))
         far.show(range(total, total + 60), 2)
@@ -53,18 +53,18 @@ def _repeat_first_hour(collector: Collector, total: int) -> None:
         pairing = connection.scalar(select(func.max(pairings.c.id)))
 
         def copy(table: Table, hour: int) -> None:
-            moves = {"slice": hour, "utc_ms": 1000 * hour, "shown_ms": 1000 * hour}
+            moves = {"t_s": hour, "utc_ms": 1000 * hour, "shown_ms": 1000 * hour}
             columns = [c + literal(moves[c.name]) if c.name in moves else c for c in table.c]
-            first = select(*columns).where(table.c.pairing_id == pairing, table.c.slice < HOUR)
+            first = select(*columns).where(table.c.pairing_id == pairing, table.c.t_s < HOUR)
             connection.execute(insert(table).from_select(table.c.keys(), first))
 
         for table in (seconds, minutes, hours):
             mine = table.c.pairing_id == pairing
-            connection.execute(table.delete().where(mine, table.c.slice >= HOUR))
+            connection.execute(table.delete().where(mine, table.c.t_s >= HOUR))
             for hour in range(HOUR, total, HOUR):
                 copy(table, hour)
         last = update(pairings).where(pairings.c.id == pairing)
-        connection.execute(last.values(last_slice=total - 1, last_scored_slice=total - 1))
+        connection.execute(last.values(last_t_s=total - 1, last_scored_t_s=total - 1))
 
 
 def _cpu_s(work: Callable[[], object]) -> float:
@@ -78,7 +78,7 @@ def _cpu_s(work: Callable[[], object]) -> float:
 
 def _print_sizes(collector: Collector) -> None:
     with collector.store.reading() as connection:
-        for column in (source_slices.c.body, seconds.c.detail, minutes.c.digest):
+        for column in (source_seconds.c.body, seconds.c.detail, minutes.c.digest):
             size = connection.scalar(select(func.avg(func.length(column))))
             print(f"{f'a row of {column.table.name}':40}{size:6.0f} bytes packed")
 

@@ -27,12 +27,13 @@ from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_collector import Collector
 from farend_collector.store.schema import seconds
-from farend_shared import ladder, wire
-from farend_shared.messages import Batch, Run, State, Status, Want
+from farend_shared import wire
+from farend_shared.profiles import interval_s, profiles_within
+from farend_shared.protocol import Batch, Run, State, Status, Want
 
 BUDGET_BPS = 10_000
-INTERVAL_S = round(ladder.interval_s(BUDGET_BPS))
-LAYERS = ladder.rungs_within(BUDGET_BPS)
+INTERVAL_S = round(interval_s(BUDGET_BPS))
+LAYERS = profiles_within(BUDGET_BPS)
 _CLIP_S = 6
 
 
@@ -43,9 +44,9 @@ class Recording:
     """The batches' items, by the name of their field."""
 
     def batch(self, channel: str, point: str | None, first: int, epoch_ms: int, new: bool) -> bytes:
-        """The request that carries the slices from `first`, renumbered from the clip's."""
+        """The request that carries the seconds from `first`, renumbered from the clip's."""
         items: dict[str, Any] = {}
-        for name in ("output_slices",) if point else ("cues", "source_slices"):
+        for name in ("output_seconds",) if point else ("fingerprints", "source_seconds"):
             recorded = self.items[name]
             items[name] = tuple(
                 recorded[index % len(recorded)].model_copy(
@@ -81,7 +82,7 @@ def record(folder: Path) -> Recording:
     run = [batch.run for batch in batches if batch.run and batch.point is None][-1]
     items = {
         name: sorted((i for b in batches for i in getattr(b, name)), key=lambda item: item.index)
-        for name in ("cues", "source_slices", "output_slices")
+        for name in ("fingerprints", "source_seconds", "output_seconds")
     }
     return Recording(run.model_copy(update={"live": True}), items)
 

@@ -1,6 +1,6 @@
 """Hours of video through two probes and a collector, as fast as they go, watching their memory.
 
-The picture is small and slow, since what could leak is kept for each frame, slice or request, not
+The picture is small and slow, since what could leak is kept for each frame, second or request, not
 each pixel. Memory is read from /proc, so this runs on Linux.
 """
 

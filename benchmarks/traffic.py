@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from farend.lab.scene import Scene
-from farend_probe.features import Extractor, Shown
-from farend_shared import ladder, wire
-from farend_shared.cue_layout import cue_bytes
-from farend_shared.messages import (
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
+from farend_shared import wire
+from farend_shared.families.fingerprint import fingerprint_bytes
+from farend_shared.profiles import profiles_within
+from farend_shared.protocol import (
     Batch,
     Calibration,
-    Cue,
-    OutputSlice,
+    Fingerprint,
+    OutputSecond,
     Reply,
     Run,
-    SourceSlice,
+    SourceSecond,
     State,
     Status,
 )
@@ -27,14 +29,14 @@ from farend_shared.video import VideoFormat
 FRAMES = 25
 VIDEO = VideoFormat(width=320, height=180, frames_per_1000_s=1000 * FRAMES)
 BUDGET_BPS = 10_000
-LAYERS = ladder.rungs_within(BUDGET_BPS)
+LAYERS = profiles_within(BUDGET_BPS)
 DELAY = Calibration(delay_frames=12, delay_ms=480)
 _SAMPLINGS = 4
 
 
 @cache
-def _measured(noise: int) -> tuple[Extractor, list[Shown]]:
-    extractor, random = Extractor(VIDEO, None, LAYERS), np.random.default_rng(noise)
+def _measured(noise: int) -> tuple[PictureExtractor, list[Shown]]:
+    extractor, random = PictureExtractor(VIDEO, None, LAYERS), np.random.default_rng(noise)
     shown = []
     for position, (y, cb, cr) in enumerate(Scene(VIDEO.width, VIDEO.height, rate=FRAMES).frames(1)):
         noisy = np.clip(y + random.normal(0, noise, y.shape), 0, 255).astype(np.uint8)
@@ -53,18 +55,18 @@ def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
     return _packed(index % _SAMPLINGS, noise)
 
 
-def cue(index: int) -> Cue:
-    """A collector only passes cues on, so these are blank."""
-    layers = tuple(bytes(cue_bytes(layer, FRAMES)) for layer in range(LAYERS))
-    return Cue(index=index, first_frame=index * FRAMES, frames=FRAMES, layers=layers)
+def fingerprint(index: int) -> Fingerprint:
+    """A collector only passes fingerprints on, so these are blank."""
+    layers = tuple(bytes(fingerprint_bytes(layer, FRAMES)) for layer in range(LAYERS))
+    return Fingerprint(index=index, first_frame=index * FRAMES, frames=FRAMES, layers=layers)
 
 
-def source_slice(index: int, **changes: Any) -> SourceSlice:
+def source_second(index: int, **changes: Any) -> SourceSecond:
     fields = {"index": index, "frames": FRAMES, "clock_ms": 1000 * index, "layers": features(index)}
-    return SourceSlice(**(fields | changes))
+    return SourceSecond(**(fields | changes))
 
 
-def output_slice(index: int, noise: int = 0, **changes: Any) -> OutputSlice:
+def output_second(index: int, noise: int = 0, **changes: Any) -> OutputSecond:
     fields = {
         "input_run": 1,
         "index": index,
@@ -74,7 +76,7 @@ def output_slice(index: int, noise: int = 0, **changes: Any) -> OutputSlice:
         "shown": (2**FRAMES - 1).to_bytes(4, "little"),
         "layers": features(index, noise),
     }
-    return OutputSlice(**(fields | changes))
+    return OutputSecond(**(fields | changes))
 
 
 @dataclass
@@ -109,14 +111,14 @@ class Probe:
         return wire.decode(Reply, self.exchange(wire.encode(self.batch(**items))))
 
     def feed(self, indexes: Iterable[int], *, ended: bool = False) -> Reply:
-        """As the input probe: send the cues and features of these slices."""
+        """As the input probe: send the fingerprints and features of these seconds."""
         chosen = list(indexes)
-        cues, slices = tuple(map(cue, chosen)), tuple(map(source_slice, chosen))
-        return self.send(cues=cues, source_slices=slices, ended=ended)
+        fingerprints, seconds = tuple(map(fingerprint, chosen)), tuple(map(source_second, chosen))
+        return self.send(fingerprints=fingerprints, source_seconds=seconds, ended=ended)
 
     def show(
         self, indexes: Iterable[int], noise: int = 0, *, ended: bool = False, **changes: Any
     ) -> Reply:
-        """As an output probe: send these slices."""
-        slices = tuple(output_slice(index, noise, **changes) for index in indexes)
-        return self.send(output_slices=slices, ended=ended)
+        """As an output probe: send these seconds."""
+        seconds = tuple(output_second(index, noise, **changes) for index in indexes)
+        return self.send(output_seconds=seconds, ended=ended)

@@ -11,12 +11,12 @@ from statistics import median
 
 from benchmarks.calibration.chains import BLACK, LONGEST_S, Chain, Clip, Displaced
 from benchmarks.calibration.judging import judge
-from benchmarks.calibration.replay import replay, sightings
+from benchmarks.calibration.replay import reduced, replay
 from farend.comparison.job import Job, Location
-from farend_probe.calibration.sighting import Certainty, Showing, Sighting
+from farend_probe.alignment.pictures import Certainty, MatchState, OutputPicture
 from farend_probe.media import SourceOptions, open_source
 from farend_probe.picture import Source
-from farend_shared.ladder import parse_budget
+from farend_shared.profiles import parse_budget
 
 QUALITIES = (23, 36)
 LOCK_WITHIN_S = {"10k": 6, "64k": 3}
@@ -28,7 +28,7 @@ Check = tuple[str, bool, float | None]
 
 
 def as_files(
-    chain: Chain, source: list[Sighting], output: list[Sighting], rate: str
+    chain: Chain, source: list[OutputPicture], output: list[OutputPicture], rate: str
 ) -> Iterator[Check]:
     result = judge(chain, replay(source, output, parse_budget(rate)))
     yield "Exact delay", result.exact_delay, None
@@ -43,7 +43,7 @@ def as_files(
 
 
 def as_live(
-    chain: Chain, source: list[Sighting], output: list[Sighting], rate: str
+    chain: Chain, source: list[OutputPicture], output: list[OutputPicture], rate: str
 ) -> Iterator[Check]:
     period_s = 1 / source[0].format.frame_rate
     first = next(n for n, shown in enumerate(chain.shows) if shown != BLACK)
@@ -58,7 +58,9 @@ def as_live(
     yield "Live: no false event", not result.false_events, None
 
 
-def after_a_jump(source: list[Sighting], output: list[Sighting], rate: str) -> Iterator[Check]:
+def after_a_jump(
+    source: list[OutputPicture], output: list[OutputPicture], rate: str
+) -> Iterator[Check]:
     """A plain output goes back two seconds, as after rebuffering."""
     period_s = 1 / source[0].format.frame_rate
     at, back = len(output) * 6 // 10, round(JUMP_S / period_s)
@@ -69,9 +71,9 @@ def after_a_jump(source: list[Sighting], output: list[Sighting], rate: str) -> I
     outcome = replay(source, output[:at] + again, parse_budget(rate), LATENCY_S)
     found_s = [
         time_s - again[0].time_s
-        for verdict, time_s in zip(outcome.verdicts, outcome.decided_s, strict=True)
-        if verdict.showing is Showing.SOURCE and verdict.place
-        if verdict.sighting.number - verdict.place.number == back
+        for match, time_s in zip(outcome.matches, outcome.decided_s, strict=True)
+        if match.state is MatchState.SOURCE and match.original
+        if match.picture.number - match.original.number == back
     ]
     waited_s = min(found_s, default=float("inf"))
     yield "Live: a changed delay found in time, s", waited_s <= LOCK_WITHIN_S[rate], waited_s
@@ -99,8 +101,10 @@ def scored(clip: Clip, plain: Path, chain: Chain, rate: str) -> Iterator[Check]:
     yield "Score within 2 points of the plain encode's", apart <= 2, apart
 
 
-def strangers(source: list[Sighting], output: list[Sighting], rate: str) -> Iterator[Check]:
-    fits = [verdict.fit for verdict in replay(source, output, parse_budget(rate)).verdicts]
+def strangers(
+    source: list[OutputPicture], output: list[OutputPicture], rate: str
+) -> Iterator[Check]:
+    fits = [match.registration for match in replay(source, output, parse_budget(rate)).matches]
     sure = any(fit and fit.certainty is Certainty.SURE for fit in fits)
     yield "Different clips: no confident lock", not sure, None
     yield "Different clips: no score at all", not any(fits), None
@@ -110,10 +114,10 @@ def cases(
     clips: list[Clip], cache: Path, parts: list[str]
 ) -> Iterator[tuple[str, str, Iterator[Check]]]:
     for clip in clips:
-        source, chains = sightings(clip.path, cache, LONGEST_S), clip.chains()
+        source, chains = reduced(clip.path, cache, LONGEST_S), clip.chains()
         for crf in QUALITIES:
             paths = [clip.encode(chain, crf, cache) for chain in chains]
-            outputs = [sightings(path, cache) for path in paths]
+            outputs = [reduced(path, cache) for path in paths]
             for rate in LOCK_WITHIN_S:
                 name = f"{clip.path.stem} at CRF {crf}"
                 for chain, output in zip(chains, outputs, strict=True):
@@ -126,8 +130,8 @@ def cases(
                 if "scores" in parts:
                     yield name, rate, scored(clip, paths[0], chains[1], rate)
     for n, (clip, other) in enumerate(permutations(clips, 2) if "strangers" in parts else ()):
-        source = sightings(clip.path, cache, LONGEST_S)
-        output = sightings(other.encode(other.chains()[0], QUALITIES[n % 2], cache), cache)
+        source = reduced(clip.path, cache, LONGEST_S)
+        output = reduced(other.encode(other.chains()[0], QUALITIES[n % 2], cache), cache)
         for rate in LOCK_WITHIN_S:
             yield f"{other.path.stem} for {clip.path.stem}", rate, strangers(source, output, rate)
 
@@ -136,7 +140,9 @@ def main() -> None:
     parts = ["files", "live", "strangers", "scores"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("footage", type=Path)
-    parser.add_argument("cache", type=Path, help="a folder for encodes and surveys; about 700 MB")
+    parser.add_argument(
+        "cache", type=Path, help="a folder for encodes and reductions; about 700 MB"
+    )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration.replay import pictures, sightings
+from benchmarks.calibration.replay import pictures, reduced
 from farend.lab.encode import write_clip
+from farend.lab.impairments import blacked, levelled, shifted
 from farend.lab.scene import Planes
-from farend.lab.twists import blacked, levelled, shifted
 from farend_probe.media import open_source
 from farend_probe.picture import Picture, Source
 
@@ -41,7 +41,7 @@ class Clip:
 
     @classmethod
     def read(cls, path: Path, cache: Path) -> "Clip":
-        seen = sightings(path, cache, LONGEST_S)
+        seen = reduced(path, cache, LONGEST_S)
         return cls(path, seen[0].format.frame_rate, len(seen))
 
     def chains(self) -> list[Chain]:

@@ -5,8 +5,8 @@ from statistics import median_low
 
 from benchmarks.calibration.chains import BLACK, Chain
 from benchmarks.calibration.replay import Outcome
-from farend_probe.calibration.levels import Levels
-from farend_probe.calibration.sighting import Certainty, Showing
+from farend_probe.alignment.levels import Levels
+from farend_probe.alignment.pictures import Certainty, MatchState
 
 PLACED_WITHIN_S = 0.25
 _WATCHED = ("freeze", "black", "frames_dropped")
@@ -28,10 +28,10 @@ class Result:
 
 def judge(chain: Chain, outcome: Outcome) -> Result:
     pairs = [
-        (verdict.place.number - chain.shows[verdict.sighting.number], verdict.fit)
-        for verdict in outcome.verdicts
-        if verdict.showing is Showing.SOURCE and verdict.place and verdict.fit
-        if chain.shows[verdict.sighting.number] != BLACK
+        (match.original.number - chain.shows[match.picture.number], match.registration)
+        for match in outcome.matches
+        if match.state is MatchState.SOURCE and match.original and match.registration
+        if chain.shows[match.picture.number] != BLACK
     ]
     errors = [error for error, fit in pairs if fit.certainty is Certainty.SURE]
     shifts = {(fit.geometry.x.shift, fit.geometry.y.shift) for _, fit in pairs}

@@ -12,8 +12,8 @@ from benchmarks.detectors.material import pictures, print_table
 from farend.lab.encode import write_clip
 from farend.lab.scene import Planes
 from farend.lab.wheel import WheelClip
-from farend_probe.detectors.coding import read_coding
-from farend_probe.detectors.flats import count_flats, find_flats, reduce_contrast
+from farend_probe.families.detectors.coding import read_coding
+from farend_probe.families.detectors.flats import count_flats, find_flats, reduce_contrast
 from farend_probe.picture import Picture, Plane
 
 RATES_MBPS = (1.7, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0)

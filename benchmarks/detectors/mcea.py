@@ -14,8 +14,8 @@ from benchmarks.detectors.material import (
     through_codec,
 )
 from farend.lab.scene import Planes
-from farend_probe.detectors import Detectors
-from farend_probe.detectors.prediction import block_energies
+from farend_probe.families.detectors.extractor import Detectors
+from farend_probe.families.detectors.prediction import block_energies
 
 PAPER_CORRELATIONS = {
     "foreman_cif.mp4": 0.93,

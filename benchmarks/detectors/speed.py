@@ -10,8 +10,8 @@ from farend.lab.dct_vqm import DctVqm
 from farend.lab.encode import write_clip
 from farend.lab.ntia_general import NtiaGeneral
 from farend.lab.pair_models import planes_of
-from farend_probe.detectors import Detectors
-from farend_probe.features.tiling import edge_energy
+from farend_probe.families.detectors.extractor import Detectors
+from farend_probe.families.picture.tiling import edge_energy
 from farend_probe.picture import Picture
 
 _CLIPS = {"SD": "soccer_576i_derived.mp4", "1080p": "bunny_1080p30.mp4"}

@@ -13,9 +13,9 @@ from benchmarks.detectors.material import (
     read_frames,
     through_codec,
 )
-from farend_collector.quality.measurement import Tiling
-from farend_collector.quality.tiling import tiling_parameters
-from farend_probe.features.tiling import edge_energy
+from farend_collector.scoring.measurement import Tiling
+from farend_collector.scoring.picture.parameters import tiling_parameters
+from farend_probe.families.picture.tiling import edge_energy
 from farend_probe.picture import Plane
 
 PAPER_SOURCE = (5.5, 30.6)

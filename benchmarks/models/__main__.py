@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.models import held_out, ladder, plots, regions
 from benchmarks.models.recordings import load_corpus
-from benchmarks.models.shipped import RUNGS, fit_farend, fit_wolf_pinson, with_errors
+from benchmarks.models.shipped import fit_farend, fit_wolf_pinson, with_errors
 
 _ROOT = Path(__file__).parents[2]
 _MODELS = _ROOT / "collector" / "farend_collector" / "quality" / "models"
@@ -28,7 +28,7 @@ def main() -> None:
     corpus = load_corpus(options.corpus, options.cache)
     farend = held_out.hold_out(corpus, fit_farend)
     wolf_pinson = held_out.hold_out(corpus, fit_wolf_pinson)
-    errors = {rung: farend.vmaf_error(rung) for rung in RUNGS}
+    errors = {profile: farend.vmaf_error(profile) for profile in LAYER_COUNTS}
     shipped = with_errors(fit_farend(corpus), errors, ladder.CLIP_S)
     for model in (shipped, fit_wolf_pinson(corpus)):
         (_MODELS / f"{model.name}.json").write_text(model.to_json())

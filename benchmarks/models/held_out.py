@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.models.recordings import Corpus
-from benchmarks.models.shipped import RUNGS, ratings_of
+from benchmarks.models.shipped import LAYER_COUNTS, ratings_of
 from benchmarks.models.stability import describe
 from farend.fitting.samples import Sample
 from farend.fitting.validation import agreement, folds
-from farend_collector.quality import Model
-from farend_collector.quality.measurement import Measurement
-from farend_shared import ladder
-from farend_shared.quantisers import Values
+from farend_collector.scoring.measurement import Measurement
+from farend_collector.scoring.picture.model import Model
+from farend_shared.families.quantisers import Values
+from farend_shared.profiles import PROFILES
 
 _TEN_K, _SIXTY_FOUR_K = 3, 5
 
@@ -23,32 +23,32 @@ _TEN_K, _SIXTY_FOUR_K = 3, 5
 class HeldOut:
     corpus: Corpus
     videos: dict[int, list[Measurement]]
-    """For each rung, in the order of the corpus."""
+    """For each profile, in the order of the corpus."""
     pictures: dict[int, list[Measurement]]
 
-    def scores(self, rung: int) -> Values:
-        return np.array([measured.score for measured in self.videos[rung]])
+    def scores(self, profile: int) -> Values:
+        return np.array([measured.score for measured in self.videos[profile]])
 
-    def vmaf_misses(self, rung: int) -> Values:
-        estimates = np.array([m.estimates.vmaf for m in self.videos[rung]], float)
+    def vmaf_misses(self, profile: int) -> Values:
+        estimates = np.array([m.estimates.vmaf for m in self.videos[profile]], float)
         return np.asarray(estimates - [sample.entry.vmaf for sample in self.corpus.videos], float)
 
-    def psnr_misses(self, rung: int) -> Values:
-        estimates = np.array([m.estimates.psnr_db for m in self.videos[rung]], float)
+    def psnr_misses(self, profile: int) -> Values:
+        estimates = np.array([m.estimates.psnr_db for m in self.videos[profile]], float)
         return np.asarray(estimates - [sample.psnr_db for sample in self.corpus.videos], float)
 
-    def vmaf_error(self, rung: int) -> float:
-        return float(np.sqrt(np.mean(self.vmaf_misses(rung) ** 2)))
+    def vmaf_error(self, profile: int) -> float:
+        return float(np.sqrt(np.mean(self.vmaf_misses(profile) ** 2)))
 
-    def psnr_error(self, rung: int) -> float:
-        return float(np.sqrt(np.mean(self.psnr_misses(rung) ** 2)))
+    def psnr_error(self, profile: int) -> float:
+        return float(np.sqrt(np.mean(self.psnr_misses(profile) ** 2)))
 
-    def with_viewers(self, rung: int) -> float:
-        scores = [measured.score for measured in self.pictures[rung]]
+    def with_viewers(self, profile: int) -> float:
+        scores = [measured.score for measured in self.pictures[profile]]
         return -(agreement(scores, ratings_of(self.corpus.pictures)).spearman or 0)
 
-    def with_ntia(self, rung: int) -> float:
-        return -(agreement(self.scores(rung), ratings_of(self.corpus.videos)).pearson or 0)
+    def with_ntia(self, profile: int) -> float:
+        return -(agreement(self.scores(profile), ratings_of(self.corpus.videos)).pearson or 0)
 
 
 def hold_out(corpus: Corpus, fit: Callable[[Corpus], Model]) -> HeldOut:
@@ -61,7 +61,10 @@ def hold_out(corpus: Corpus, fit: Callable[[Corpus], Model]) -> HeldOut:
         models |= dict.fromkeys(held, fit(corpus.without(held)))
 
     def scored(samples: Sequence[Sample]) -> dict[int, list[Measurement]]:
-        return {rung: [_scored(s, models[s.entry.source], rung) for s in samples] for rung in RUNGS}
+        return {
+            profile: [_scored(s, models[s.entry.source], profile) for s in samples]
+            for profile in LAYER_COUNTS
+        }
 
     return HeldOut(tested, scored(tested.videos), scored(tested.pictures))
 
@@ -70,8 +73,8 @@ def is_lossless(sample: Sample) -> bool:
     return sample.psnr_db is not None and sample.psnr_db >= 100
 
 
-def _scored(sample: Sample, model: Model, rung: int) -> Measurement:
-    measured = sample.scored(model, rung)
+def _scored(sample: Sample, model: Model, profile: int) -> Measurement:
+    measured = sample.scored(model, profile)
     assert measured is not None
     return measured
 
@@ -90,11 +93,13 @@ def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
     }
     lines = [
         f"{len(farend.corpus.videos)} videos, {len(farend.corpus.pictures)} pictures\n",
-        "| | " + " | ".join(ladder.RUNGS[rung - 1].name for rung in RUNGS) + " |",
-        "|---" * (1 + len(RUNGS)) + "|",
-        *(f"| {name} | " + " | ".join(map(row, RUNGS)) + " |" for name, row in rows.items()),
+        "| | " + " | ".join(PROFILES[profile - 1].name for profile in PROFILES) + " |",
+        "|---" * (1 + len(PROFILES)) + "|",
+        *(f"| {name} | " + " | ".join(map(row, PROFILES)) + " |" for name, row in rows.items()),
     ]
-    moves = np.ptp([farend.scores(rung) for rung in RUNGS if rung >= _TEN_K], axis=0)
+    moves = np.ptp(
+        [farend.scores(profile) for profile in LAYER_COUNTS if profile >= _TEN_K], axis=0
+    )
     lines.append(describe(moves))
     lines.append("Mean score and VMAF at 64k, over the sources that went through every system:")
     return "\n".join([*lines, *_by_system(farend)])
@@ -113,16 +118,16 @@ def _by_system(held: HeldOut) -> list[str]:
 def coverage(farend: HeldOut, model: Model, clip_s: float) -> str:
     """How often the truth is within two of the standard errors that a report gives."""
     vmaf, psnr = [], []
-    for rung in RUNGS:
-        fitted = model.estimator.weights_for(rung)
+    for profile in LAYER_COUNTS:
+        fitted = model.estimator.weights_for(profile)
         error = np.hypot(fitted.model_error, fitted.sampling_error / clip_s**0.5)
-        errors = np.array([m.estimates.psnr_error_db for m in farend.videos[rung]], float)
-        vmaf.append(f"{np.mean(abs(farend.vmaf_misses(rung)) <= 2 * error):.0%}")
-        psnr.append(f"{np.mean(abs(farend.psnr_misses(rung)) <= 2 * errors):.0%}")
-    return f"Within two standard errors, by rung: VMAF {' '.join(vmaf)}; PSNR {' '.join(psnr)}"
+        errors = np.array([m.estimates.psnr_error_db for m in farend.videos[profile]], float)
+        vmaf.append(f"{np.mean(abs(farend.vmaf_misses(profile)) <= 2 * error):.0%}")
+        psnr.append(f"{np.mean(abs(farend.psnr_misses(profile)) <= 2 * errors):.0%}")
+    return f"Within two standard errors, by profile: VMAF {' '.join(vmaf)}; PSNR {' '.join(psnr)}"
 
 
-def _damaged(held: HeldOut, rung: int, lossy: bool) -> str:
-    clips = zip(held.corpus.videos, held.videos[rung], strict=True)
+def _damaged(held: HeldOut, profile: int, lossy: bool) -> str:
+    clips = zip(held.corpus.videos, held.videos[profile], strict=True)
     flags = [m.damaged for sample, m in clips if ("loss" in (sample.entry.system or "")) == lossy]
     return f"{sum(flags)} of {len(flags)}"

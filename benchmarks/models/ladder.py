@@ -22,7 +22,7 @@ CLIP_S = 5
 VMAF_STEP = 7
 """VMAF is taken on every seventh picture: no B-frame pattern here has that period."""
 _START_CODE = b"\0\0\1"
-_PREDICTED_SLICE = 1
+_PREDICTED_SECOND = 1
 _Packet: TypeAlias = "av.Packet[Any]"
 
 
@@ -123,11 +123,11 @@ def _encode(reference: Path, system: System, target: Path) -> None:
 
 
 def _with_loss(packet: _Packet, share: float, chance: random.Random) -> _Packet:
-    """An H.264 picture less some slices. Its last stays, so that no whole picture goes missing."""
+    """An H.264 picture less some seconds. Its last stays, so that no whole picture goes missing."""
     if not share:
         return packet
     lead, *units, last = bytes(packet).split(_START_CODE)
-    kept = [u for u in units if u[0] & 31 != _PREDICTED_SLICE or chance.random() >= share]
+    kept = [u for u in units if u[0] & 31 != _PREDICTED_SECOND or chance.random() >= share]
     damaged: _Packet = av.Packet(_START_CODE.join([lead, *kept, last]))
     damaged.stream, damaged.time_base = packet.stream, packet.time_base
     damaged.pts, damaged.dts, damaged.is_keyframe = packet.pts, packet.dts, packet.is_keyframe

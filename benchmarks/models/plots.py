@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.models.held_out import HeldOut
 from benchmarks.models.regions import SIDES, Size
-from benchmarks.models.shipped import RUNGS, ratings_of
-from farend_shared import ladder
+from benchmarks.models.shipped import LAYER_COUNTS, ratings_of
+from farend_shared.profiles import PROFILES
 
 _DPI = 100
 _TEN_K = 3
@@ -18,11 +18,13 @@ _TEN_K = 3
 def against_bandwidth(farend: HeldOut, wolf_pinson: HeldOut, path: Path) -> None:
     figure = Figure((10, 3.3), layout="constrained")
     vmaf, psnr, score = figure.subplots(1, 3)
-    rates = [ladder.RUNGS[rung - 1].budget_bps for rung in RUNGS]
-    vmaf.plot(rates, [farend.vmaf_error(rung) for rung in RUNGS], "o-")
-    psnr.plot(rates, [farend.psnr_error(rung) for rung in RUNGS], "o-")
+    rates = [PROFILES[profile - 1].budget_bps for profile in LAYER_COUNTS]
+    vmaf.plot(rates, [farend.vmaf_error(profile) for profile in LAYER_COUNTS], "o-")
+    psnr.plot(rates, [farend.psnr_error(profile) for profile in LAYER_COUNTS], "o-")
     for held, name, style in ((farend, "farend", "o-"), (wolf_pinson, "wolf-pinson", "s--")):
-        viewers, ntia = ([of(r) for r in RUNGS] for of in (held.with_viewers, held.with_ntia))
+        viewers, ntia = (
+            [of(r) for r in LAYER_COUNTS] for of in (held.with_viewers, held.with_ntia)
+        )
         score.plot(rates, viewers, style, color="C0", label=f"{name}, viewers")
         score.plot(rates, ntia, style, color="C1", label=f"{name}, NTIA")
     vmaf.set(title="Estimated VMAF", ylabel="RMS error", ylim=(0, None))
@@ -30,7 +32,7 @@ def against_bandwidth(farend: HeldOut, wolf_pinson: HeldOut, path: Path) -> None
     score.set(title="Score", ylabel="Correlation", ylim=(None, 1))
     score.legend(fontsize=8, loc="lower right")
     for axes in (vmaf, psnr, score):
-        _log_axis(axes, rates, [ladder.RUNGS[r - 1].name for r in RUNGS], "Budget, bit/s")
+        _log_axis(axes, rates, [PROFILES[r - 1].name for r in LAYER_COUNTS], "Budget, bit/s")
     figure.savefig(path, dpi=_DPI)
 
 

@@ -13,14 +13,15 @@ import numpy as np
 import farend
 from benchmarks.models.ladder import Clip, build
 from farend.comparison.job import Recording, record
-from farend.fitting.manifest import Entry, read_manifest
+from farend.fitting.manifest import ManifestRow, read_manifest
 from farend.fitting.samples import Sample
-from farend_probe.features import Extractor, Shown
-from farend_shared.ladder import RUNGS
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
+from farend_shared.profiles import PROFILES
 from farend_shared.video import VideoFormat
 
-FINEST_RUNG = 6
-"""Coarser rungs are the first layers of the same recording; finer ones add only finer grids."""
+FINEST_PROFILE = 6
+"""Coarser profiles are the first layers of the same recording; finer ones add only finer grids."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def load_corpus(folder: Path, cache: Path) -> Corpus:
     videos, pictures = [], []
     for clip in build(folder / "footage", cache):
         labels = json.loads(clip.labels.read_text())
-        entry = Entry(
+        entry = ManifestRow(
             clip.reference, clip.output, clip.reference.parent.name, clip.system,
             rating=ntia_general(clip), vmaf=labels["vmaf"],
         )  # fmt: skip
@@ -71,7 +72,7 @@ def _scorable(samples: list[Sample]) -> list[Sample]:
 def feature_fingerprint() -> str:
     """Changes when the bytes of the features do, and with it the names of the cached files."""
     video = VideoFormat(width=96, height=64, frames_per_1000_s=30_000)
-    extractor = Extractor(video, None, FINEST_RUNG)
+    extractor = PictureExtractor(video, None, FINEST_PROFILE)
     ramp = (np.arange(3 * 64 * 96) ** 2 % 251).astype(np.uint8).reshape(3, 64, 96)
     shown = [Shown(n, extractor.measure(y, y[:32, :48], y[32:, 48:])) for n, y in enumerate(ramp)]
     return hashlib.sha256(b"".join(extractor.pack(0, len(shown), shown))).hexdigest()[:8]
@@ -82,7 +83,7 @@ def recorded(reference: Path, output: Path, cached: Path) -> Recording:
         print(f"recording {output}", file=sys.stderr)
         cached.parent.mkdir(parents=True, exist_ok=True)
         partial = cached.with_suffix(".partial")
-        recording = record(reference, output, bandwidth=RUNGS[FINEST_RUNG - 1].name)
+        recording = record(reference, output, bandwidth=PROFILES[FINEST_PROFILE - 1].name)
         partial.write_bytes(pickle.dumps(recording))
         partial.rename(cached)
     kept: Recording = pickle.loads(cached.read_bytes())

@@ -9,14 +9,15 @@ from benchmarks.models.shipped import ratings_of
 from farend.fitting.samples import Sample
 from farend.fitting.validation import agreement
 from farend.lab.encode import to_frame
-from farend_collector.quality import parameters
-from farend_collector.quality.pairing import pair
-from farend_probe.features import Extractor, Shown
+from farend_collector.scoring.picture import parameters
+from farend_collector.scoring.picture.layers import pair
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
 from farend_probe.media import open_source
-from farend_probe.media.planes import view
+from farend_probe.media.pictures import view
 from farend_probe.picture import Picture, Plane
-from farend_shared.messages import OutputSlice, SourceSlice, State
-from farend_shared.profiles import REGION_LAYER
+from farend_shared.families.picture import REGION_LAYER
+from farend_shared.protocol import OutputSecond, SourceSecond, State
 from farend_shared.video import Region, VideoFormat
 
 SIDES = (2, 4, 8, 16, 32, 64, 128)
@@ -51,7 +52,9 @@ def _packed(
     frames = [_scaled(picture, video) for picture in pictures]
     packed: dict[Size, tuple[bytes, ...]] = {}
     for side in SIDES:
-        extractors = {n: Extractor(video, _region((side, n)), REGION_LAYER + 1) for n in durations}
+        extractors = {
+            n: PictureExtractor(video, _region((side, n)), REGION_LAYER + 1) for n in durations
+        }
         measure = extractors[durations[0]].measure
         shown = [Shown(number, measure(*planes)) for number, planes in enumerate(frames)]
         packed |= {(side, n): one.pack(0, len(shown), shown) for n, one in extractors.items()}
@@ -74,8 +77,8 @@ def _loss(
     paired = pair(
         video,
         _region(size),
-        SourceSlice(index=0, frames=frames, clock_ms=0, layers=source),
-        OutputSlice(input_run=0, index=0, state=State.LOCKED, layers=output),
+        SourceSecond(index=0, frames=frames, clock_ms=0, layers=source),
+        OutputSecond(input_run=0, index=0, state=State.LOCKED, layers=output),
     )
     assert paired is not None
     changes = parameters.changes(*parameters.activities(paired.grids[-1]))

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.models.recordings import FINEST_RUNG, Corpus
+from benchmarks.models.recordings import FINEST_PROFILE, Corpus
 from farend.fitting import score_fit, vmaf_fit
 from farend.fitting.samples import Sample, rated
-from farend_collector.quality import Model, terms
-from farend_collector.quality.measurement import Parameters
-from farend_collector.quality.model import ScoreWeights, VmafEstimator, VmafWeights
+from farend_collector.scoring.measurement import Parameters
+from farend_collector.scoring.picture import terms
+from farend_collector.scoring.picture.model import Model, ScoreWeights, VmafEstimator, VmafWeights
 
-RUNGS = range(1, FINEST_RUNG + 1)
-_SCORE_RUNGS = (3, FINEST_RUNG)
-"""One set of weights serves every rung. Fitting at 10k too steers it away from noisy terms."""
+LAYER_COUNTS = range(1, FINEST_PROFILE + 1)
+_SCORE_PROFILES = (3, FINEST_PROFILE)
+"""One set of weights serves every profile. Fitting at 10k too steers it away from noisy terms."""
 _CELLS = {1: 1, 3: 8, 4: 32, 5: 128, 6: 512}
 _POINTS_PER_NTIA = 85
 """NTIA's 1, its usual worst, is 15 points: the scale keeps room below for freezes and black."""
@@ -38,7 +38,7 @@ _LEAST_WEIGHTS = {
 
 def fit_farend(corpus: Corpus) -> Model:
     names = [name for name in terms.IMPAIRMENTS if name not in Parameters.model_fields]
-    weights = _fit_score(corpus, names, _SCORE_RUNGS)
+    weights = _fit_score(corpus, names, _SCORE_PROFILES)
     return Model(
         name="farend",
         description="Patches, tiling and the five parameters. See docs/accuracy.md.",
@@ -54,28 +54,28 @@ def fit_wolf_pinson(corpus: Corpus) -> Model:
         description="The five parameters of Wolf & Pinson (1998) alone, with our own weights.",
         weights_follow="cells",
         score=[
-            ScoreWeights(least=cells, weights=_fit_score(corpus, names, [rung]))
-            for rung, cells in _CELLS.items()
+            ScoreWeights(least=cells, weights=_fit_score(corpus, names, [profile]))
+            for profile, cells in _CELLS.items()
         ],
     )
 
 
 def with_errors(model: Model, rms_errors: dict[int, float], clip_s: float) -> Model:
-    """Split each rung's held-out error into the finest rung's, and sampling that comes on top."""
+    """Split each profile's held-out error into the finest one's, and the sampling on top."""
     floor = min(rms_errors.values())
-    rungs = [
-        rung.model_copy(
+    profiles = [
+        profile.model_copy(
             update={
                 "model_error": round(floor, 2),
                 "sampling_error": round(
-                    ((rms_errors[rung.least] ** 2 - floor**2) * clip_s) ** 0.5, 2
+                    ((rms_errors[profile.least] ** 2 - floor**2) * clip_s) ** 0.5, 2
                 ),
             }
         )
-        for rung in model.estimator.rungs
+        for profile in model.estimator.profiles
     ]
     return model.model_copy(
-        update={"vmaf": VmafEstimator(basis=model.estimator.basis, rungs=rungs)}
+        update={"vmaf": VmafEstimator(basis=model.estimator.basis, rungs=profiles)}
     )
 
 
@@ -83,12 +83,12 @@ def ratings_of(samples: Sequence[Sample]) -> list[float]:
     return [sample.entry.rating or 0.0 for sample in samples]
 
 
-def _fit_score(corpus: Corpus, names: list[str], rungs: Sequence[int]) -> dict[str, float]:
+def _fit_score(corpus: Corpus, names: list[str], profiles: Sequence[int]) -> dict[str, float]:
     targets = [100 - _POINTS_PER_NTIA * ntia for ntia in ratings_of(corpus.videos)]
     sets = []
-    for rung in rungs:
-        videos = rated(corpus.videos, targets, names, rung)
-        pictures = rated(corpus.pictures, ratings_of(corpus.pictures), names, rung)
+    for profile in profiles:
+        videos = rated(corpus.videos, targets, names, profile)
+        pictures = rated(corpus.pictures, ratings_of(corpus.pictures), names, profile)
         sets += [replace(videos, in_points=True), replace(pictures, importance=_PICTURE_IMPORTANCE)]
     least = {
         name: _LEAST_WEIGHTS.get(name, _LEAST_WEIGHTS.get(f"overall_{name}", 0)) for name in names
@@ -103,11 +103,11 @@ def _fit_vmaf(videos: Sequence[Sample]) -> VmafEstimator:
     sources = [sample.entry.source for sample in videos]
     means = [shares @ descriptors for descriptors, shares in (s.descriptors() for s in videos)]
     basis = vmaf_fit.fit_basis(np.array(means), vmaf, sources)
-    rungs = []
-    for rung in RUNGS:
-        mean_terms = np.array([sample.mean_terms(basis, rung) for sample in videos])
+    profiles = []
+    for profile in LAYER_COUNTS:
+        mean_terms = np.array([sample.mean_terms(basis, profile) for sample in videos])
         weights = vmaf_fit.fit_weights(mean_terms, vmaf, sources, ridge=_VMAF_RIDGE).round(4)
-        rungs.append(
-            VmafWeights(least=rung, weights=weights.tolist(), model_error=0, sampling_error=0)
+        profiles.append(
+            VmafWeights(least=profile, weights=weights.tolist(), model_error=0, sampling_error=0)
         )
-    return VmafEstimator(basis=basis, rungs=rungs)
+    return VmafEstimator(basis=basis, rungs=profiles)

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.models.ladder import build
-from benchmarks.models.recordings import FINEST_RUNG, recording_of
-from farend.fitting.manifest import Entry
+from benchmarks.models.recordings import FINEST_PROFILE, recording_of
+from farend.fitting.manifest import ManifestRow
 from farend.fitting.samples import Sample
-from farend_collector.quality import load_model
-from farend_shared.quantisers import Values
+from farend_collector.scoring.picture.model import load_model
+from farend_shared.families.quantisers import Values
 
 _TEN_K = 3
 
@@ -31,8 +31,8 @@ def main() -> None:
     options = parser.parse_args()
     model, moves = load_model("farend"), []
     for clip in build(options.footage, options.cache, options.systems):
-        sample = Sample(Entry(clip.reference, clip.output, ""), recording_of(clip), None)
-        scored = [sample.scored(model, rung) for rung in range(_TEN_K, FINEST_RUNG + 1)]
+        sample = Sample(ManifestRow(clip.reference, clip.output, ""), recording_of(clip), None)
+        scored = [sample.scored(model, profile) for profile in range(_TEN_K, FINEST_PROFILE + 1)]
         moves.append(np.ptp([one.score for one in scored if one is not None]))
     print(describe(np.array(moves)))
 

@@ -7,19 +7,19 @@ from typing import Self
 from sqlalchemy import delete
 
 from farend_collector.errors import NotFoundError
-from farend_collector.history import spans, timeline
-from farend_collector.history.periods import When, parse_period
-from farend_collector.history.present import channels_now
-from farend_collector.history.report import make_report
-from farend_collector.history.timeline import MAX_DETAILED_ENTRIES, MAX_ENTRIES
 from farend_collector.ingest.exchange import Exchange
-from farend_collector.ingest.runs import lock_channel
-from farend_collector.quality import Model, load_model
+from farend_collector.reports import timeline
+from farend_collector.reports.periods import When, cover, find_point, parse_period
+from farend_collector.reports.present import channels_now
+from farend_collector.reports.report import make_report
+from farend_collector.reports.timeline import MAX_DETAILED_ENTRIES, MAX_ENTRIES
 from farend_collector.results import ChannelStatus, DetailedEntry, PointStatus, Report, Timeline
+from farend_collector.scoring.picture.model import Model, load_model
 from farend_collector.store.database import Store
+from farend_collector.store.runs import lock_channel
 from farend_collector.store.schema import channels, points, runs
 from farend_shared import wire
-from farend_shared.messages import Batch, Reply
+from farend_shared.protocol import Batch, Reply
 
 MAX_CHANNELS = 2_000
 
@@ -106,8 +106,8 @@ class Collector:
         now_ms = self.now_ms()
         period = parse_period(start, end, now_ms)
         with self.store.reading() as connection:
-            row = spans.find_point(connection, channel, point)
-            coverage = spans.cover(connection, row, *period, now_ms)
+            row = find_point(connection, channel, point)
+            coverage = cover(connection, row, *period, now_ms)
             return make_report(
                 connection, coverage, model=self.model.name, max_entries=max_entries, now_ms=now_ms
             )
@@ -127,8 +127,8 @@ class Collector:
         period = parse_period(start, end, now_ms)
         most = min(max_entries, MAX_DETAILED_ENTRIES) if detail else max_entries
         with self.store.reading() as connection:
-            row = spans.find_point(connection, channel, point)
-            covered = spans.cover(connection, row, *period, now_ms).spans
+            row = find_point(connection, channel, point)
+            covered = cover(connection, row, *period, now_ms).spans
             step = timeline.choose_step(covered, most)
             entries = [
                 DetailedEntry(**fields)
@@ -147,7 +147,7 @@ class Collector:
             if point is None:
                 connection.execute(delete(channels).where(channels.c.id == owner.id))
                 return
-            row = spans.find_point(connection, channel, point)
+            row = find_point(connection, channel, point)
             connection.execute(delete(points).where(points.c.id == row.id))
             connection.execute(
                 delete(runs).where(runs.c.channel_id == owner.id, runs.c.point == point)

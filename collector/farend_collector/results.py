@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import ConfigDict, Field
 
-from farend_collector.quality.measurement import (
+from farend_collector.scoring.measurement import (
     Causes,
     DamageMap,
     Estimates,

@@ -52,11 +52,12 @@ def command(
     """Join the probes' features; serve scores, alarms and the dashboard."""
     import socket
 
-    from farend_collector import Collector, tokens
-    from farend_collector.api import server
-    from farend_collector.api.app import Settings, create_app
-    from farend_collector.control_room import load_alarm_settings
-    from farend_collector.history.upkeep import Retention
+    from farend_collector import Collector
+    from farend_collector.alarms.settings import load_alarm_settings
+    from farend_collector.history.retention import Retention
+    from farend_collector.store import tokens
+    from farend_collector.web import server
+    from farend_collector.web.app import Settings, create_app
 
     retention = Retention(*map(parse_duration, (keep_features, keep_seconds, keep_minutes)))
     alarm_settings = load_alarm_settings(alarms)

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from farend.bad_link.conditions import PRESETS, preset
 from farend.cli.options import Bandwidth
 from farend.demo.story import Story
-from farend_shared.ladder import parse_budget
+from farend.link_simulator import PRESETS, preset
+from farend_shared.profiles import parse_budget
 from farend_shared.units import parse_duration
 
 

@@ -32,8 +32,8 @@ def command(
     """Fit a model to rated clips, for `--model` in the collector and in compare."""
     from farend.comparison.pairing import PAIR_MODELS
     from farend.fitting.refit import refit
-    from farend_collector.quality.model import SHIPPED
-    from farend_shared.messages import check_name
+    from farend_collector.scoring.picture.model import SHIPPED
+    from farend_shared.protocol import check_name
 
     check_target(output, ".json")
     check_target(plot, ".html")

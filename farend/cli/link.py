@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from farend.bad_link.conditions import (
+from farend.cli.options import Json
+from farend.link_simulator import (
     PRESETS,
     Conditions,
     parse_change,
@@ -21,12 +22,11 @@ from farend.bad_link.conditions import (
     parse_outage,
     preset,
 )
-from farend.cli.options import Json
 from farend_shared.errors import UsageError
 from farend_shared.units import format_rate, parse_duration, parse_rate
 
 if TYPE_CHECKING:
-    from farend.bad_link.relay import Relay
+    from farend.link_simulator import Relay
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Relay TCP through a simulated bad link, and count the bytes each way."""
-    from farend.bad_link.relay import Address, Relay
+    from farend.link_simulator import Address, Relay
 
     base = Conditions() if kind is None else preset(kind)
     conditions = replace(

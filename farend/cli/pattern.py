@@ -57,22 +57,29 @@ def wheel(
     Colours and sizes may be lists, with commas, whose values go to the paddles in turn. Radius,
     rotation and translation may be lists for the wheels.
     """
-    from farend.lab import wheel_settings as settings
-    from farend.lab.wheel import WheelClip
-    from farend.lab.wheel_files import write_uncompressed, write_wheel
+    from farend.lab.wheel import (
+        WheelClip,
+        parse_background,
+        parse_frame_rate,
+        parse_paddles,
+        parse_size,
+        parse_wheels,
+        write_uncompressed,
+        write_wheel,
+    )
 
     if not 1 <= frames <= _MAX_FRAMES:
         raise UsageError(f"--frames must be 1 to {_MAX_FRAMES}")
-    width, height = settings.parse_size(size)
-    blades = settings.parse_paddles(paddles, colours, paddle_size, paddle_positions)
+    width, height = parse_size(size)
+    blades = parse_paddles(paddles, colours, paddle_size, paddle_positions)
     clip = WheelClip(
         frames=frames,
         width=width,
         height=height,
-        rate=settings.parse_frame_rate(rate),
+        rate=parse_frame_rate(rate),
         interlaced=interlaced,
-        background=settings.parse_background(background),
-        wheels=settings.parse_wheels(wheels, blades, radius, rotation, translation),
+        background=parse_background(background),
+        wheels=parse_wheels(wheels, blades, radius, rotation, translation),
         blur=blur,
     )
     if file != "-":

@@ -61,11 +61,11 @@ def input_probe(
     region: RegionSize = None,
 ) -> None:
     """Measure what goes into the chain. A channel has one input probe."""
-    from farend_probe.input_probe import run_input_probe
     from farend_probe.media import open_source
-    from farend_probe.media.growth import UntilLarger
-    from farend_shared.ladder import parse_budget
-    from farend_shared.profiles import parse_region
+    from farend_probe.media.live import UntilLarger
+    from farend_probe.pipeline.input import run_input_probe
+    from farend_shared.families.picture import parse_region
+    from farend_shared.profiles import parse_budget
 
     budget_bps, size = parse_budget(bandwidth), None if region is None else parse_region(region)
     with open_source(location, replace(reading, realtime=realtime)) as opened:
@@ -103,11 +103,11 @@ def output_probe(
     region: RegionSize = None,
 ) -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
-    from farend_probe.detectors import Detectors, parse_detectors
+    from farend_probe.families.detectors.extractor import Detectors, parse_detectors
     from farend_probe.media import open_source
-    from farend_probe.output_probe import OutputOptions, OutputProbe
-    from farend_shared.ladder import parse_budget
-    from farend_shared.profiles import parse_region
+    from farend_probe.pipeline.output import OutputOptions, OutputProbe
+    from farend_shared.families.picture import parse_region
+    from farend_shared.profiles import parse_budget
     from farend_shared.units import parse_max_delay
 
     budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
@@ -140,7 +140,7 @@ def _run(
     hurried: Callable[[], bool] = lambda: False,
 ) -> None:
     """A signal is the ordinary end of a live probe, and interrupts a file's."""
-    from farend_probe.running import warm_up
+    from farend_probe.pipeline.run import warm_up
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if not live:

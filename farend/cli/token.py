@@ -38,7 +38,7 @@ def create(
     database: Database = DEFAULT_DATABASE,
 ) -> None:
     """Make a token and print it, once. From then on the collector needs tokens."""
-    from farend_collector import tokens
+    from farend_collector.store import tokens
     from farend_collector.store.database import Store
 
     absent = _absent_file(database)
@@ -51,7 +51,7 @@ def create(
 @app.command("list")
 def list_tokens(database: Database = DEFAULT_DATABASE, as_json: Json = False) -> None:
     """List the tokens, without their secrets."""
-    from farend_collector import tokens
+    from farend_collector.store import tokens
     from farend_collector.store.records import utc
 
     def dated(ms: int | None) -> str | None:
@@ -80,7 +80,7 @@ def list_tokens(database: Database = DEFAULT_DATABASE, as_json: Json = False) ->
 @app.command()
 def revoke(name: TokenName, database: Database = DEFAULT_DATABASE) -> None:
     """Revoke a token. Running collectors refuse it within a second."""
-    from farend_collector import tokens
+    from farend_collector.store import tokens
 
     with _existing(database) as store:
         tokens.revoke(store, name, _now_ms())

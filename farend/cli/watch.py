@@ -24,7 +24,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Show a collector's wall in the terminal, worst first, until Ctrl-C."""
-    from farend.watch.following import WallSource, follow, print_wall
+    from farend.watch import WallSource, follow, print_wall
 
     with WallSource(collector, channel, token, ca) as source:
         wall = source.fetch()

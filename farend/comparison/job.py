@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 from farend.comparison.pairing import PAIR_MODELS, Pairing
 from farend_collector import Collector, Report
-from farend_probe.calibration.sighting import Verdict
-from farend_probe.input_probe import run_input_probe
+from farend_probe.alignment.pictures import Match
 from farend_probe.media import SourceOptions, open_source
-from farend_probe.output_probe import OutputOptions, OutputProbe
 from farend_probe.picture import Source
+from farend_probe.pipeline.input import run_input_probe
+from farend_probe.pipeline.output import OutputOptions, OutputProbe
 from farend_probe.uplink import DirectTransport, Uplink
 from farend_shared import wire
 from farend_shared.errors import UsageError
-from farend_shared.ladder import parse_budget
-from farend_shared.messages import Batch, OutputSlice, SourceSlice
-from farend_shared.profiles import parse_region
+from farend_shared.families.picture import parse_region
+from farend_shared.profiles import parse_budget
+from farend_shared.protocol import Batch, OutputSecond, SourceSecond
 from farend_shared.units import parse_max_delay
 from farend_shared.video import Region, VideoFormat
 
@@ -49,11 +49,11 @@ def compare(
 
 
 class Recording(NamedTuple):
-    """The slices that the two probes sent, joined."""
+    """The seconds that the two probes sent, joined."""
 
     video: VideoFormat
     region: Region | None
-    pairs: list[tuple[SourceSlice, OutputSlice]]
+    pairs: list[tuple[SourceSecond, OutputSecond]]
 
 
 def record(
@@ -75,8 +75,8 @@ def record(
         Job(reference, output, bandwidth, calibrate, region).run(exchange)
     run = [batch.run for batch in batches if batch.point is None and batch.run][-1]
     assert run.format is not None
-    sources = {item.index: item for batch in batches for item in batch.source_slices}
-    sent = [item for batch in batches for item in batch.output_slices]
+    sources = {item.index: item for batch in batches for item in batch.source_seconds}
+    sent = [item for batch in batches for item in batch.output_seconds]
     outputs = {item.index: item for item in sorted(sent, key=lambda item: bool(item.layers))}
     pairs = [(sources[index], outputs[index]) for index in sorted(sources.keys() & outputs.keys())]
     return Recording(run.format, run.region, pairs)
@@ -105,19 +105,19 @@ class Job:
         with self._open(self.reference) as reference, self._open(self.output) as output:
             return pairing.rescore(report, model, reference, output)
 
-    def run(self, exchange: Exchange, observe: Callable[[Verdict], None] | None = None) -> None:
-        """Send both files' features to a collector. `observe` sees each output frame's verdict."""
+    def run(self, exchange: Exchange, observe: Callable[[Match], None] | None = None) -> None:
+        """Send both files' features to a collector. `observe` sees each output frame's match."""
         budget_bps, max_delay_s = parse_budget(self.bandwidth), parse_max_delay(self.max_delay)
         region = None if self.region is None else parse_region(self.region)
         with self._open(self.reference) as reference, self._open(self.output) as output:
             if observe is not None and not (reference.rewindable and output.rewindable):
                 raise UsageError("this model reads both videos twice, so they must be files")
 
-            def seen(verdict: Verdict) -> None:
+            def seen(match: Match) -> None:
                 if observe is not None:
-                    observe(verdict)
+                    observe(match)
                 if self.progress is not None:
-                    self.progress(verdict.sighting.time_s, output.duration_s)
+                    self.progress(match.picture.time_s, output.duration_s)
 
             options = OutputOptions(
                 live=False,

@@ -8,10 +8,10 @@ import numpy as np
 from farend.lab.pair_models import PAIR_MODELS, FramePair, planes_of, score_pairs
 from farend_collector import Report
 from farend_collector.results import Period
-from farend_probe.calibration.sighting import Fit, Showing, Verdict
+from farend_probe.alignment.pictures import Match, MatchState, Registration
 from farend_probe.media import Scaler
-from farend_probe.output_probe.meter import aligned
 from farend_probe.picture import Picture, Source
+from farend_probe.pipeline.meter import aligned
 
 __all__ = ["PAIR_MODELS", "Pairing"]
 
@@ -19,27 +19,33 @@ __all__ = ["PAIR_MODELS", "Pairing"]
 class _Pair(NamedTuple):
     source: int
     output: int
-    fit: Fit
+    fit: Registration
 
 
 class Pairing:
-    """Which output frame a viewer saw in place of each source frame."""
+    """Which output frame a viewer saw in original of each source frame."""
 
     def __init__(self) -> None:
         self._pairs: list[_Pair] = []
         self._unbroken = False
 
-    def add(self, verdict: Verdict) -> None:
-        place, fit = verdict.place, verdict.fit
-        if place is None or fit is None or verdict.showing in (Showing.FOREIGN, Showing.UNKNOWN):
+    def add(self, match: Match) -> None:
+        original, fit = match.original, match.registration
+        if (
+            original is None
+            or fit is None
+            or match.state in (MatchState.UNMATCHED, MatchState.UNKNOWN)
+        ):
             self._unbroken = False
             return
-        if self._pairs and place.number <= self._pairs[-1].source:
+        if self._pairs and original.number <= self._pairs[-1].source:
             return
         if self._unbroken:  # Over frames that were left out, the last picture stayed on screen.
             last = self._pairs[-1]
-            self._pairs += [last._replace(source=n) for n in range(last.source + 1, place.number)]
-        self._pairs.append(_Pair(place.number, verdict.sighting.number, fit))
+            self._pairs += [
+                last._replace(source=n) for n in range(last.source + 1, original.number)
+            ]
+        self._pairs.append(_Pair(original.number, match.picture.number, fit))
         self._unbroken = True
 
     def rescore(self, report: Report, model: str, reference: Source, output: Source) -> Report:
@@ -64,7 +70,7 @@ class Pairing:
         )
 
     def _frames(self, reference: Source, output: Source) -> Iterator[FramePair]:
-        sources, outputs = _Cursor(reference), _Cursor(output)
+        sources, outputs = _PictureCursor(reference), _PictureCursor(output)
         video = sources.at(0).format
         source_scaler, output_scaler = Scaler(), Scaler()
         for pair in self._pairs:
@@ -88,7 +94,7 @@ class Pairing:
             )
 
 
-class _Cursor:
+class _PictureCursor:
     """A file's pictures by number. Numbers must not fall."""
 
     def __init__(self, source: Source) -> None:

@@ -13,7 +13,7 @@ from farend.demo.story import Treatment
 from farend.lab.scene import Planes
 
 _DATAGRAM_BYTES = 7 * 188
-_SLICES = 4
+_SECONDS = 4
 
 
 def y4m_header(programme: Programme) -> bytes:
@@ -37,7 +37,7 @@ class _Sink:
         return len(data)
 
 
-class Feed:
+class DemoFeed:
     """H.264 in an MPEG transport stream, as it reaches one point."""
 
     def __init__(self, programme: Programme, *, zoom: float, latency_s: float) -> None:
@@ -108,6 +108,6 @@ class Feed:
             "preset": "veryfast",
             "tune": "zerolatency",
             "crf": str(crf),
-            "slices": str(_SLICES),
+            "seconds": str(_SECONDS),
         }
         return encoder

@@ -9,14 +9,13 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from farend.bad_link.conditions import Conditions
-from farend.bad_link.relay import Address, Relay
-from farend.demo.chain import Feed, y4m_frame, y4m_header
+from farend.demo.chain import DemoFeed, y4m_frame, y4m_header
 from farend.demo.commentary import Commentary
 from farend.demo.processes import Child
 from farend.demo.programme import Programme
 from farend.demo.story import CHANNEL, GOOD_POINT, POINTS, POOR_POINT, Story
 from farend.lab.encode import to_frame
+from farend.link_simulator import Address, Conditions, Relay
 from farend_shared.errors import FarendError
 
 log = logging.getLogger(__name__)
@@ -116,8 +115,8 @@ class Show:
         rate = self.programme.rate
         with ExitStack() as stack:
             feeds = {
-                GOOD_POINT: stack.enter_context(Feed(self.programme, zoom=1, latency_s=0.4)),
-                POOR_POINT: stack.enter_context(Feed(self.programme, zoom=0.75, latency_s=0.8)),
+                GOOD_POINT: stack.enter_context(DemoFeed(self.programme, zoom=1, latency_s=0.4)),
+                POOR_POINT: stack.enter_context(DemoFeed(self.programme, zoom=0.75, latency_s=0.8)),
             }
             probes[None].write(y4m_header(self.programme))
             due_s = time.monotonic()

@@ -28,7 +28,7 @@ _LARGEST_RATING = 1e9
 
 
 @dataclass(frozen=True)
-class Entry:
+class ManifestRow:
     reference: Path
     output: Path
     source: str
@@ -38,14 +38,14 @@ class Entry:
     vmaf: float | None = None
 
 
-def read_manifest(path: Path, *, rating_column: str | None = None) -> list[Entry]:
+def read_manifest(path: Path, *, rating_column: str | None = None) -> list[ManifestRow]:
     """The manifest's rows. Its paths are relative to its own folder, and must exist."""
     names = _NAMES | ({"rating": (_heading(rating_column),)} if rating_column else {})
     header, rows = _table(path)
     columns = {field: _column(path, header, field, aliases) for field, aliases in names.items()}
     if rating_column and columns["rating"] is None:
         raise UsageError(f"{path} has no column named {rating_column!r}")
-    entries: list[Entry] = []
+    entries: list[ManifestRow] = []
     for line, cells in rows:
         if len(entries) == MAX_CLIPS:
             raise UsageError(f"{path} has more than {MAX_CLIPS} clips")
@@ -97,7 +97,7 @@ def _column(path: Path, header: list[str], field: str, names: tuple[str, ...]) -
     return min(found, key=lambda number: names.index(header[number]), default=None)
 
 
-def _entry(cells: dict[str, str], folder: Path, where: str) -> Entry:
+def _entry(cells: dict[str, str], folder: Path, where: str) -> ManifestRow:
     reference, output = (
         _file(cells[name], name, folder, where) for name in ("reference", "output")
     )
@@ -105,7 +105,7 @@ def _entry(cells: dict[str, str], folder: Path, where: str) -> Entry:
         _number(cells[name], name, where) if name in cells else None for name in ("rating", "vmaf")
     )
     source = cells.get("source", "").casefold() or str(reference.resolve())
-    return Entry(
+    return ManifestRow(
         reference, output, source, cells.get("system", "").casefold() or None, rating, vmaf
     )
 

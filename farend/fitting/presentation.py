@@ -6,7 +6,13 @@ from collections.abc import Sequence
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from farend.fitting.validation import Agreement, Comparison, Evaluation, Point, by_system
+from farend.fitting.validation import (
+    Agreement,
+    Evaluation,
+    RatedComparison,
+    ScatterPoint,
+    by_system,
+)
 
 _QUANTITIES = {"score": "Score", "vmaf": "Estimated VMAF", "psnr_db": "Estimated PSNR"}
 _PANEL_HEIGHT = 430
@@ -57,7 +63,7 @@ def scatter_plots(evaluation: Evaluation) -> str:
     return str(figure.to_html(config={"displaylogo": False}))
 
 
-def _traces(points: Sequence[Point], reach: Sequence[Point]) -> list[go.Scatter]:
+def _traces(points: Sequence[ScatterPoint], reach: Sequence[ScatterPoint]) -> list[go.Scatter]:
     ends = [min(point.truth for point in reach), max(point.truth for point in reach)]
     return [
         go.Scatter(x=ends, y=ends, mode="lines", line_color="#bbbbbb", hoverinfo="skip"),
@@ -72,7 +78,7 @@ def _traces(points: Sequence[Point], reach: Sequence[Point]) -> list[go.Scatter]
     ]
 
 
-def _title(comparison: Comparison) -> str:
+def _title(comparison: RatedComparison) -> str:
     how = "refitted, source held out" if comparison.held_out else "model as it is"
     return f"{_QUANTITIES[comparison.quantity]} against {comparison.against}, {how}"
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from farend.fitting import score_fit, vmaf_fit
 from farend.fitting.samples import Sample, rated
-from farend_collector.quality import Model
-from farend_collector.quality.evidence import Evidence
-from farend_collector.quality.model import ScoreWeights, VmafEstimator
+from farend_collector.scoring.picture.evidence import Evidence
+from farend_collector.scoring.picture.model import Model, ScoreWeights, VmafEstimator
 
 _VMAF_RIDGE = 0.3
 _PRIOR_CLIPS = 0.3
@@ -40,12 +39,12 @@ def _fit_either_way(ratings: score_fit.Ratings, prior: Mapping[str, float]) -> d
 
 def _corrected(base: VmafEstimator, samples: Sequence[Sample], typical: Evidence) -> VmafEstimator:
     terms = np.array([sample.mean_terms(base.basis) for sample in samples])
-    estimates = np.clip(terms @ base.weights_for(typical.rung).weights, 0, 100)
+    estimates = np.clip(terms @ base.weights_for(typical.profile).weights, 0, 100)
     misses = np.array([sample.entry.vmaf for sample in samples]) - estimates
     sources = [sample.entry.source for sample in samples]
     correction = vmaf_fit.fit_weights(terms, misses, sources, ridge=_VMAF_RIDGE)
-    rungs = [
-        rung.model_copy(update={"weights": (rung.weights + correction).round(4).tolist()})
-        for rung in base.rungs
+    profiles = [
+        profile.model_copy(update={"weights": (profile.weights + correction).round(4).tolist()})
+        for profile in base.profiles
     ]
-    return VmafEstimator(basis=base.basis, rungs=rungs)
+    return VmafEstimator(basis=base.basis, rungs=profiles)

@@ -1,4 +1,4 @@
-"""Clips as the two probes saw them, ready to be scored by any model at any coarser rung."""
+"""Clips as the two probes saw them, ready to be scored by any model at any coarser profile."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -8,26 +8,26 @@ from functools import cached_property
 import numpy as np
 
 from farend.comparison.job import Recording, record
-from farend.fitting.manifest import Entry
+from farend.fitting.manifest import ManifestRow
 from farend.fitting.score_fit import Ratings
 from farend.lab.full_reference import decoded_frames, full_reference
-from farend_collector.ingest.scoring import MEASURED_STATES
-from farend_collector.quality import Model, measure, pool, terms
-from farend_collector.quality.evidence import Evidence, gather
-from farend_collector.quality.interruptions import interruptions
-from farend_collector.quality.measurement import Measurement
-from farend_collector.quality.model import Basis
-from farend_collector.quality.pairing import pair
-from farend_collector.quality.scoring import duration_s
+from farend_collector.scoring.interruptions import interruptions
+from farend_collector.scoring.measurement import Measurement, pool
+from farend_collector.scoring.picture import terms
+from farend_collector.scoring.picture.comparison import duration_s, measure
+from farend_collector.scoring.picture.evidence import Evidence, gather
+from farend_collector.scoring.picture.layers import pair
+from farend_collector.scoring.picture.model import Basis, Model
+from farend_collector.scoring.second import MEASURED_STATES
 from farend_shared.errors import MediaError
-from farend_shared.messages import MAX_LAYERS, OutputSlice, SourceSlice
-from farend_shared.quantisers import Values
+from farend_shared.families.quantisers import Values
+from farend_shared.protocol import MAX_LAYERS, OutputSecond, SourceSecond
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Second:
+class SampleSecond:
     evidence: Evidence | None
     """None where a freeze or black hid the whole of it."""
     weight: float
@@ -41,10 +41,10 @@ class Second:
 
 @dataclass(frozen=True)
 class Sample:
-    entry: Entry
+    entry: ManifestRow
     recording: Recording
     psnr_db: float | None = None
-    _seconds: dict[int, list[Second]] = field(default_factory=dict, init=False)
+    _seconds: dict[int, list[SampleSecond]] = field(default_factory=dict, init=False)
 
     def scored(self, model: Model, layers: int = MAX_LAYERS) -> Measurement | None:
         """What `compare` would report."""
@@ -53,7 +53,7 @@ class Sample:
         measured = [second for second in seconds if second]
         return pool(measured) if measured else None
 
-    def seconds(self, layers: int = MAX_LAYERS) -> list[Second]:
+    def seconds(self, layers: int = MAX_LAYERS) -> list[SampleSecond]:
         if layers not in self._seconds:
             video, region, _ = self.recording
             self._seconds[layers] = []
@@ -62,7 +62,9 @@ class Sample:
                 if paired or faults.hides_most:
                     evidence = gather(video, paired) if paired else None
                     seen = 1 - sum(faults.costs)
-                    self._seconds[layers].append(Second(evidence, duration_s(video, source), seen))
+                    self._seconds[layers].append(
+                        SampleSecond(evidence, duration_s(video, source), seen)
+                    )
         return self._seconds[layers]
 
     def descriptors(self, layers: int = MAX_LAYERS) -> tuple[Values, Values]:
@@ -78,14 +80,19 @@ class Sample:
     def has_picture(self, layers: int = MAX_LAYERS) -> bool:
         return any(second.evidence for second in self.seconds(layers))
 
-    def _pairs(self, layers: int) -> Iterable[tuple[SourceSlice, OutputSlice]]:
+    def _pairs(self, layers: int) -> Iterable[tuple[SourceSecond, OutputSecond]]:
         for source, output in self.recording.pairs:
             if output.state in MEASURED_STATES:
                 yield source, output.model_copy(update={"layers": output.layers[:layers]})
 
 
 def measure_entries(
-    entries: Sequence[Entry], *, bandwidth: str, calibrate: bool, region: str | None, label: bool
+    entries: Sequence[ManifestRow],
+    *,
+    bandwidth: str,
+    calibrate: bool,
+    region: str | None,
+    label: bool,
 ) -> list[Sample]:
     """Run each clip through both probes, and with `label` through libvmaf. Some may not lock."""
     samples = []

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from farend_collector.quality import scale
-from farend_collector.quality.terms import IMPAIRMENTS
-from farend_shared.quantisers import Values
+from farend_collector.scoring.measurement import points
+from farend_collector.scoring.picture.terms import IMPAIRMENTS
+from farend_shared.families.quantisers import Values
 
 _USUAL_SPREAD = 20.0
 
@@ -33,7 +33,7 @@ class Ratings:
 
     def misses(self, weights: Values) -> Values:
         """Each clip's error, as a share of the ratings' spread."""
-        seconds = scale.points(self.impairments @ weights) * self.shares
+        seconds = points(self.impairments @ weights) * self.shares
         scores = np.bincount(self.clips, seconds, len(self.ratings))
         ratings = self.ratings
         if not self.in_points:

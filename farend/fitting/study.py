@@ -7,9 +7,9 @@ from pathlib import Path
 from farend.fitting.manifest import read_manifest
 from farend.fitting.samples import Sample, measure_entries
 from farend.fitting.validation import LEAST_CLIPS, Evaluation, comparisons
-from farend_collector.quality import Model, load_model
+from farend_collector.scoring.picture.model import Model, load_model
 from farend_shared.errors import UsageError
-from farend_shared.ladder import parse_budget
+from farend_shared.profiles import parse_budget
 from farend_shared.units import format_rate
 
 _log = logging.getLogger(__name__)

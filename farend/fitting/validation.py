@@ -9,10 +9,10 @@ from scipy.stats import rankdata
 
 from farend.fitting.refit import refit
 from farend.fitting.samples import Sample
-from farend_collector.quality import Model
-from farend_collector.quality.measurement import Measurement, Result
+from farend_collector.scoring.measurement import Measurement, Result
+from farend_collector.scoring.picture.model import Model
 from farend_shared.errors import UsageError
-from farend_shared.quantisers import Values
+from farend_shared.families.quantisers import Values
 
 FOLDS = 10
 LEAST_CLIPS = 4
@@ -29,7 +29,7 @@ class Agreement(Result):
     rms_error: float
 
 
-class Point(Result):
+class ScatterPoint(Result):
     name: str
     system: str | None
     truth: float
@@ -37,7 +37,7 @@ class Point(Result):
     """On the truth's scale."""
 
 
-class Comparison(Result):
+class RatedComparison(Result):
     """One quantity against the manifest's."""
 
     quantity: Quantity
@@ -47,7 +47,7 @@ class Comparison(Result):
     clips: Agreement
     systems: Agreement | None
     """Of each system's mean over its clips, where the manifest names three or more."""
-    points: list[Point]
+    points: list[ScatterPoint]
 
 
 class Evaluation(Result):
@@ -56,7 +56,7 @@ class Evaluation(Result):
     sources: int
     left_out: int
     """Clips that never matched their reference."""
-    comparisons: list[Comparison]
+    comparisons: list[RatedComparison]
 
 
 def agreement(predicted: Sequence[float] | Values, truth: Sequence[float] | Values) -> Agreement:
@@ -81,7 +81,7 @@ def folds(sources: Sequence[str]) -> Iterator[tuple[list[int], list[int]]]:
         )
 
 
-def comparisons(model: Model, samples: Sequence[Sample]) -> list[Comparison]:
+def comparisons(model: Model, samples: Sequence[Sample]) -> list[RatedComparison]:
     """The model as it is, and where there are two sources or more, refitted fold by fold."""
     if len(samples) < LEAST_CLIPS:
         raise UsageError(f"{LEAST_CLIPS} or more clips are needed, and {len(samples)} were scored")
@@ -97,18 +97,21 @@ def comparisons(model: Model, samples: Sequence[Sample]) -> list[Comparison]:
     return found
 
 
-def by_system(points: Sequence[Point]) -> list[Point]:
+def by_system(points: Sequence[ScatterPoint]) -> list[ScatterPoint]:
     groups = defaultdict(list)
     for point in points:
         if point.system:
             groups[point.system].append((point.truth, point.predicted))
     means = {system: np.mean(pairs, 0) for system, pairs in groups.items()}
-    return [Point(name=s, system=s, truth=mean[0], predicted=mean[1]) for s, mean in means.items()]
+    return [
+        ScatterPoint(name=s, system=s, truth=mean[0], predicted=mean[1])
+        for s, mean in means.items()
+    ]
 
 
 def _compare(
     samples: Sequence[Sample], trials: list[tuple[Model, list[int], list[int]]], *, held_out: bool
-) -> list[Comparison]:
+) -> list[RatedComparison]:
     truths: dict[tuple[Quantity, str], list[float | None]] = {
         ("score", "rating"): [sample.entry.rating for sample in samples],
         ("vmaf", "libvmaf"): [sample.entry.vmaf for sample in samples],
@@ -147,14 +150,16 @@ def _comparison(
     predicted: Values,
     truth: Values,
     held_out: bool,
-) -> Comparison:
+) -> RatedComparison:
     points = [
-        Point(name=sample.entry.output.name, system=sample.entry.system, truth=t, predicted=p)
+        ScatterPoint(
+            name=sample.entry.output.name, system=sample.entry.system, truth=t, predicted=p
+        )
         for sample, t, p in zip(samples, truth, predicted, strict=True)
     ]
     systems = by_system(points)
     means = [point.predicted for point in systems], [point.truth for point in systems]
-    return Comparison(
+    return RatedComparison(
         quantity=key[0],
         against=key[1],
         held_out=held_out,

@@ -1,7 +1,7 @@
 """Fits the estimate of VMAF: a Gaussian process picks the length scales, and a ridge the weights.
 
-A clip's estimate is the mean of its seconds', which is linear in the weights. Each rung is fitted
-to its own noisy seconds, so a thin channel leans less on what it measures badly.
+A clip's estimate is the mean of its seconds', which is linear in the weights. Each profile is
+fitted to its own noisy seconds, so a thin channel leans less on what it measures badly.
 """
 
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from farend_collector.quality.model import Basis
-from farend_shared.quantisers import Values
+from farend_collector.scoring.picture.model import Basis
+from farend_shared.families.quantisers import Values
 
 _PROTOTYPES = 150
 _MOST_CLIPS_FOR_SCALES = 600

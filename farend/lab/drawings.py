@@ -5,9 +5,9 @@ from pathlib import Path
 import av
 import numpy as np
 
-from farend_probe.detectors.coding import BLOCK
-from farend_probe.detectors.flats import Block, find_flats
-from farend_probe.features.tiling import gradient_histogram
+from farend_probe.families.detectors.coding import BLOCK
+from farend_probe.families.detectors.flats import Block, find_flats
+from farend_probe.families.picture.tiling import gradient_histogram
 from farend_probe.picture import Plane
 
 _WHITE = 255

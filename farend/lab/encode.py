@@ -7,7 +7,7 @@ from typing import cast
 
 import av
 
-from farend_probe.media.planes import view
+from farend_probe.media.pictures import view
 from farend_probe.picture import Plane
 
 _TICKS_PER_S = 90_000

@@ -14,7 +14,7 @@ import numpy as np
 from av.filter import Graph
 from av.filter.context import FilterContext
 
-from farend_probe.media.planes import view
+from farend_probe.media.pictures import view
 from farend_shared.errors import MediaError
 
 _LOSSLESS_PSNR_DB = 100.0
@@ -34,7 +34,7 @@ def decoded_frames(path: Path) -> Iterator[av.VideoFrame]:
         with av.open(str(path)) as container:
             if not container.streams.video:
                 raise MediaError(f"{path} holds no video")
-            # With PyAV's slice threads, H.264 does not conceal lost slices as players do.
+            # With PyAV's second threads, H.264 does not conceal lost seconds as players do.
             container.streams.video[0].codec_context.thread_count = 1
             for packet in container.demux(video=0):
                 try:

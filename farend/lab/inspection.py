@@ -4,12 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
 
-from farend_collector.quality.measurement import Result
-from farend_collector.quality.tiling import axis_ratio
-from farend_probe.detectors.coding import read_coding
-from farend_probe.detectors.flats import DEFAULT_THRESHOLD, count_flats, find_flats, reduce_contrast
-from farend_probe.detectors.mcea import MceaMeter
-from farend_probe.features.tiling import edge_energy
+from farend_collector.scoring.measurement import Result
+from farend_collector.scoring.picture.parameters import axis_ratio
+from farend_probe.families.detectors.coding import read_coding
+from farend_probe.families.detectors.flats import (
+    DEFAULT_THRESHOLD,
+    count_flats,
+    find_flats,
+    reduce_contrast,
+)
+from farend_probe.families.detectors.mcea import MceaMeter
+from farend_probe.families.picture.tiling import edge_energy
 from farend_probe.picture import NoSignal, Picture, Plane, Source
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.video import Scan

@@ -32,8 +32,8 @@ _TAPS = _edge_taps()
 
 
 @dataclass(frozen=True, slots=True)
-class SliceFeatures:
-    """One value for each S-T region of a slice."""
+class TimeBlockFeatures:
+    """One value for each S-T region of a second."""
 
     spatial: Floats
     axis_ratio: Floats
@@ -67,19 +67,19 @@ class FeatureStream:
             _block_means(*flat(chroma), left, top, halved_x, halved_y, means)
         return colour
 
-    def features(self) -> SliceFeatures:
-        """The features of the frames since the slice began."""
+    def features(self) -> TimeBlockFeatures:
+        """The features of the frames since the second began."""
         radius, radius_squared, on_axes, oblique = self._edges / (self._frames * BLOCK**2)
         luma, luma_squared = self._motion[:2] / (self._frames * _MOTION_BLOCK**2)
         change, change_squared = self._motion[2:] / (max(self._differences, 1) * _MOTION_BLOCK**2)
         contrast = np.maximum(_deviation(luma, luma_squared), _FLOOR)
-        return SliceFeatures(
+        return TimeBlockFeatures(
             spatial=_deviation(radius, radius_squared),
             axis_ratio=np.maximum(on_axes, _FLOOR) / np.maximum(oblique, _FLOOR),
             contrast_motion=contrast * np.maximum(_deviation(change, change_squared), _FLOOR),
         )
 
-    def begin_slice(self) -> None:
+    def begin_second(self) -> None:
         self._edges[:] = self._motion[:] = 0
         self._frames = self._differences = 0
 

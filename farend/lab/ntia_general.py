@@ -15,12 +15,12 @@ from farend.lab.ntia_features import (
     FeatureStream,
     Floats,
     Planes,
-    SliceFeatures,
+    TimeBlockFeatures,
 )
 from farend_shared.errors import MediaError
 from farend_shared.video import Rect, VideoFormat
 
-_SLICES_PER_S = 5
+_SECONDS_PER_S = 5
 _CR_WEIGHT = 1.5
 # By picture size: NTIA's default valid region, and its region of interest.
 _DEFAULT_REGIONS = {
@@ -40,7 +40,7 @@ class NtiaResult:
 
 
 class _SliceParameters(NamedTuple):
-    """One slice's comparisons, pooled over space. The colour ones have a value for each frame."""
+    """One second's comparisons, pooled over space. The colour ones have a value for each frame."""
 
     si_loss: float
     hv_loss: float
@@ -56,7 +56,7 @@ class NtiaGeneral:
 
     def __init__(self, video: VideoFormat, valid: Rect | None = None) -> None:
         self.area = measured_area(video, valid)
-        self.slice_frames = math.ceil(video.frames_per_1000_s / (1000 * _SLICES_PER_S))
+        self.second_frames = math.ceil(video.frames_per_1000_s / (1000 * _SECONDS_PER_S))
         self._reference, self._output = FeatureStream(self.area), FeatureStream(self.area)
         self._shape = (video.height, video.width)
         self._slices: list[_SliceParameters] = []
@@ -70,29 +70,29 @@ class NtiaGeneral:
         distance = np.sqrt(cb * cb + (_CR_WEIGHT * cr) ** 2)
         worst = _above(distance, 0.99)
         self._colour.append((_spread(distance), float(worst.mean() - worst[0])))
-        if len(self._colour) == self.slice_frames:
-            self._slices.append(self._current_slice())
+        if len(self._colour) == self.second_frames:
+            self._slices.append(self._current_second())
             self._colour.clear()
-            self._reference.begin_slice()
-            self._output.begin_slice()
+            self._reference.begin_second()
+            self._output.begin_second()
 
     def result(self, frames: range | None = None) -> NtiaResult:
-        """The score of all frames so far, or of the slices that hold `frames` (counted from 0).
+        """The score of all frames so far, or of the seconds that hold `frames` (counted from 0).
 
-        As in NTIA's software, frames after the last whole slice are left out, unless there is
+        As in NTIA's software, frames after the last whole second are left out, unless there is
         nothing else: that lets a single picture be scored.
         """
-        slices = self._slices
+        seconds = self._slices
         if frames is not None:
-            first, last = frames[0] // self.slice_frames, frames[-1] // self.slice_frames
-            slices = slices[first : last + 1]
-        if not slices and not self._colour:
+            first, last = frames[0] // self.second_frames, frames[-1] // self.second_frames
+            seconds = seconds[first : last + 1]
+        if not seconds and not self._colour:
             raise MediaError("ntia-general has no frames to score")
-        terms = _weighted_terms(slices or [self._current_slice()])
+        terms = _weighted_terms(seconds or [self._current_second()])
         total = max(sum(terms.values()), 0.0)
         return NtiaResult(total if total <= 1 else 1.5 * total / (0.5 + total), terms)
 
-    def _current_slice(self) -> _SliceParameters:
+    def _current_second(self) -> _SliceParameters:
         return _compare(self._reference.features(), self._output.features(), self._colour)
 
 
@@ -121,7 +121,7 @@ def _trim(start: int, stop: int, size: int) -> tuple[int, int]:
 
 
 def _compare(
-    reference: SliceFeatures, output: SliceFeatures, colour: list[tuple[float, float]]
+    reference: TimeBlockFeatures, output: TimeBlockFeatures, colour: list[tuple[float, float]]
 ) -> _SliceParameters:
     def spatial_ratio(threshold: float) -> Floats:
         return np.maximum(output.spatial, threshold) / np.maximum(reference.spatial, threshold)
@@ -140,8 +140,8 @@ def _compare(
     )
 
 
-def _weighted_terms(slices: list[_SliceParameters]) -> dict[str, float]:
-    si_loss, hv_loss, hv_gain, si_gain, ct_ati_gain, spread, extreme = zip(*slices, strict=True)
+def _weighted_terms(seconds: list[_SliceParameters]) -> dict[str, float]:
+    si_loss, hv_loss, hv_gain, si_gain, ct_ati_gain, spread, extreme = zip(*seconds, strict=True)
     terms = {
         "si_loss": -0.2097 * _level(np.array(si_loss), 0.1),
         "hv_loss": 0.5969 * max(np.mean(hv_loss) ** 2 - 0.06, 0),

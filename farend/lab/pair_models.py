@@ -10,7 +10,7 @@ import av
 
 from farend.lab.dct_vqm import BLOCK, DctVqm, Distortion
 from farend.lab.ntia_general import NtiaGeneral
-from farend_probe.media.planes import Planes, view
+from farend_probe.media.pictures import Planes, view
 from farend_probe.picture import Picture
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.video import Rect, VideoFormat

@@ -7,22 +7,44 @@ field; and colours are mixed as BT.601 Y′CbCr, or BT.709 above 576 lines.
 """
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
+import av
 import numpy as np
+from av.filter import Graph
 from numpy.typing import NDArray
 
+from farend.lab.encode import to_frame, write_clip
 from farend.lab.scene import Planes
 from farend_probe.kernel import kernel
+from farend_shared.errors import MediaError, UsageError
+from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE
 
 Rgb = tuple[int, int, int]
 Samples = NDArray[np.float32]
 _TURN = 2 * math.pi
 _NEUTRAL = 128
 _TALLEST_BT601 = 576
+
+MAX_WHEELS = 16
+MAX_PADDLES = 72
+_COLOURS = {
+    "red": "ff0000",
+    "green": "00ff00",
+    "blue": "0000ff",
+    "cyan": "00ffff",
+    "magenta": "ff00ff",
+    "yellow": "ffff00",
+    "white": "ffffff",
+    "black": "000000",
+}
+
+_CONTAINERS = (".mkv", ".mp4", ".mov", ".ts")
 
 
 class Paddle(NamedTuple):
@@ -181,3 +203,143 @@ def _arc_within(angle: float, size: float) -> float:
     """How much of the way from 0 to `angle` lies within a paddle that starts at 0."""
     turns = np.floor(angle / _TURN)
     return float(turns * size + min(angle - turns * _TURN, size))
+
+
+def parse_numbers(option: str, text: str, low: float, high: float) -> list[float]:
+    """One or more numbers within limits, separated by commas."""
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(low <= number <= high for number in numbers):
+        raise UsageError(f"{option} takes numbers from {low:g} to {high:g}, not {text[:60]!r}")
+    return numbers
+
+
+def parse_size(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"([0-9]{1,5}) *[x×] *([0-9]{1,5})", text.strip().lower())
+    width, height = map(int, match.groups()) if match else (0, 0)
+    if any(side % 2 or not MIN_SIDE <= side <= MAX_SIDE for side in (width, height)):
+        raise UsageError(f"--size takes even sides from {MIN_SIDE} to {MAX_SIDE}, like 720x486")
+    if width * height > MAX_PIXELS:
+        raise UsageError(f"--size may have at most {MAX_PIXELS} pixels")
+    return width, height
+
+
+def parse_frame_rate(text: str) -> Fraction:
+    """A rate such as 25 or 30000/1001. 29.97 and its kin mean the exact NTSC rates."""
+    match = re.fullmatch(r"[0-9]{1,3}(\.[0-9]{1,6})?|[0-9]{1,6}/[1-9][0-9]{0,4}", text.strip())
+    rate = Fraction(match[0]) if match else Fraction(0)
+    if not 1 <= rate <= MAX_FRAME_RATE:
+        raise UsageError(f"--rate takes 1 to {MAX_FRAME_RATE} frames a second, like 25 or 29.97")
+    ntsc = round(rate) * Fraction(1000, 1001)
+    return ntsc if rate.denominator > 1 and abs(rate - ntsc) < 0.005 else rate
+
+
+def parse_background(text: str) -> tuple[float, float]:
+    levels = parse_numbers("--background", text, 16, 235)
+    if len(levels) > 2:
+        raise UsageError("--background takes one luma level, or the first frame's and the last's")
+    return levels[0], levels[-1]
+
+
+def parse_paddles(
+    count: int, colours: str, sizes: str | None, positions: str | None
+) -> tuple[Paddle, ...]:
+    """By default the paddles are evenly spaced and cover half the wheel."""
+    if not 1 <= count <= MAX_PADDLES:
+        raise UsageError(f"--paddles must be 1 to {MAX_PADDLES}")
+    palette = [_parse_colour(word) for word in colours.split(",")]
+    widths = [180 / count] if sizes is None else parse_numbers("--paddle-size", sizes, 0, 360)
+    starts = [360 * index / count for index in range(count)]
+    if positions is not None:
+        starts = parse_numbers("--paddle-positions", positions, -360, 360)
+    if len(starts) != count:
+        raise UsageError(f"--paddle-positions needs an angle for each of the {count} paddles")
+    return tuple(
+        Paddle(palette[index % len(palette)], start, _in_turn(widths, index))
+        for index, start in enumerate(starts)
+    )
+
+
+def parse_wheels(
+    count: int, paddles: tuple[Paddle, ...], radius: str, rotation: str, translation: str
+) -> tuple[Wheel, ...]:
+    """Each list gives its values to the wheels in turn."""
+    if not 1 <= count <= MAX_WHEELS:
+        raise UsageError(f"--wheels must be 1 to {MAX_WHEELS}")
+    radii = parse_numbers("--radius", radius, 1, MAX_SIDE)
+    rotations = parse_numbers("--rotation", rotation, -360, 360)
+    moves = parse_numbers("--translation", translation, -1000, 1000)
+    if len(moves) % 2:
+        raise UsageError("--translation takes pixels right and down, like 10,0")
+    return tuple(
+        Wheel(
+            paddles,
+            _in_turn(radii, index),
+            _in_turn(rotations, index),
+            (_in_turn(moves, 2 * index), _in_turn(moves, 2 * index + 1)),
+        )
+        for index in range(count)
+    )
+
+
+def _in_turn(values: Sequence[float], index: int) -> float:
+    return values[index % len(values)]
+
+
+def _parse_colour(word: str) -> Rgb:
+    name = word.strip().lower()
+    digits = _COLOURS.get(name, name.removeprefix("#"))
+    if not re.fullmatch("[0-9a-f]{6}", digits):
+        raise UsageError(f"{word[:40]!r} is not a colour: use RRGGBB or {', '.join(_COLOURS)}")
+    red, green, blue = bytes.fromhex(digits)
+    return red, green, blue
+
+
+def write_wheel(clip: WheelClip, path: Path) -> None:
+    """Write YUV4MPEG2, headerless 4:2:0 or lossless H.264, as the name's ending says."""
+    ending = path.suffix.lower()
+    if ending in (".y4m", ".yuv"):
+        with path.open("wb") as file:
+            write_uncompressed(clip, file, headers=ending == ".y4m")
+    elif ending in _CONTAINERS:
+        options = {"colorspace": "bt709" if clip.is_bt709 else "smpte170m", "color_range": "tv"}
+        if clip.interlaced:
+            if clip.height % 4:
+                raise UsageError("interlaced H.264 needs a height that divides by 4; write .y4m")
+            options["flags"] = "+ildct+ilme"
+        try:
+            write_clip(path, _flagged_frames(clip), rate=clip.rate, options=options)
+        except av.FFmpegError as error:
+            raise MediaError(f"cannot write {path}: {error.strerror}") from None
+    else:
+        endings = ", ".join((".y4m", ".yuv", *_CONTAINERS))
+        raise UsageError(f"{path}: the name must end in one of {endings}, or be - for stdout")
+
+
+def write_uncompressed(clip: WheelClip, file: BinaryIO, *, headers: bool = True) -> None:
+    """Planar 4:2:0, as YUV4MPEG2 unless `headers` is off."""
+    if headers:
+        rate, scan = f"{clip.rate.numerator}:{clip.rate.denominator}", "pt"[clip.interlaced]
+        fields = f"W{clip.width} H{clip.height} F{rate} I{scan} A1:1 C420jpeg XCOLORRANGE=LIMITED"
+        file.write(f"YUV4MPEG2 {fields}\n".encode())
+    for planes in clip:
+        file.write(b"FRAME\n" * headers + b"".join(plane.tobytes() for plane in planes))
+    file.flush()
+
+
+def _flagged_frames(clip: WheelClip) -> Iterator[av.VideoFrame]:
+    """Frames that carry their field order, which PyAV lets only a filter set."""
+    graph = Graph()
+    source = graph.add_buffer(
+        width=clip.width,
+        height=clip.height,
+        format=av.VideoFormat("yuv420p"),
+        time_base=1 / Fraction(clip.rate),
+    )
+    order = graph.add("setfield", "tff" if clip.interlaced else "prog")
+    graph.link_nodes(source, order, graph.add("buffersink")).configure()
+    for planes in clip:
+        graph.vpush(to_frame(planes))
+        yield graph.vpull()

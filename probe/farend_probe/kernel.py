@@ -60,7 +60,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
+class _CompileListener(event.Listener):  # type: ignore[misc]
     """Says once that kernels are being compiled. Loading them from the cache is no such event."""
 
     when = "the first time"
@@ -77,5 +77,5 @@ class _Notice(event.Listener):  # type: ignore[misc]
         """Nothing is said at the end."""
 
 
-_notice = _Notice()
+_notice = _CompileListener()
 event.register("numba:compile", _notice)

@@ -2,9 +2,9 @@
 
 from typing import Protocol
 
-from farend_shared.messages import Cue, OutputSlice, Reference, Run, SourceSlice, State
+from farend_shared.protocol import Fingerprint, OutputSecond, Reference, Run, SourceSecond, State
 
-Item = Cue | SourceSlice | OutputSlice
+Item = Fingerprint | SourceSecond | OutputSecond
 
 
 class Link(Protocol):

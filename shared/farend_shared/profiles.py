@@ -1,205 +1,73 @@
-"""What each layer of features holds, and so which profile fits a budget.
-
-The first n layers are the nth rung of the ladder. With a region chosen by hand, the second layer
-holds its grid, and the ladder's layers up to 10 kbit/s follow while they fit.
-"""
+"""The nested profiles, and the bytes that each profile leaves for features."""
 
 import math
-import re
-from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from farend_shared import geometry, ladder
 from farend_shared.errors import UsageError
-from farend_shared.features import HEADER, SKETCHES, SUMMARIES, CellByte
-from farend_shared.geometry import Shape, Zone
-from farend_shared.units import format_rate
-from farend_shared.video import MAX_FRAME_RATE, MAX_SIDE, Region, VideoFormat
+from farend_shared.families.fingerprint import fingerprint_bytes
+from farend_shared.units import format_rate, parse_rate
+from farend_shared.video import VideoFormat
 
-REGION_LAYER = 1
-_LAYERS_WITH_REGION = 4
-_GRID_SHARE = 0.85
-_THIN_RUNGS, _THIN_GRID_SHARE = 3, 0.43
-"""On the thinnest rungs most bytes go to sketches, since the score rests on those."""
-_SUMMARY_SHARE = 0.27
-_LEAST_BYTES = HEADER.size + len(CellByte) + len(SUMMARIES) + len(SKETCHES)
-_REGION = re.compile(r"\s*(\d{1,6})\s*[xX×]\s*(\d{1,6})(?:\s*[xX×]\s*(\d{1,6}))?\s*")
-
-
-class _Wish(NamedTuple):
-    """What a rung adds where it has the room."""
-
-    shape: Shape
-    grids: int
-    summaries: int
-    sketches: int
+WINDOW_S = 10.0
+"""The budget holds over any span this long."""
+STEADY_SHARE = 0.8
+"""Of the budget, what steady traffic may use. The rest is for catching up after an outage."""
+EXCHANGE_BYTES = 190
+"""A request's HTTP head with a token, and a batch's envelope with ordinary names."""
+_SECOND_BYTES = 22
+_LAYER_BYTES = 5
 
 
-_WISHES = (
-    _Wish(Shape(1, 1), grids=2, summaries=2, sketches=64),
-    _Wish(Shape(4, 2), grids=2, summaries=4, sketches=64),
-    _Wish(Shape(4, 2), grids=2, summaries=4, sketches=64),
-    _Wish(Shape(8, 4), grids=4, summaries=8, sketches=96),
-    _Wish(Shape(16, 8), grids=4, summaries=8, sketches=96),
-    _Wish(Shape(32, 16), grids=6, summaries=32, sketches=400),
-    _Wish(Shape(64, 32), grids=7, summaries=0, sketches=0),
-    _Wish(Shape(128, 64), grids=6, summaries=0, sketches=0),
-    _Wish(Shape(128, 64), grids=12, summaries=0, sketches=0),
+class Profile(NamedTuple):
+    name: str
+    budget_bps: int
+    interval_s: float
+    """The time between a probe's requests."""
+
+
+PROFILES = (
+    Profile("2.4k", 2_400, 5.0),
+    Profile("4.8k", 4_800, 3.0),
+    Profile("10k", 10_000, 2.0),
+    Profile("24k", 24_000, 1.0),
+    Profile("64k", 64_000, 0.5),
+    Profile("256k", 256_000, 0.5),
+    Profile("1M", 1_000_000, 0.5),
+    Profile("4M", 4_000_000, 0.5),
+    Profile("10M", 10_000_000, 0.5),
 )
 
 
-class Layout(NamedTuple):
-    """One layer. Its bytes are the header, the grids, the summaries and the sketches."""
-
-    number: int
-    """Which rung of the ladder adds it, from 0; -1 for a region chosen by hand."""
-    shape: Shape
-    grids: int = 0
-    summaries: int = 0
-    sketches: int = 0
-    first: bool = False
-    """The first layer with any bytes has the header, and too few records to split by zone."""
-
-    @property
-    def by_hand(self) -> bool:
-        return self.number < 0
-
-    def zones(self, records: int, index: int) -> NDArray[np.int64]:
-        """The `Zone` of each summary or sketch of slice `index`; one past the last means both."""
-        if self.first:
-            return np.full(records, len(Zone))
-        return (np.arange(records) // 2 + index) % len(Zone)
-
-    @property
-    def part_sizes(self) -> tuple[int, int, int, int]:
-        return _part_sizes(self)
-
-    @property
-    def size(self) -> int:
-        return sum(_part_sizes(self))
-
-
-@lru_cache(maxsize=1024)
-def _part_sizes(layout: Layout) -> tuple[int, int, int, int]:
-    return (
-        HEADER.size * layout.first,
-        layout.grids * layout.shape.cells * len(CellByte),
-        layout.summaries * len(SUMMARIES),
-        layout.sketches * len(SKETCHES),
-    )
-
-
-def parse_region(text: str) -> Region:
-    """An S-T region size from `8x8x1`: pixels, lines and frames. `8x8` lasts one frame."""
-    match = _REGION.fullmatch(text)
-    if match is None:
-        raise UsageError(f"{text!r} is not a region; write pixels x lines x frames, like 8x8x6")
-    width, height, frames = (int(number or 1) for number in match.groups())
-    if not (2 <= width <= MAX_SIDE and 2 <= height <= MAX_SIDE and 1 <= frames <= MAX_FRAME_RATE):
+def parse_budget(text: str | int) -> int:
+    """A `--bandwidth` value in bit/s."""
+    budget = parse_rate(text)
+    if not PROFILES[0].budget_bps <= budget <= PROFILES[-1].budget_bps:
         raise UsageError(
-            f"a region's sides are from 2 to {MAX_SIDE}, and it lasts from 1 to {MAX_FRAME_RATE}"
-            f" frames; {text.strip()} does not"
+            f"the bandwidth must be from {PROFILES[0].name} to {PROFILES[-1].name},"
+            f" not {format_rate(budget)}"
         )
-    return Region(width=width, height=height, frames=frames)
+    return budget
 
 
-@lru_cache(maxsize=256)
-def layouts(video: VideoFormat, region: Region | None, frames: int) -> tuple[Layout, ...]:
-    """Every layer that a slice of so many frames can have."""
-    rungs = _ladder_layouts(video)
-    if region is None:
-        return rungs
-    shape, _ = geometry.region_grid(video, region)
-    by_hand = Layout(-1, shape, grids=math.ceil(frames / region.frames))
-    return (*rungs[:REGION_LAYER], by_hand, *rungs[REGION_LAYER : _LAYERS_WITH_REGION - 1])
+def profiles_within(rate_bps: float) -> int:
+    """How many profiles, and so how many layers, a rate affords: always at least one."""
+    return max(1, sum(profile.budget_bps <= rate_bps for profile in PROFILES))
 
 
-@lru_cache(maxsize=256)
-def layer_sizes(video: VideoFormat, region: Region | None, frames: int) -> tuple[int, ...]:
-    """The bytes in each layer of a slice of so many frames. An empty slice has empty layers."""
-    return tuple(layout.size if frames else 0 for layout in layouts(video, region, frames))
+def interval_s(budget_bps: int) -> float:
+    """The time between the requests of a probe with this budget."""
+    return PROFILES[profiles_within(budget_bps) - 1].interval_s
 
 
-def needed_bps(video: VideoFormat, region: Region | None, layers: int) -> int:
-    """The least budget that carries the first `layers` layers."""
-    if region is None or layers <= REGION_LAYER:
-        return ladder.RUNGS[min(layers, len(ladder.RUNGS)) - 1].budget_bps
-    features = sum(layer_sizes(video, region, math.ceil(video.frame_rate))[:layers])
-    budgets = []
-    for rung in ladder.RUNGS:  # A larger budget sends more often, and so spends more on headers.
-        steady = features + ladder.overhead_bytes(video, layers, rung.interval_s)
-        budget = max(rung.budget_bps, _rounded_up(steady * 8 / ladder.STEADY_SHARE))
-        if ladder.interval_s(budget) == rung.interval_s:
-            budgets.append(budget)
-    return min(budgets)
+def overhead_bytes(video: VideoFormat, layers: int, interval: float) -> int:
+    """What the input probe sends in a second besides features: HTTP, envelopes and fingerprints."""
+    frames = math.ceil(video.frame_rate)
+    fingerprints = sum(fingerprint_bytes(layer, frames) + _LAYER_BYTES for layer in range(layers))
+    return math.ceil(EXCHANGE_BYTES / interval) + _SECOND_BYTES + fingerprints
 
 
-def choose_layers(
-    video: VideoFormat, region: Region | None, budget_bps: int, *, strict: bool
-) -> int:
-    """The finest profile that fits, and at least the coarsest.
-
-    If `strict`, a budget too small for the region, or for any score at all, is refused.
-    """
-    counts = range(1, len(layouts(video, region, 1)) + 1)
-    layers = max((n for n in counts if needed_bps(video, region, n) <= budget_bps), default=1)
-    if strict and region is not None and layers <= REGION_LAYER:
-        needed = needed_bps(video, region, REGION_LAYER + 1)
-        raise _refusal(f"the region {region} at {video.width}x{video.height}", needed, budget_bps)
-    if strict and region is None and not any(layer_sizes(video, None, 1)[:layers]):
-        first = next(layout for layout in _ladder_layouts(video) if layout.size)
-        needed = ladder.RUNGS[first.number].budget_bps
-        raise _refusal(f"video at {video.frame_rate:g} frames a second", needed, budget_bps)
-    return layers
-
-
-def profile_name(region: Region | None, layers: int) -> str:
-    """A rung's name, such as `64k`, or the region that was chosen by hand."""
-    if region is not None and layers > REGION_LAYER:
-        return str(region)
-    return ladder.RUNGS[max(1, min(layers, len(ladder.RUNGS))) - 1].name
-
-
-def _refusal(what: str, needed: int, budget_bps: int) -> UsageError:
-    most = ladder.RUNGS[-1].budget_bps
-    limit = f"the most is {format_rate(most)}" if needed > most else None
-    given = f"the bandwidth is {format_rate(budget_bps)}"
-    return UsageError(f"{what} needs {format_rate(needed)}, and {limit or given}")
-
-
-def _rounded_up(rate_bps: float) -> int:
-    """To three figures, so that the rate which a refusal prints is itself enough."""
-    unit: int = 10 ** max(0, int(math.log10(rate_bps)) - 2)
-    return math.ceil(rate_bps / unit) * unit
-
-
-@lru_cache(maxsize=64)
-def _ladder_layouts(video: VideoFormat) -> tuple[Layout, ...]:
-    allowances = [ladder.feature_allowance(video, n + 1) for n in range(len(_WISHES))]
-    rungs: list[Layout] = []
-    for number in range(len(_WISHES)):
-        used = sum(layout.size for layout in rungs)
-        # At high frame rates a later rung's cues can leave it less than an earlier rung has.
-        rungs.append(_fill(video, number, min(allowances[number:]) - used, first=not used))
-    return tuple(rungs)
-
-
-def _fill(video: VideoFormat, number: int, room: int, *, first: bool) -> Layout:
-    wish = _WISHES[number]
-    shape = geometry.fitted(wish.shape, video)
-    if room < _LEAST_BYTES:
-        return Layout(number, shape)
-    room -= HEADER.size * first
-    share = _GRID_SHARE if number >= _THIN_RUNGS else _THIN_GRID_SHARE
-    if shape.cells * len(CellByte) > room * share:
-        shape = Shape(1, 1)
-    grid_bytes = shape.cells * len(CellByte)
-    grids = max(1, min(wish.grids, int(room * share) // grid_bytes))
-    room -= grids * grid_bytes
-    pairs = round(room * _SUMMARY_SHARE / len(SUMMARIES) / 2)
-    summaries = min(wish.summaries, max(1, 2 * pairs))
-    sketches = min(wish.sketches, (room - summaries * len(SUMMARIES)) // len(SKETCHES))
-    return Layout(number, shape, grids, summaries, sketches, first)
+def feature_allowance(video: VideoFormat, layers: int) -> int:
+    """The bytes that a second's first `layers` feature layers may take together."""
+    profile = PROFILES[layers - 1]
+    steady = int(profile.budget_bps / 8 * STEADY_SHARE)
+    return steady - overhead_bytes(video, layers, profile.interval_s)

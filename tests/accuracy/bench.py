@@ -6,9 +6,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from farend.lab.scene import Planes, Scene
-from farend_collector.quality import load_model, measure, pool
-from farend_probe.features import Extractor, Shown
-from farend_shared.messages import Calibration, OutputSlice, SourceSlice, State
+from farend_collector.scoring.measurement import pool
+from farend_collector.scoring.picture.comparison import measure
+from farend_collector.scoring.picture.model import load_model
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
+from farend_shared.protocol import Calibration, OutputSecond, SourceSecond, State
 from farend_shared.video import VideoFormat
 
 RATE = 30
@@ -23,15 +26,15 @@ def scene(seconds=2):
 
 def packed(frames, layers=SIXTY_FOUR_K, *, video=VIDEO, region=None, keep=None, **levels):
     """Each second's layers. `keep` picks, by number, the frames that are shown."""
-    extractor = Extractor(video, region, layers)
+    extractor = PictureExtractor(video, region, layers)
     measured = [extractor.measure(*frame) for frame in frames]
     rate = round(video.frame_rate)
-    slices = []
+    seconds = []
     for index, first in enumerate(range(0, len(measured), rate)):
         second = measured[first : first + rate]
         shown = [Shown(n, one) for n, one in enumerate(second) if not keep or keep(first + n)]
-        slices.append((len(second), extractor.pack(index, len(second), shown, **levels)))
-    return slices
+        seconds.append((len(second), extractor.pack(index, len(second), shown, **levels)))
+    return seconds
 
 
 def seconds(source, output, *, video=VIDEO, region=None, model="farend", faults=(), **calibration):
@@ -40,8 +43,8 @@ def seconds(source, output, *, video=VIDEO, region=None, model="farend", faults=
         measure(
             video,
             region,
-            SourceSlice(index=index, frames=frames, clock_ms=0, layers=near),
-            OutputSlice(
+            SourceSecond(index=index, frames=frames, clock_ms=0, layers=near),
+            OutputSecond(
                 input_run=0, index=index, state=State.LOCKED, calibration=found, layers=far,
                 faults=faults,
             ),

@@ -12,7 +12,8 @@ from farend.fitting.manifest import read_manifest
 from farend.fitting.samples import measure_entries
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
-from farend_collector.quality import load_model, scale
+from farend_collector.scoring.measurement import points
+from farend_collector.scoring.picture.model import load_model
 from tests.accuracy.bench import blurred, noisy
 from tests.support import assert_refused, run_farend
 
@@ -42,7 +43,7 @@ def manifest(tmp_path_factory):
 
 def test_a_fit_finds_the_weights_that_made_the_ratings():
     impairments = np.random.default_rng(0).random((200, 3))
-    scores = scale.points(impairments @ [0.5, 0, 0.2])
+    scores = points(impairments @ [0.5, 0, 0.2])
     ratings = score_fit.Ratings(impairments, np.arange(200), np.ones(200), scores, in_points=True)
     found = score_fit.fit_weights([ratings], dict.fromkeys(NAMES, 0.1), prior_clips=0.001)
     assert list(found.values()) == pytest.approx([0.5, 0, 0.2], abs=0.005)
@@ -51,7 +52,7 @@ def test_a_fit_finds_the_weights_that_made_the_ratings():
 def test_an_impairment_that_the_clips_barely_show_gets_no_large_weight():
     random = np.random.default_rng(0)
     impairments = np.c_[random.random((50, 2)), np.r_[0.001, np.zeros(49)]]
-    scores = scale.points(impairments @ [0.5, 0.1, 0]) - np.r_[20, np.zeros(49)]
+    scores = points(impairments @ [0.5, 0.1, 0]) - np.r_[20, np.zeros(49)]
     ratings = score_fit.Ratings(impairments, np.arange(50), np.ones(50), scores, in_points=True)
     found = score_fit.fit_weights([ratings], dict.fromkeys(NAMES, 0.0), prior_clips=0.1)
     assert found[NAMES[-1]] < 0.01

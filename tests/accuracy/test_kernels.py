@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from farend_probe.features import cells, chance, patches, sketches
-from farend_probe.features.activity import ActivityFilter, FlatPlanes, Sum
-from farend_probe.features.grids import add_coarsened
+from farend_probe.families import prng
+from farend_probe.families.picture import patches, sampling, sketches
+from farend_probe.families.picture.activity import ActivityFilter, FlatPlanes, Sum
+from farend_probe.families.picture.packer import add_coarsened
 from farend_probe.picture import flat
-from farend_shared import geometry
+from farend_shared.families import regions
 from farend_shared.video import Region, VideoFormat
 
 
@@ -28,8 +29,8 @@ def flattened(y, cb, cr):
 def grid_of(width, height, region=None):
     video = VideoFormat(width=width, height=height, frames_per_1000_s=25_000)
     if region:
-        return video, cells.region_cells(video, region)
-    return video, cells.grid_cells(video, geometry.fitted(geometry.BASE_SHAPE, video))
+        return video, sampling.region_cells(video, region)
+    return video, sampling.grid_cells(video, regions.fitted(regions.BASE_SHAPE, video))
 
 
 GRIDS = [
@@ -53,11 +54,11 @@ def test_activity_sums(grid):
     y, cb, cr = (plane.astype(int) for plane in now)
     lines, (left, *_, right) = layout.lines, layout.column_edges
     here = y[lines, left:right]
-    starts = chance.sign_starts(len(lines), "lines")
+    starts = prng.sign_starts(len(lines), "lines")
     blue, red = (plane[lines // 2, left // 2 : right // 2] for plane in (cb, cr))
     expected = {
         Sum.LUMA: here,
-        Sum.SIGNED: here * chance.signs()[starts[:, None] + np.arange(right - left)].astype(int),
+        Sum.SIGNED: here * prng.signs()[starts[:, None] + np.arange(right - left)].astype(int),
         Sum.SPATIAL: abs(y[lines, left + 1 : right + 1] - here)
         + abs(y[lines + 1, left:right] - here),
         Sum.TEMPORAL: abs(here - earlier[0][lines, left:right]),
@@ -89,7 +90,7 @@ def test_each_pixel_of_a_measured_line_is_in_one_signed_column_once():
 def test_patches_are_copied_from_their_corners():
     video, _ = grid_of(175, 143)
     y = random_picture(video, 0)[0]
-    left, top = cells.patch_corners(video, 20)
+    left, top = sampling.patch_corners(video, 20)
     expected = np.lib.stride_tricks.sliding_window_view(y, (16, 16))[top, left]
     assert np.array_equal(patches.copy_patches(*flat(y), left, top), expected.reshape(40, 256))
 
@@ -104,7 +105,7 @@ def test_spectra_are_a_haar_pyramid():
         a, b, c, d = (level[:, row::2, column::2] for row in (0, 1) for column in (0, 1))
         details = np.stack([a + b - c - d, a - b + c - d, a - b - c + d], -1).reshape(10, -1) / 2
         places = 123 + (used + np.arange(details.shape[1])) * patches.SIGN_SPACING
-        signs = chance.signs()[places + np.arange(10)[:, None]]
+        signs = prng.signs()[places + np.arange(10)[:, None]]
         assert found.energy[0, octave] == pytest.approx((details**2).sum(1), rel=1e-4)
         assert found.projection[0, octave] == pytest.approx((details * signs).sum(1), abs=1e-3)
         level, used = (a + b + c + d) / 2, used + details.shape[1]
@@ -122,7 +123,7 @@ def test_motion_is_the_change_of_block_means_to_the_nearer_neighbour():
 def test_projection():
     vectors = np.random.default_rng(0).normal(size=(3, 2, 50))
     found = sketches.project(vectors, np.array([2, 0]), np.array([1, 2]), np.array([7, 900]))
-    signs = chance.signs()
+    signs = prng.signs()
     both = vectors[0].ravel() @ signs[900:1000] / np.sqrt(2)
     assert found == pytest.approx([vectors[2, 1] @ signs[7:57], both])
 

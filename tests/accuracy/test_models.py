@@ -1,4 +1,4 @@
-"""Model files, and the slices that the first release stored, go on meaning what they meant."""
+"""Model files, and the seconds that the first release stored, go on meaning what they meant."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from farend_collector.quality import load_model, pool
+from farend_collector.scoring.measurement import pool
+from farend_collector.scoring.picture.model import load_model
 from farend_shared.errors import UsageError
 from tests.accuracy.bench import packed, seconds
 
@@ -22,14 +23,14 @@ def pattern():
         yield [plane.astype(np.uint8) for plane in planes]
 
 
-def kept_slice(name):
+def kept_second(name):
     layers = json.loads((KEPT / "slices-format-1.json").read_text())[name]
     return [(30, tuple(map(bytes.fromhex, layers)))]
 
 
-def test_a_kept_model_scores_kept_slices_as_it_did():
+def test_a_kept_model_scores_kept_seconds_as_it_did():
     model = KEPT / "model-format-1.json"
-    found = pool(seconds(kept_slice("source"), kept_slice("output"), model=model))
+    found = pool(seconds(kept_second("source"), kept_second("output"), model=model))
     then = json.loads((KEPT / "slices-format-1.json").read_text())["result"]
     now = {"score": found.score, **found.estimates.model_dump(include={"vmaf", "psnr_db"})}
     assert now == pytest.approx(then, abs=0.01)
@@ -37,7 +38,7 @@ def test_a_kept_model_scores_kept_slices_as_it_did():
 
 
 def test_a_probe_of_the_first_release_agrees_with_this_one():
-    assert pool(seconds(kept_slice("source"), packed(pattern(), 4))).score > 99
+    assert pool(seconds(kept_second("source"), packed(pattern(), 4))).score > 99
 
 
 def test_a_model_survives_being_saved_by_a_windows_editor(tmp_path):

@@ -2,9 +2,8 @@
 
 import pytest
 
-from farend_collector.quality import pool
-from farend_collector.quality.measurement import Measurement
-from farend_shared.messages import Fault, FaultKind
+from farend_collector.scoring.measurement import Measurement, pool
+from farend_shared.protocol import Fault, FaultKind
 from tests.accuracy.bench import blurred, noisy, packed, scene, seconds, source
 
 
@@ -34,7 +33,7 @@ def test_pooling_is_associative_through_storage(mixed):
         assert leaves(again.model_dump()) == pytest.approx(whole, abs=1e-6)
 
 
-def test_a_short_last_slice_counts_for_its_length(mixed):
+def test_a_short_last_second_counts_for_its_length(mixed):
     assert mixed[-1].weight == pytest.approx(0.1)
     assert pool(mixed[-2:]).score == pytest.approx((100 + 0.1 * mixed[-1].score) / 1.1)
 

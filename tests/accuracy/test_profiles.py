@@ -8,10 +8,23 @@ import numpy as np
 import pytest
 
 from farend.lab.scene import Scene
-from farend_probe.features import Extractor
-from farend_shared import ladder, profiles, quantisers
+from farend_probe.families.picture.extractor import PictureExtractor
 from farend_shared.errors import UsageError
-from farend_shared.features import ACTIVITY
+from farend_shared.families import quantisers
+from farend_shared.families.picture import (
+    ACTIVITY,
+    choose_layers,
+    layer_sizes,
+    parse_region,
+    profile_name,
+)
+from farend_shared.profiles import (
+    PROFILES,
+    STEADY_SHARE,
+    feature_allowance,
+    interval_s,
+    overhead_bytes,
+)
 from farend_shared.units import parse_rate
 from farend_shared.video import Scan, VideoFormat
 from tests.accuracy.bench import VIDEO, blurred, packed, scene, seconds
@@ -24,68 +37,66 @@ TABLE_1 = ["672x544x1", "32x32x25", "32x32x5", "8x8x25", "32x32x1", "8x8x5", "2x
 @pytest.mark.parametrize("size", [(48, 48), (720, 576), (3840, 2160)])
 def test_every_rung_fits_its_allowance(size, rate):
     video = VideoFormat(width=size[0], height=size[1], frames_per_1000_s=round(rate * 1000))
-    totals = accumulate(profiles.layer_sizes(video, None, math.ceil(rate)))
+    totals = accumulate(layer_sizes(video, None, math.ceil(rate)))
     for layers, total in enumerate(totals, 1):
-        assert total <= max(ladder.feature_allowance(video, layers), 0)
+        assert total <= max(feature_allowance(video, layers), 0)
 
 
 def test_each_budget_gets_the_finest_rung_that_fits():
-    for layers, rung in enumerate(ladder.RUNGS, 1):
-        assert profiles.choose_layers(SD, None, rung.budget_bps, strict=True) == layers
-        assert profiles.choose_layers(SD, None, rung.budget_bps - 1, strict=False) == max(
-            layers - 1, 1
-        )
-        assert profiles.profile_name(None, layers) == rung.name
+    for layers, profile in enumerate(PROFILES, 1):
+        assert choose_layers(SD, None, profile.budget_bps, strict=True) == layers
+        assert choose_layers(SD, None, profile.budget_bps - 1, strict=False) == max(layers - 1, 1)
+        assert profile_name(None, layers) == profile.name
 
 
 def test_a_coarser_probe_sends_the_first_layers_of_a_finer_one():
     frames = scene()[:30]
-    ((_, finest),) = packed(frames, len(ladder.RUNGS))
-    assert tuple(map(len, finest)) == profiles.layer_sizes(VIDEO, None, 30)
-    for layers in range(1, len(ladder.RUNGS)):
+    ((_, finest),) = packed(frames, len(PROFILES))
+    assert tuple(map(len, finest)) == layer_sizes(VIDEO, None, 30)
+    for layers in range(1, len(PROFILES)):
         assert packed(frames, layers)[0][1] == finest[:layers]
 
 
 @pytest.mark.parametrize("text", TABLE_1)
 def test_a_region_is_refused_with_the_rate_that_is_just_enough(text):
-    region = profiles.parse_region(text)
+    region = parse_region(text)
     with pytest.raises(UsageError, match=text) as refusal:
-        profiles.choose_layers(SD, region, 2400, strict=True)
+        choose_layers(SD, region, 2400, strict=True)
     needed = parse_rate(re.search(r"needs (.*?/s)", str(refusal.value))[1])
-    layers = profiles.choose_layers(SD, region, needed, strict=True)
-    assert profiles.profile_name(region, layers) == text
-    sent = sum(profiles.layer_sizes(SD, region, 25)[:layers])
-    sent += ladder.overhead_bytes(SD, layers, ladder.interval_s(needed))
-    assert sent * 8 <= needed * ladder.STEADY_SHARE
-    assert profiles.choose_layers(SD, region, needed - 1, strict=False) == 1
+    layers = choose_layers(SD, region, needed, strict=True)
+    assert profile_name(region, layers) == text
+    sent = sum(layer_sizes(SD, region, 25)[:layers])
+    sent += overhead_bytes(SD, layers, interval_s(needed))
+    assert sent * 8 <= needed * STEADY_SHARE
+    assert choose_layers(SD, region, needed - 1, strict=False) == 1
 
 
 @pytest.mark.parametrize("text", ["", "8", "8x", "1x8x1", "8x8x0", "8x8x1x1", "-8x8x1", "9999x8x1"])
 def test_a_bad_region_is_refused(text):
     with pytest.raises(UsageError, match="region"):
-        profiles.parse_region(text)
+        parse_region(text)
 
 
 @pytest.mark.parametrize("text", ["2x2x6", "8 X 8", "5×3×7", "672x448x1", "32x32x200"])
 def test_the_parameters_come_from_a_region_chosen_by_hand(text):
-    region = profiles.parse_region(text)
+    region = parse_region(text)
     source, same, soft = (
         packed(frames[:30], 4, region=region) for frames in (scene(), scene(), blurred(1.5))
     )
-    assert tuple(map(len, source[0][1])) == profiles.layer_sizes(VIDEO, region, 30)
+    assert tuple(map(len, source[0][1])) == layer_sizes(VIDEO, region, 30)
     assert seconds(source, same, region=region)[0].score == 100
     (found,) = seconds(source, soft, region=region)
-    (by_ladder,) = seconds(packed(scene()[:30], 3), packed(blurred(1.5)[:30], 3))
+    (by_profile,) = seconds(packed(scene()[:30], 3), packed(blurred(1.5)[:30], 3))
     assert found.profile == str(region)
-    assert 0.2 < found.parameters.spatial_loss != by_ladder.parameters.spatial_loss
-    assert found.score == by_ladder.score
+    assert 0.2 < found.parameters.spatial_loss != by_profile.parameters.spatial_loss
+    assert found.score == by_profile.score
 
 
 @pytest.mark.parametrize("scan", Scan)
 @pytest.mark.parametrize(
     ("width", "height", "frames"), [(48, 48, 1), (1000, 50, 2), (175, 143, 31)]
 )
-def test_odd_pictures_and_short_slices_are_scored_at_every_rung(width, height, frames, scan):
+def test_odd_pictures_and_short_seconds_are_scored_at_every_rung(width, height, frames, scan):
     video = VideoFormat(width=width, height=height, frames_per_1000_s=30_000, scan=scan)
     even = Scene(max(width + width % 2, 64), max(height + height % 2, 64))
     half = np.s_[: (height + 1) // 2, : (width + 1) // 2]
@@ -111,7 +122,7 @@ def test_only_the_first_field_of_an_interlaced_source_is_measured():
 def test_a_held_hd_frame_is_small():
     video = VideoFormat(width=1920, height=1080, frames_per_1000_s=30_000)
     y, chroma = np.zeros((1080, 1920), np.uint8), np.zeros((540, 960), np.uint8)
-    assert Extractor(video, None, 5).measure(y, chroma, chroma).nbytes < 70_000
+    assert PictureExtractor(video, None, 5).measure(y, chroma, chroma).nbytes < 70_000
 
 
 @pytest.mark.parametrize("spread", [0.05, 0.3, 1, 30])

@@ -7,10 +7,10 @@ import pytest
 
 from farend.lab.encode import write_clip
 from farend.lab.full_reference import decoded_frames, full_reference
-from farend.lab.twists import framed, levelled
-from farend_collector.quality import pool
-from farend_probe.media.planes import view
-from farend_shared.messages import Fault, FaultKind
+from farend.lab.impairments import framed, levelled
+from farend_collector.scoring.measurement import pool
+from farend_probe.media.pictures import view
+from farend_shared.protocol import Fault, FaultKind
 from tests.accuracy import bench
 from tests.accuracy.bench import (
     TEN_K,
@@ -115,7 +115,7 @@ def test_coarse_blocks_are_blamed_on_blocking():
 
 def test_the_score_falls_with_packet_loss(tmp_path):
     path = tmp_path / "whole.ts"
-    write_clip(path, scene(), crf=20, options={"slices": "6", "g": "30", "bf": "0"})
+    write_clip(path, scene(), crf=20, options={"seconds": "6", "g": "30", "bf": "0"})
     chunks = np.frombuffer(path.read_bytes(), np.uint8).reshape(-1, 188)
     # A packet that starts a picture is spared, so that the pictures stay paired.
     chance = np.where(chunks[:, 1] & 0x40, 1, np.random.default_rng(0).random(len(chunks)))

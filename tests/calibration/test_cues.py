@@ -1,17 +1,17 @@
-"""The parts of a cue, each against a plain statement of it."""
+"""The parts of a fingerprint, each against a plain statement of it."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from farend_probe.calibration.cues import read_cue, write_cue
-from farend_probe.calibration.geometry import Geometry
-from farend_probe.calibration.path import motion
-from farend_probe.calibration.signature import spectra, thumbnails
-from farend_probe.calibration.survey import CELLS, cell_edges, survey
-from farend_shared.cue_layout import CUE_LAYERS, cue_bytes
+from farend_probe.alignment.viterbi import motion
+from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
+from farend_probe.fingerprint.geometry import Geometry
+from farend_probe.fingerprint.reduction import CELLS, cell_edges, reduce_picture
+from farend_probe.fingerprint.signature import cells_of, spectra
 from farend_shared.errors import ProtocolError
+from farend_shared.families.fingerprint import FINGERPRINT_LAYERS, fingerprint_bytes
 from farend_shared.video import VideoFormat
 from tests.calibration.conftest import generated
 
@@ -28,9 +28,9 @@ def cell_weights(side):
 def test_a_survey_is_the_means_of_cells_rows_and_columns(shape):
     luma = np.random.default_rng(0).integers(0, 256, (shape[0], shape[1] + 9), np.uint8)[:, 9:]
     down, across = (cell_weights(side) for side in shape)
-    seen = survey(luma)
+    seen = reduce_picture(luma)
     cells = down @ luma @ across.T / np.outer(down.sum(axis=1), across.sum(axis=1))
-    np.testing.assert_allclose(seen.thumbnail + 16, cells, atol=1e-3)
+    np.testing.assert_allclose(seen.cells + 16, cells, atol=1e-3)
     np.testing.assert_allclose(seen.columns + 16, luma.mean(axis=0), atol=1e-3)
     np.testing.assert_allclose(seen.rows + 16, luma.mean(axis=1), atol=1e-3)
     np.testing.assert_allclose(np.diff(cell_edges(shape[0])), down.sum(axis=1) / 4)
@@ -43,28 +43,33 @@ def test_motion_is_each_signature_less_a_running_mean():
     np.testing.assert_allclose(found, signatures - weights @ signatures, atol=1e-5)
 
 
-SURVEYS = [survey(one.y) for one in generated(120, rate=120, size=(160, 120))]
+SURVEYS = [reduce_picture(one.y) for one in generated(120, rate=120, size=(160, 120))]
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
-@given(frames=st.integers(1, 120), layers=st.integers(1, len(CUE_LAYERS)))
-def test_a_cue_has_its_stated_size_and_gives_back_what_went_in(frames, layers):
+@given(frames=st.integers(1, 120), layers=st.integers(1, len(FINGERPRINT_LAYERS)))
+def test_a_fingerprint_has_its_stated_size_and_gives_back_what_went_in(frames, layers):
     video = VideoFormat(width=160, height=120, frames_per_1000_s=30_000)
     times_s = 7 + np.arange(frames) / frames
-    cue = write_cue(video, 7, 500, SURVEYS[:frames], times_s, layers)
-    assert [len(layer) for layer in cue.layers] == [cue_bytes(n, frames) for n in range(layers)]
-    assert cue.layers[:1] == write_cue(video, 7, 500, SURVEYS[:frames], times_s, 1).layers
-    second = read_cue(video, cue)
+    fingerprint = write_fingerprint(video, 7, 500, SURVEYS[:frames], times_s, layers)
+    assert [len(layer) for layer in fingerprint.layers] == [
+        fingerprint_bytes(n, frames) for n in range(layers)
+    ]
+    assert (
+        fingerprint.layers[:1]
+        == write_fingerprint(video, 7, 500, SURVEYS[:frames], times_s, 1).layers
+    )
+    second = read_fingerprint(video, fingerprint)
     plain = Geometry.plain((160, 120), video)
-    true = spectra(thumbnails(SURVEYS[:frames]), (160, 120), plain, video).signatures
+    true = spectra(cells_of(SURVEYS[:frames]), (160, 120), plain, video).signatures
     steps = np.abs(np.diff(true, axis=0)).max(initial=0)
-    allowed = 0.01 + steps * (0.2 if frames <= CUE_LAYERS[0].most_frames else 2)
+    allowed = 0.01 + steps * (0.2 if frames <= FINGERPRINT_LAYERS[0].most_frames else 2)
     assert np.abs(second.signatures - true[:, : second.signatures.shape[1]]).max() < allowed
     np.testing.assert_allclose(second.times_s, times_s, atol=0.2 / 30)
 
 
-def test_a_cue_of_the_wrong_size_is_refused():
+def test_a_fingerprint_of_the_wrong_size_is_refused():
     video = VideoFormat(width=160, height=120, frames_per_1000_s=30_000)
-    cue = write_cue(video, 0, 0, SURVEYS[:30], np.arange(30) / 30, 2)
+    fingerprint = write_fingerprint(video, 0, 0, SURVEYS[:30], np.arange(30) / 30, 2)
     with pytest.raises(ProtocolError, match="wrong size"):
-        read_cue(video, cue.model_copy(update={"frames": 29}))
+        read_fingerprint(video, fingerprint.model_copy(update={"frames": 29}))

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 
 from farend.lab.scene import Scene
-from farend_probe.calibration.geometry import Axis, Geometry
-from farend_probe.features import Extractor
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.fingerprint.geometry import Axis, Geometry
 from farend_probe.media import Scaler
-from farend_probe.output_probe.enlargement import enlargement
-from farend_probe.output_probe.meter import aligned
 from farend_probe.picture import Picture
-from farend_shared.profiles import parse_region
+from farend_probe.pipeline.meter import aligned, enlargement
+from farend_shared.families.picture import parse_region
 from farend_shared.video import Scan, VideoFormat
 
 
@@ -34,7 +33,7 @@ def masks(video, footprint):
 )
 def test_no_pixel_outside_the_footprint_changes_a_feature(size, region, layers, scan):
     video, random = video_of(*size, scan), np.random.default_rng(0)
-    whole, spoiled = (Extractor(video, region, layers) for _ in range(2))
+    whole, spoiled = (PictureExtractor(video, region, layers) for _ in range(2))
     read = masks(video, whole.footprint())
     for _ in range(2):
         planes = [random.integers(1, 256, mask.shape, np.uint8) for mask in read]
@@ -56,7 +55,7 @@ def test_no_pixel_outside_the_footprint_changes_a_feature(size, region, layers, 
 )
 def test_measured_pixels_are_ffmpegs_but_for_rounding(size, x, y):
     video, geometry = video_of(1920, 1080), Geometry(x, y)
-    footprint = Extractor(video, None, 5).footprint()
+    footprint = PictureExtractor(video, None, 5).footprint()
     half = (size[1] + 1) // 2, (size[0] + 1) // 2
     chroma = np.random.default_rng(0).integers(100, 156, (2, *half), np.uint8)
     luma = np.tile(Scene(240, 180).at(0).y, (6, 6))[: size[1], : size[0]]

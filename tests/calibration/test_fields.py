@@ -3,8 +3,8 @@ import pytest
 
 import farend
 from farend.lab.encode import write_clip
+from farend.lab.impairments import shifted
 from farend.lab.scene import Planes
-from farend.lab.twists import shifted
 from tests.calibration.conftest import events, generated
 from tests.media.clips import convert
 

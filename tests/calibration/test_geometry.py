@@ -2,8 +2,8 @@ import pytest
 
 import farend
 from farend.lab.encode import to_frame
+from farend.lab.impairments import framed, shifted
 from farend.lab.scene import Planes
-from farend.lab.twists import framed, shifted
 from tests.calibration.conftest import events
 
 

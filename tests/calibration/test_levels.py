@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from farend.lab.twists import levelled
+from farend.lab.impairments import levelled
 from tests.calibration.conftest import events, scores
 
 

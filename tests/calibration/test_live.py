@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import pytest
 
-from farend.lab.twists import shifted
-from farend_collector.quality import load_model, measure
-from farend_probe.input_probe import run_input_probe
-from farend_probe.media.growth import UntilLarger
-from farend_probe.output_probe import OutputOptions, OutputProbe
+from farend.lab.impairments import shifted
+from farend_collector.scoring.picture.comparison import measure
+from farend_collector.scoring.picture.model import load_model
+from farend_probe.media.live import UntilLarger
 from farend_probe.picture import NoSignal, Picture
-from farend_shared.messages import Cue, FaultKind, Reference, SourceSlice, State
+from farend_probe.pipeline.input import run_input_probe
+from farend_probe.pipeline.output import OutputOptions, OutputProbe
+from farend_shared.protocol import FaultKind, Fingerprint, Reference, SourceSecond, State
 from farend_shared.video import VideoFormat
 from tests.calibration.conftest import generated
 
@@ -67,26 +68,26 @@ class End:
     def first(self, state, after_s=0):
         return min(at_s for at_s, seen in self.states if seen is state and at_s >= after_s)
 
-    def slices(self):
-        return {item.index: item for _, item in self.sent if not isinstance(item, Cue)}
+    def seconds(self):
+        return {item.index: item for _, item in self.sent if not isinstance(item, Fingerprint)}
 
 
 def input_run(items, run_id=1, *, live=True, batch=1, ends=True):
-    """The input's end, and its cues as they reach an output a second after they are sent."""
+    """The input's end, and its fingerprints as they reach an output a second later."""
     end = End(items)
     run_input_probe(end, end, live=live, budget_bps=64_000)
-    cues = [(at_s, item) for at_s, item in end.sent if isinstance(item, Cue)]
+    fingerprints = [(at_s, item) for at_s, item in end.sent if isinstance(item, Fingerprint)]
     arrivals = [
         (
-            cues[n : n + batch][-1][0] + 1,
+            fingerprints[n : n + batch][-1][0] + 1,
             Reference(
                 input_run=run_id,
-                cues=[cue for _, cue in cues[n : n + batch]],
-                ended=n + batch >= len(cues),
+                fingerprints=[fingerprint for _, fingerprint in fingerprints[n : n + batch]],
+                ended=n + batch >= len(fingerprints),
                 run=end.run if n == 0 else None,
             ),
         )
-        for n in range(0, len(cues), batch)
+        for n in range(0, len(fingerprints), batch)
     ]
     return end, arrivals if ends else arrivals[:-1]
 
@@ -98,7 +99,7 @@ def output_run(items, arrivals, *, live=True):
 
 
 def scores(source, output, run_id=1):
-    sources = {item.index: item for _, item in source.sent if isinstance(item, SourceSlice)}
+    sources = {item.index: item for _, item in source.sent if isinstance(item, SourceSecond)}
     model = load_model("farend")
     measured = {
         item.index: measure(VIDEO, None, sources[item.index], item, model)
@@ -109,7 +110,7 @@ def scores(source, output, run_id=1):
 
 
 def faults(end):
-    return {fault.kind for item in end.slices().values() for fault in item.faults}
+    return {fault.kind for item in end.seconds().values() for fault in item.faults}
 
 
 @pytest.fixture(scope="module")
@@ -123,7 +124,7 @@ def test_it_locks_within_three_seconds_and_measures_the_latency(latency_s):
     output = output_run(played(seconds(0, 40), 20 + latency_s), arrivals)
     assert output.first(State.LOCKED) - (20 + max(latency_s, 0)) <= 3
     assert scores(source, output) == dict.fromkeys(range(40), 100)
-    latency_ms = output.slices()[9].clock_ms - source.slices()[9].clock_ms
+    latency_ms = output.seconds()[9].clock_ms - source.seconds()[9].clock_ms
     assert latency_ms == pytest.approx(1000 * latency_s, abs=1)
 
 
@@ -134,7 +135,7 @@ def test_frames_from_before_a_shift_is_found_get_no_score(source):
     assert found.keys() >= set(range(4, 20))
 
 
-def test_a_freeze_is_sent_within_three_seconds_of_its_end_of_slice(source):
+def test_a_freeze_is_sent_within_three_seconds_of_its_end_of_second(source):
     frames = seconds(0, 8) + [FRAMES[8 * RATE - 1]] * 4 * RATE + seconds(12, 20)
     output = output_run(played(frames, 0.2), source[1])
     frozen = {item.index: at_s for at_s, item in output.sent if item.faults}
@@ -146,7 +147,7 @@ def test_a_freeze_is_sent_within_three_seconds_of_its_end_of_slice(source):
 def test_a_changed_delay_is_found_within_three_seconds(source, jump_s):
     output = output_run(played(seconds(0, 9) + seconds(9 + jump_s, 20), 4), source[1])
     assert set(scores(source[0], output).values()) == {100}
-    assert output.slices()[18].calibration.delay_frames == -jump_s * RATE
+    assert output.seconds()[18].calibration.delay_frames == -jump_s * RATE
     assert {state for at_s, state in output.states if at_s > 4 + 9 + 3} == {State.LOCKED}
 
 
@@ -155,7 +156,7 @@ def test_wrong_content_is_a_mismatch_until_the_programme_returns(source):
     assert 7 < output.first(State.MISMATCH) < 13
     assert output.first(State.LOCKED, after_s=13) <= 15 + 3
     assert scores(source[0], output) == dict.fromkeys([*range(5), *range(13, 20)], 100)
-    assert {output.slices()[index].state for index in range(5, 13)} == {State.MISMATCH}
+    assert {output.seconds()[index].state for index in range(5, 13)} == {State.MISMATCH}
 
 
 def test_a_lost_signal_is_unmeasured_time_and_no_fault(source):
@@ -164,7 +165,7 @@ def test_a_lost_signal_is_unmeasured_time_and_no_fault(source):
     output = output_run(pictures[: 6 * RATE] + silence + pictures[13 * RATE :], source[1])
     assert output.first(State.NO_SIGNAL) == 9
     assert scores(source[0], output) == dict.fromkeys([*range(6), *range(13, 20)], 100)
-    assert output.slices()[8].state is State.NO_SIGNAL
+    assert output.seconds()[8].state is State.NO_SIGNAL
     assert faults(output) == set()
 
 
@@ -214,7 +215,7 @@ def test_an_input_that_grows_for_good_gets_a_new_run():
     first, second = End(source), End(source)
     for end in first, second:
         run_input_probe(end, end, live=True, budget_bps=10_000)
-    assert [(end.run.format.width, *end.slices()) for end in (first, second)] == [
+    assert [(end.run.format.width, *end.seconds()) for end in (first, second)] == [
         (160, *range(9)),
         (320, *range(3)),
     ]
@@ -229,7 +230,7 @@ def test_an_output_that_outlives_its_input_is_not_called_wrong():
 
 
 @pytest.mark.slow
-def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
+def test_seconds_whose_fingerprints_were_late_are_all_measured_in_the_end():
     source, arrivals = input_run(played(FRAMES))
     held_up = [(at_s if at_s < 6 else max(at_s, 56), reference) for at_s, reference in arrivals]
     output = output_run(played(FRAMES, 1), held_up)
@@ -237,12 +238,12 @@ def test_seconds_whose_cues_were_late_are_all_measured_in_the_end():
 
 
 @pytest.mark.slow
-def test_how_cues_are_batched_changes_nothing_for_a_file():
+def test_how_fingerprints_are_batched_changes_nothing_for_a_file():
     frames = seconds(2, 20) + [FRAMES[20 * RATE - 1]] * RATE + seconds(23, 45)
     sent = [
         output_run(
             played(frames), input_run(played(seconds(0, 45)), live=False, batch=n)[1], live=False
-        ).slices()
+        ).seconds()
         for n in (1, 25, 37)
     ]
     assert len(sent[0]) == 43

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import farend
+from farend.lab.impairments import blacked, shifted
 from farend.lab.scene import Planes
-from farend.lab.twists import blacked, shifted
 from tests.calibration.conftest import events, generated, near
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import farend
-from farend.lab.twists import blacked
+from farend.lab.impairments import blacked
 from tests.calibration.conftest import events, generated, near, scores
 
 

@@ -6,14 +6,15 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.traffic import Probe, output_slice, source_slice
-from farend_collector import Collector, tokens
-from farend_collector.api.app import create_app
-from farend_collector.control_room import load_alarm_settings
-from farend_collector.control_room.alarms.monitor import Monitor
-from farend_collector.history.upkeep import Retention, tidy
+from benchmarks.traffic import Probe, output_second, source_second
+from farend_collector import Collector
+from farend_collector.alarms.monitor import Monitor
+from farend_collector.alarms.settings import load_alarm_settings
+from farend_collector.history.retention import Retention, apply_retention
+from farend_collector.store import tokens
+from farend_collector.web.app import create_app
 from farend_shared import wire
-from farend_shared.messages import Detection, FaultKind
+from farend_shared.protocol import Detection, FaultKind
 from tests.collector.support import Clock, fault, served
 
 KEPT = Path(__file__).parent / "kept"
@@ -38,7 +39,7 @@ def fill(collector, clock):
         near.feed([index])
         far.show([index], 3, faults=fault(FaultKind.FREEZE) if index > 3599 else ())
         monitor.run_round()
-    list(tidy(collector.store, Retention(), collector.now_ms()))
+    list(apply_retention(collector.store, Retention(), collector.now_ms()))
 
 
 def main(version):
@@ -53,10 +54,10 @@ def main(version):
         document = create_app(collector).openapi()
     with closing(sqlite3.connect(folder / "farend.sqlite")) as database:
         database.executescript("PRAGMA journal_mode = DELETE; PRAGMA page_size = 1024; VACUUM")
-    # One batch meets a stored output slice, and the other a stored source slice.
+    # One batch meets a stored output second, and the other a stored source second.
     batches = (
-        Probe(None, channel="file").batch(source_slices=(source_slice(3),)),
-        Probe(None, "later", "file").batch(output_slices=(output_slice(0),)),
+        Probe(None, channel="file").batch(source_seconds=(source_second(3),)),
+        Probe(None, "later", "file").batch(output_seconds=(output_second(0),)),
     )
     expected = {"now_s": clock.now_s, "token": token, "answers": answers}
     expected["batches"] = [wire.encode(batch).hex() for batch in batches]

@@ -8,11 +8,11 @@ import httpx
 import uvicorn
 from sqlalchemy import func, select
 
-from benchmarks.traffic import Probe, cue, output_slice, source_slice
-from farend_collector.api import server
-from farend_collector.api.app import create_app
+from benchmarks.traffic import Probe, fingerprint, output_second, source_second
+from farend_collector.web import server
+from farend_collector.web.app import create_app
 from farend_shared import wire
-from farend_shared.messages import Fault, FaultKind, State
+from farend_shared.protocol import Fault, FaultKind, State
 from tests.support import started, wait_for
 
 START_S = 1_800_000_000
@@ -36,7 +36,7 @@ def count(collector, table):
 
 
 def play(clock, near, far, start, end, noise=lambda index: 2):
-    """A live pair's slices from `start` up to `end`, a minute at a time, as the clock moves."""
+    """A live pair's seconds from `start` up to `end`, a minute at a time, as the clock moves."""
     for first in range(start, end, 60):
         indexes = range(first, min(first + 60, end))
         clock.now_s = near.epoch_ms / 1000 + indexes.stop
@@ -87,10 +87,12 @@ def conversation():
     batches = []
     for first in range(0, 70, 5):
         indexes, ended = range(first, first + 5), first == 65
-        sources = tuple(map(source_slice, indexes))
-        outputs = tuple(output_slice(i, i % 3, **special.get(i, {})) for i in indexes)
+        sources = tuple(map(source_second, indexes))
+        outputs = tuple(output_second(i, i % 3, **special.get(i, {})) for i in indexes)
         batches.append(
-            near.batch(cues=tuple(map(cue, indexes)), source_slices=sources, ended=ended)
+            near.batch(
+                fingerprints=tuple(map(fingerprint, indexes)), source_seconds=sources, ended=ended
+            )
         )
-        batches.append(far.batch(output_slices=outputs, ended=ended))
+        batches.append(far.batch(output_seconds=outputs, ended=ended))
     return [wire.encode(batch) for batch in batches]

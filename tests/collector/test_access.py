@@ -10,10 +10,11 @@ import httpx
 import pytest
 
 from benchmarks.traffic import Probe
-from farend_collector import Collector, tokens
-from farend_collector.api.app import Settings
-from farend_collector.api.guard import RateLimit
-from farend_collector.tokens import Role
+from farend_collector import Collector
+from farend_collector.store import tokens
+from farend_collector.store.tokens import Role
+from farend_collector.web.app import Settings
+from farend_collector.web.guard import RateLimit
 from farend_shared import wire
 from tests.collector.support import collector_process, served
 from tests.support import assert_refused, need, run_farend, wait_for

@@ -7,13 +7,12 @@ from contextlib import closing
 
 import pytest
 
-from benchmarks.traffic import VIDEO, Probe, cue, output_slice, source_slice
+from benchmarks.traffic import VIDEO, Probe, fingerprint, output_second, source_second
 from farend_collector import Collector
-from farend_collector.api.writer import Writer
-from farend_collector.ingest import runs
-from farend_collector.store import schema
+from farend_collector.store import runs, schema
+from farend_collector.web.ingest import Writer
 from farend_shared.errors import ProtocolError
-from farend_shared.messages import FaultKind, State
+from farend_shared.protocol import FaultKind, State
 from tests.collector.support import conversation, count, fault
 
 
@@ -26,7 +25,7 @@ def test_repeated_and_reordered_batches_change_nothing(collector, undisturbed, s
         collector.exchange(body)
     assert undisturbed.period.measured_seconds == 69
     assert collector.report("news", "output") == undisturbed
-    assert count(collector, schema.waiting_slices) == 0
+    assert count(collector, schema.waiting_seconds) == 0
 
 
 def test_two_collectors_racing_score_each_second_once(database_url, collector, undisturbed):
@@ -39,10 +38,10 @@ def test_two_collectors_racing_score_each_second_once(database_url, collector, u
 
 
 def test_an_unknown_run_is_asked_for_and_nothing_is_stored(collector, probe):
-    assert probe().send(run=None, cues=(cue(0),)).need_run
+    assert probe().send(run=None, fingerprints=(fingerprint(0),)).need_run
     assert collector.channels() == []
     assert not probe().send().need_run
-    assert not probe().send(run=None, cues=(cue(0),)).need_run
+    assert not probe().send(run=None, fingerprints=(fingerprint(0),)).need_run
     assert probe("output").send(run=None).need_run
     assert collector.channel("news").points == []
 
@@ -82,15 +81,18 @@ def test_a_batch_with_a_wrong_size_is_refused_whole(collector, probe):
     near.feed([0])
     wrong = (b"short",)
     for sender, items in (
-        (near, {"cues": (cue(1), cue(2).model_copy(update={"layers": wrong}))}),
-        (near, {"source_slices": (source_slice(1), source_slice(2, layers=wrong))}),
-        (far, {"output_slices": (output_slice(0), output_slice(1, layers=wrong))}),
-        (probe(run_id=2, video=None), {"cues": (cue(0),)}),
+        (
+            near,
+            {"fingerprints": (fingerprint(1), fingerprint(2).model_copy(update={"layers": wrong}))},
+        ),
+        (near, {"source_seconds": (source_second(1), source_second(2, layers=wrong))}),
+        (far, {"output_seconds": (output_second(0), output_second(1, layers=wrong))}),
+        (probe(run_id=2, video=None), {"fingerprints": (fingerprint(0),)}),
         (probe(video=VIDEO.model_copy(update={"width": 640})), {}),
     ):
         with pytest.raises(ProtocolError):
             sender.send(**items)
-    tables = (schema.cues, schema.source_slices, schema.seconds, schema.runs)
+    tables = (schema.fingerprints, schema.source_seconds, schema.seconds, schema.runs)
     assert [count(collector, table) for table in tables] == [1, 1, 0, 1]
 
 
@@ -118,7 +120,9 @@ def test_removing_a_channel_leaves_none_of_its_rows(collector, probe):
 
 def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
     batches = [
-        Probe(None, channel=f"channel {n}", video=None if n == 5 else VIDEO).batch(cues=(cue(0),))
+        Probe(None, channel=f"channel {n}", video=None if n == 5 else VIDEO).batch(
+            fingerprints=(fingerprint(0),)
+        )
         for n in range(9)
     ]
 
@@ -130,4 +134,4 @@ def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
     assert [isinstance(outcome, ProtocolError) for outcome in outcomes] == [
         n == 5 for n in range(9)
     ]
-    assert count(collector, schema.cues) == 8
+    assert count(collector, schema.fingerprints) == 8

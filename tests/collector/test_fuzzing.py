@@ -12,12 +12,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.traffic import Probe, cue, features, output_slice, source_slice
+from benchmarks.traffic import Probe, features, fingerprint, output_second, source_second
 from farend_collector import Collector
-from farend_collector.history.upkeep import Retention, tidy
+from farend_collector.history.retention import Retention, apply_retention
 from farend_shared import wire
 from farend_shared.errors import ProtocolError
-from farend_shared.messages import Batch, Detection, FaultKind, Want
+from farend_shared.protocol import Batch, Detection, FaultKind, Want
 from tests.collector.support import fault, over_http, served
 
 seeded = settings(derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
@@ -37,10 +37,14 @@ values = st.one_of(
 def genuine():
     """A batch from each end that uses every part of the protocol."""
     probe = {"live": True, "epoch_ms": 1_800_000_000_000, "notes": ("A note.",)}
-    shown = output_slice(0, 3, faults=fault(FaultKind.FREEZE, 0, 400), detection=Detection(flats=1))
+    shown = output_second(
+        0, 3, faults=fault(FaultKind.FREEZE, 0, 400), detection=Detection(flats=1)
+    )
     want = Want(layers=2, max_bytes=900, reach_s=5, input_run=1, next_index=1)
-    near = Probe(None, **probe).batch(cues=(cue(0), cue(1)), source_slices=(source_slice(0),))
-    far = Probe(None, "output", **probe).batch(output_slices=(shown,), want=want)
+    near = Probe(None, **probe).batch(
+        fingerprints=(fingerprint(0), fingerprint(1)), source_seconds=(source_second(0),)
+    )
+    far = Probe(None, "output", **probe).batch(output_seconds=(shown,), want=want)
     return wire.encode(near), wire.encode(far)
 
 
@@ -83,7 +87,7 @@ def exchange_mutants(collector, data):
     for message in messages:
         with suppress(ProtocolError):
             collector.exchange(msgpack.packb(message))
-    list(tidy(collector.store, Retention(), collector.now_ms()))
+    list(apply_retention(collector.store, Retention(), collector.now_ms()))
     for channel in collector.channels(recent_s=5):
         for point in channel.points:
             report = collector.report(channel.name, point.name, max_entries=3)
@@ -113,7 +117,7 @@ def test_any_bytes_of_the_right_size_are_scored_within_the_scale(random):
         return tuple(random.randbytes(len(layer)) for layer in features(0))
 
     with Collector.temporary() as collector:
-        Probe(collector.exchange).send(source_slices=(source_slice(0, layers=noise()),))
+        Probe(collector.exchange).send(source_seconds=(source_second(0, layers=noise()),))
         Probe(collector.exchange, "output").show([0], layers=noise())
         assert 0 <= collector.report("news", "output").score <= 100
 

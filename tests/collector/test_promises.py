@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from farend_collector import Collector
-from farend_collector.api.app import create_app
+from farend_collector.web.app import create_app
 from tests.collector.keep import KEPT
 from tests.collector.support import served
 

@@ -1,8 +1,8 @@
-"""Which cues an output probe is given."""
+"""Which fingerprints an output probe is given."""
 
-from benchmarks.traffic import LAYERS, VIDEO, cue
+from benchmarks.traffic import LAYERS, VIDEO, fingerprint
 from farend_shared import wire
-from farend_shared.messages import Want
+from farend_shared.protocol import Want
 
 
 def ask(probe, **fields):
@@ -11,7 +11,7 @@ def ask(probe, **fields):
 
 
 def indexes(reference):
-    return [item.index for item in reference.cues] if reference else []
+    return [item.index for item in reference.fingerprints] if reference else []
 
 
 def test_a_file_is_given_from_its_start_whichever_probe_is_first(probe):
@@ -29,7 +29,7 @@ def test_a_live_input_is_given_from_the_reach_before_its_newest(live):
     assert indexes(ask(live("output"), reach_s=3)) == [46, 47, 48, 49]
 
 
-def test_a_reply_never_exceeds_its_allowance_and_the_cues_come_in_order(probe):
+def test_a_reply_never_exceeds_its_allowance_and_the_fingerprints_come_in_order(probe):
     probe().feed(range(40), ended=True)
     far, got, named = probe("output"), [], None
     for most in range(20, 2000, 23):
@@ -38,13 +38,13 @@ def test_a_reply_never_exceeds_its_allowance_and_the_cues_come_in_order(probe):
         assert len(wire.encode(reply)) <= most
         if reference := reply.reference:
             assert (reference.run is None) == (named is not None)
-            named, got = reference.input_run, got + list(reference.cues)
+            named, got = reference.input_run, got + list(reference.fingerprints)
             assert reference.ended == (len(got) == 40)
     assert [item.index for item in got] == list(range(40))
-    assert {item.layers for item in got} == {cue(0).layers[:1]}
+    assert {item.layers for item in got} == {fingerprint(0).layers[:1]}
 
 
-def test_a_missing_cue_is_waited_for_but_not_for_ever(probe, clock):
+def test_a_missing_fingerprint_is_waited_for_but_not_for_ever(probe, clock):
     near, far = probe(), probe("output")
     near.feed([0, 2, 5], ended=True)
     assert indexes(ask(far)) == [0]

@@ -6,12 +6,20 @@ from datetime import UTC, datetime
 
 import pytest
 
-from benchmarks.traffic import BUDGET_BPS, DELAY, VIDEO, Probe, cue, output_slice, source_slice
+from benchmarks.traffic import (
+    BUDGET_BPS,
+    DELAY,
+    VIDEO,
+    Probe,
+    fingerprint,
+    output_second,
+    source_second,
+)
 from farend_collector import Collector
 from farend_collector.errors import NotFoundError
-from farend_collector.history.periods import Bound, parse_bound
+from farend_collector.reports.periods import Bound, parse_bound
 from farend_shared.errors import UsageError
-from farend_shared.messages import FaultKind, State
+from farend_shared.protocol import FaultKind, State
 from farend_shared.video import Transfer
 from tests.collector.support import START_S, fault, play
 
@@ -33,8 +41,10 @@ def test_an_untouched_picture_scores_100_and_more_noise_scores_less(collector, p
 
 
 def test_seconds_in_which_a_file_has_no_frame_count_against_nothing(collector, probe):
-    cues = (cue(0), cue(1).model_copy(update={"index": 3}))
-    probe().send(cues=cues, source_slices=(source_slice(0), source_slice(3)), ended=True)
+    fingerprints = (fingerprint(0), fingerprint(1).model_copy(update={"index": 3}))
+    probe().send(
+        fingerprints=fingerprints, source_seconds=(source_second(0), source_second(3)), ended=True
+    )
     probe("output").show([0, 3], ended=True)
     report = collector.report("news", "output")
     assert [entry.state for entry in report.timeline] == ["locked", "still", "still", "locked"]
@@ -230,8 +240,8 @@ def test_a_probe_that_outlives_a_brief_rival_is_shown_again(collector, clock, li
 
 
 def test_a_utc_period_follows_a_source_clock_that_drifts(collector, clock, live):
-    live().send(source_slices=tuple(source_slice(i, clock_ms=1050 * i) for i in range(200)))
-    live("output").send(output_slices=tuple(map(output_slice, range(200))))
+    live().send(source_seconds=tuple(source_second(i, clock_ms=1050 * i) for i in range(200)))
+    live("output").send(output_seconds=tuple(map(output_second, range(200))))
     whole = collector.timeline("news", "output").timeline
     for first, last in ((0, 1), (59, 61), (100, 185), (190, 199)):
         part = collector.timeline("news", "output", whole[first].utc, whole[last].utc)
@@ -252,7 +262,7 @@ def test_thinning_keeps_the_minima_and_accounts_for_every_second(collector, cloc
         assert entry.measurement.parameters
 
 
-def test_a_far_off_slice_cannot_make_a_timeline_huge(collector, probe):
+def test_a_far_off_second_cannot_make_a_timeline_huge(collector, probe):
     probe().feed([0, 2**30 - 1], ended=True)
     probe("output").show([0, 2**30 - 1], ended=True)
     report = collector.report("news", "output", max_entries=100)

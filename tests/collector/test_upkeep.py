@@ -2,17 +2,17 @@
 
 import pytest
 
-from benchmarks.traffic import Probe, source_slice
-from farend_collector.history.upkeep import Retention, tidy
+from benchmarks.traffic import Probe, source_second
+from farend_collector.history.retention import Retention, apply_retention
 from farend_collector.store import schema
-from farend_shared.messages import FaultKind
+from farend_shared.protocol import FaultKind
 from tests.collector.support import count, fault, play
 
 HOUR_S = 3600
 
 
 def tidy_up(collector, **retention):
-    list(tidy(collector.store, Retention(**retention), collector.now_ms()))
+    list(apply_retention(collector.store, Retention(**retention), collector.now_ms()))
 
 
 def assert_same_summary(one, other):
@@ -40,7 +40,7 @@ def test_roll_ups_agree_with_their_seconds_even_after_late_data(collector, clock
     assert_same_summary(collector.report("news", "output"), seconds)
     tidy_up(collector)
     with collector.store.writing() as connection:
-        connection.execute(schema.minutes.delete().where(schema.minutes.c.slice < HOUR_S))
+        connection.execute(schema.minutes.delete().where(schema.minutes.c.t_s < HOUR_S))
     assert_same_summary(collector.report("news", "output"), seconds)
 
 
@@ -63,21 +63,24 @@ def test_features_go_once_scored_but_wait_for_a_point_that_is_behind(collector, 
     play(clock, near, prompt, 0, 60)
     behind.show([*range(10), *range(30, 60)])
     tidy_up(collector)
-    assert count(collector, schema.source_slices) == 60
+    assert count(collector, schema.source_seconds) == 60
     clock.now_s += HOUR_S
     tidy_up(collector)
-    assert (count(collector, schema.source_slices), count(collector, schema.cues)) == (20, 0)
+    assert (count(collector, schema.source_seconds), count(collector, schema.fingerprints)) == (
+        20,
+        0,
+    )
     behind.show(range(10, 20))
     assert collector.report("news", "behind").period.measured_seconds == 50
     clock.now_s += 24 * HOUR_S
     tidy_up(collector)
-    assert count(collector, schema.source_slices) == 0
+    assert count(collector, schema.source_seconds) == 0
 
 
 def test_a_files_features_wait_a_day_for_new_points(collector, clock, probe):
     probe().feed(range(5), ended=True)
     probe("first").show(range(6), ended=True)
-    tables = (schema.source_slices, schema.cues, schema.waiting_slices)
+    tables = (schema.source_seconds, schema.fingerprints, schema.waiting_seconds)
     for hours, rows in ((23, [5, 5, 1]), (2, [0, 0, 0])):
         clock.now_s += hours * HOUR_S
         tidy_up(collector)
@@ -89,7 +92,7 @@ def test_the_database_stops_growing_while_probes_keep_restarting(collector, cloc
     sizes = []
     for run in range(1, 9):
         near, far = live(run_id=run), live("output", run_id=run)
-        near.send(source_slices=tuple(map(source_slice, range(55, 65))))
+        near.send(source_seconds=tuple(map(source_second, range(55, 65))))
         far.show(range(55, 65), input_run=run, faults=fault(FaultKind.BLACK, 0, 100))
         clock.now_s += HOUR_S
         tidy_up(collector, features_s=HOUR_S, seconds_s=HOUR_S, minutes_s=2.5 * HOUR_S)

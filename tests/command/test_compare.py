@@ -7,7 +7,7 @@ import pytest
 import farend
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
-from farend_shared.ladder import parse_budget
+from farend_shared.profiles import parse_budget
 from tests.support import assert_refused, free_port, run_farend
 
 

@@ -34,7 +34,7 @@ def test_nothing_is_taken_away_and_nothing_more_is_required(release):
     [
         ("farend.cli.app", ["numpy", "pydantic"]),
         ("farend.cli.collector, farend_collector.api.server", ["av", "numba"]),
-        ("farend.cli.probe, farend_probe.output_probe, farend_probe.uplink", ["fastapi"]),
+        ("farend.cli.probe, farend_probe.pipeline.output, farend_probe.uplink", ["fastapi"]),
     ],
 )
 def test_a_command_loads_only_its_own_libraries(modules, unwanted):

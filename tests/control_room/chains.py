@@ -2,24 +2,25 @@
 
 from sqlalchemy import select
 
-from farend_collector.control_room import AlarmSettings
-from farend_collector.control_room.alarms.history import alarm_page
-from farend_collector.control_room.alarms.monitor import Monitor
+from farend_collector.alarms.history import alarm_page
+from farend_collector.alarms.monitor import Monitor
+from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.history.recorder import Recorder, Scored
-from farend_collector.ingest import runs
-from farend_collector.ingest.pairings import pair
-from farend_collector.quality.measurement import (
+from farend_collector.results import Alignment
+from farend_collector.scoring.measurement import (
     Causes,
     DamageMap,
     Estimates,
     Measurement,
     Parameters,
+    dmos,
+    grade,
 )
-from farend_collector.quality.scale import dmos, grade
-from farend_collector.results import Alignment
-from farend_collector.store.records import Incident, Second
+from farend_collector.store import runs
+from farend_collector.store.records import EventPart, Second
+from farend_collector.store.runs import pair
 from farend_collector.store.schema import channels
-from farend_shared.messages import Batch, Run, State, Status
+from farend_shared.protocol import Batch, Run, State, Status
 from farend_shared.video import VideoFormat
 
 VIDEO = VideoFormat(width=1280, height=720, frames_per_1000_s=25_000)
@@ -44,7 +45,7 @@ def second(score=90.0, *, cause="blur", faults=(), profile="64k", **alignment):
         state=State.LOCKED,
         measurement=measurement,
         alignment=Alignment(**usual | alignment),
-        faults=[Incident(kind=kind, start_ms=start, end_ms=end) for kind, start, end in faults],
+        faults=[EventPart(kind=kind, start_ms=start, end_ms=end) for kind, start, end in faults],
     )
 
 
@@ -64,7 +65,7 @@ class Chain:
         self.collector, self.channel, self.point = collector, channel, point
         self.begun_ms = collector.now_ms() - 1000 * age_s
         self.run = Run(live=live, budget_bps=64_000, format=VIDEO)
-        self.next_slice = 0
+        self.next_second = 0
         self.report()
 
     def report(self, state=State.LOCKED, *, ended=False, source=State.LOCKED):
@@ -85,9 +86,9 @@ class Chain:
                 self.collector.take(batch)
 
     def record(self, seconds, *, first=None):
-        """Store seconds from the slice `first`, or after the last ones. None is a gap."""
-        first = self.next_slice if first is None else first
-        self.next_slice = max(self.next_slice, first + len(seconds))
+        """Store seconds from the second `first`, or after the last ones. None is a gap."""
+        first = self.next_second if first is None else first
+        self.next_second = max(self.next_second, first + len(seconds))
         scored = [
             Scored(index, self.begun_ms + 1000 * index, self.begun_ms + 1000 * index, each)
             for index, each in enumerate(seconds, first)

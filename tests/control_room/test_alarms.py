@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from farend_collector import Collector
-from farend_collector.control_room import AlarmSettings
-from farend_collector.control_room.alarms.monitor import Monitor
-from farend_shared.messages import State
+from farend_collector.alarms.monitor import Monitor
+from farend_collector.alarms.settings import AlarmSettings
+from farend_shared.protocol import State
 from tests.collector.support import Clock
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, frozen, second
 

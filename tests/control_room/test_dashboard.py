@@ -9,9 +9,10 @@ import httpx
 import pytest
 from sqlalchemy import update
 
-from farend_collector import Collector, tokens
+from farend_collector import Collector
+from farend_collector.store import tokens
 from farend_collector.store.schema import alarms
-from farend_shared.messages import State
+from farend_shared.protocol import State
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
 
@@ -44,7 +45,7 @@ def on_air(showing):
     def feed():
         while not stop.wait(0.5):
             for chain, shown in list(showing.items()):
-                due = (chain.collector.now_ms() - chain.begun_ms) // 1000 - chain.next_slice
+                due = (chain.collector.now_ms() - chain.begun_ms) // 1000 - chain.next_second
                 chain.report()
                 if due > 0:
                     chain.record([shown] * due)
@@ -187,7 +188,7 @@ def test_stale_data_and_a_lost_connection_look_so(page, database):
 
 def test_signing_in_and_being_signed_out(page, site):
     url, collector = site
-    token = tokens.create(collector.store, "desk", tokens.Role.READ, (), collector.now_ms())
+    token = tokens.create(collector.store, "handler", tokens.Role.READ, (), collector.now_ms())
     with on_air({Chain(collector, age_s=3): FROZEN}):
         page.goto(url)
         page.get_by_label("Token").fill("not-the-token")
@@ -200,7 +201,7 @@ def test_signing_in_and_being_signed_out(page, site):
         page.get_by_role("button", name="Acknowledge").click()
         expect(page.locator("#notice")).to_contain_text("this needs admin")
 
-    tokens.revoke(collector.store, "desk", collector.now_ms())
+    tokens.revoke(collector.store, "handler", collector.now_ms())
     expect(page.locator("h1")).to_have_text("Sign in")
     assert page.evaluate("sessionStorage.length + localStorage.length") == 0
     page.errors[:] = [error for error in page.errors if not re.search("status of 40[13]", error)]

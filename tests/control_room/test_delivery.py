@@ -12,8 +12,8 @@ from pysnmp.proto.api import v2c
 
 from benchmarks.webhook_receiver import receiving
 from farend_collector import Collector
-from farend_collector.control_room.delivery import courier, outbox
-from farend_collector.control_room.delivery.courier import Courier
+from farend_collector.alarms import notifier
+from farend_collector.alarms.notifier import Notifier
 from tests.collector.support import Clock
 from tests.control_room.chains import FROZEN, GOOD, POOR, Room
 from tests.support import free_port
@@ -28,12 +28,12 @@ def hooked(collector, url, **keys):
 def deliver(room, *, after_s=0):
     room.collector.clock.now_s += after_s
     for receiver in room.settings.receivers:
-        asyncio.run(Courier(room.collector, receiver).deliver_due())
+        asyncio.run(Notifier(room.collector, receiver).deliver_due())
 
 
 def waiting(room):
     with room.collector.store.reading() as connection:
-        return outbox.count_waiting(connection, room.settings.receivers)
+        return notifier.count_waiting(connection, room.settings.receivers)
 
 
 @pytest.mark.parametrize("secret", ["a secret", "whsec_" + base64.b64encode(b"a secret").decode()])
@@ -83,10 +83,10 @@ def test_a_receiver_hears_only_the_severities_it_asked_for(collector):
 
 
 def test_ingest_goes_on_while_a_receiver_hangs(collector, monkeypatch, caplog):
-    monkeypatch.setattr(courier, "TIMEOUT_S", 1)
+    monkeypatch.setattr(notifier, "TIMEOUT_S", 1)
 
     async def ingest_during_an_attempt(room, listener):
-        attempt = asyncio.create_task(Courier(collector, room.settings.receivers[0]).deliver_due())
+        attempt = asyncio.create_task(Notifier(collector, room.settings.receivers[0]).deliver_due())
         connection, _ = await asyncio.to_thread(listener.accept)
         with connection:
             # On the loop's own thread: were the attempt holding the database, this would deadlock.
@@ -105,7 +105,7 @@ def test_ingest_goes_on_while_a_receiver_hangs(collector, monkeypatch, caplog):
 
 
 def test_a_dead_receivers_queue_is_bounded_in_length_and_age(collector, monkeypatch):
-    monkeypatch.setattr(outbox, "MAX_WAITING", 3)
+    monkeypatch.setattr(notifier, "MAX_WAITING", 3)
     room = hooked(collector, f"http://127.0.0.1:{free_port()}/")
     room.play(ONE_FREEZE * 3)
     deliver(room)
@@ -127,7 +127,7 @@ def test_several_collectors_deliver_each_notice_once_and_in_order(database_url):
         room = hooked(one, url)
         room.play(ONE_FREEZE * 4, batch=5)
         (receiver,) = room.settings.receivers
-        asyncio.run(all_at_once([Courier(each, receiver) for each in (one, other) * 2]))
+        asyncio.run(all_at_once([Notifier(each, receiver) for each in (one, other) * 2]))
     assert len(calls) == 8
     assert [call.notice["id"] for call in calls] == [notice.id for notice in room.notices]
 
@@ -137,8 +137,8 @@ def test_an_attempt_that_died_with_its_collector_is_made_again(collector):
         room = hooked(collector, url)
         room.play([FROZEN] * 2)
         with collector.store.writing() as connection:
-            first = outbox.first_waiting(connection, room.settings.receivers[0])
-            assert outbox.claim(connection, first, collector.now_ms() + 15_000)
+            first = notifier.first_waiting(connection, room.settings.receivers[0])
+            assert notifier.claim(connection, first, collector.now_ms() + 15_000)
         deliver(room, after_s=14)
         assert calls == []
         deliver(room, after_s=1)

@@ -11,10 +11,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from farend_collector import Collector
-from farend_collector.control_room.feed import current_wall
-from farend_collector.control_room.metrics import Metrics
+from farend_collector.web.metrics import Metrics
+from farend_collector.web.wall import current_wall
 from farend_shared import wire
-from farend_shared.messages import Batch, State, Status
+from farend_shared.protocol import Batch, State, Status
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
 from tests.support import assert_refused, free_port, need, run_farend, wait_for

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from farend_collector.control_room import load_alarm_settings
+from farend_collector.alarms.settings import load_alarm_settings
 from farend_shared.errors import UsageError
 from tests.support import assert_refused, run_farend
 

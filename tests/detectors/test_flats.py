@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.detectors.flats import CLIP, mean_flats, through_mpeg2
-from farend_probe.detectors.flats import Block, find_flats, reduce_contrast
+from farend_probe.families.detectors.flats import Block, find_flats, reduce_contrast
 
 
 def kind_by_definition(padded, row, column, threshold):

@@ -9,12 +9,12 @@ from benchmarks.detectors.material import fixed_quantiser, pictures, read_frames
 from benchmarks.detectors.mcea import FRAME, PAPER_CORRELATIONS, measure
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
-from farend_probe.detectors import Detectors, Findings, parse_detectors, pool
-from farend_probe.detectors.coding import Coding, Motion, read_coding
-from farend_probe.detectors.mcea import MceaMeter
-from farend_probe.detectors.prediction import split_energies
+from farend_probe.families.detectors.coding import Coding, MotionField, read_coding
+from farend_probe.families.detectors.extractor import Detectors, Findings, parse_detectors, pool
+from farend_probe.families.detectors.mcea import MceaMeter
+from farend_probe.families.detectors.prediction import split_energies
 from farend_shared.errors import UsageError
-from farend_shared.messages import Detection
+from farend_shared.protocol import Detection
 
 FRAMES = list(Scene(176, 144).frames(0.5))
 
@@ -67,7 +67,7 @@ def test_the_meter_follows_the_papers_equations():
             elif not (residual > added and residual > ac_energy(p + c) - estimate):
                 artifact[at] = added - residual + (weights * carried).sum()
         total = sum(ac_energy(block_at(luma, *at)) for at in np.ndindex(shape))
-        measured = meter.measure(Coding(luma, "P", Motion(predicted, vectors, 2)))
+        measured = meter.measure(Coding(luma, "P", MotionField(predicted, vectors, 2)))
         assert measured == pytest.approx(artifact.sum() / total)
         assert measured > 0
         previous, carried = luma, artifact

@@ -7,8 +7,8 @@ from scipy import ndimage
 from benchmarks.detectors.material import read_frames
 from benchmarks.detectors.tiling import PAPER_ROWS, PAPER_SOURCE, blur, compare, jpeg, values
 from farend.lab.scene import Scene
-from farend_collector.quality.tiling import tiling_parameters
-from farend_probe.features.tiling import edge_energy, gradient_histogram
+from farend_collector.scoring.picture.parameters import tiling_parameters
+from farend_probe.families.picture.tiling import edge_energy, gradient_histogram
 from farend_shared.video import Rect
 
 LUMA = Scene(640, 360).at(0).y

@@ -6,9 +6,17 @@ import numpy as np
 import pytest
 
 from benchmarks.detectors.material import pictures
-from farend.lab import wheel_settings as settings
-from farend.lab.wheel import Paddle, Wheel, WheelClip
-from farend.lab.wheel_files import write_wheel
+from farend.lab.wheel import (
+    Paddle,
+    Wheel,
+    WheelClip,
+    parse_background,
+    parse_frame_rate,
+    parse_paddles,
+    parse_size,
+    parse_wheels,
+    write_wheel,
+)
 from farend_shared.errors import UsageError
 from farend_shared.video import Scan
 from tests.support import assert_refused, run_farend, started
@@ -77,24 +85,24 @@ def test_a_reader_may_close_stdout_early():
 
 
 def test_lists_go_to_paddles_and_wheels_in_turn():
-    paddles = settings.parse_paddles(2, "Red, #102030", "20,40", "0,-90")
+    paddles = parse_paddles(2, "Red, #102030", "20,40", "0,-90")
     assert paddles == (Paddle((255, 0, 0), 0, 20), Paddle((16, 32, 48), -90, 40))
-    wheels = settings.parse_wheels(2, paddles, "50", "5,-5", "1,2,3,4")
+    wheels = parse_wheels(2, paddles, "50", "5,-5", "1,2,3,4")
     assert wheels == (Wheel(paddles, 50, 5, (1, 2)), Wheel(paddles, 50, -5, (3, 4)))
-    assert settings.parse_frame_rate("29.97") == Fraction(30_000, 1001)
+    assert parse_frame_rate("29.97") == Fraction(30_000, 1001)
 
 
 @pytest.mark.parametrize(
     "parse",
     [
-        lambda: settings.parse_size("721x486"),
-        lambda: settings.parse_size("8192x8192"),
-        lambda: settings.parse_frame_rate("1/0"),
-        lambda: settings.parse_background("nan"),
-        lambda: settings.parse_paddles(3, "mauve", None, None),
-        lambda: settings.parse_paddles(3, "red", None, "0,90"),
-        lambda: settings.parse_wheels(1, (), "200", "10", "10"),
-        lambda: settings.parse_wheels(0, (), "200", "10", "10,0"),
+        lambda: parse_size("721x486"),
+        lambda: parse_size("8192x8192"),
+        lambda: parse_frame_rate("1/0"),
+        lambda: parse_background("nan"),
+        lambda: parse_paddles(3, "mauve", None, None),
+        lambda: parse_paddles(3, "red", None, "0,90"),
+        lambda: parse_wheels(1, (), "200", "10", "10"),
+        lambda: parse_wheels(0, (), "200", "10", "10,0"),
     ],
 )
 def test_impossible_attributes_are_refused(parse):

@@ -13,7 +13,7 @@ from pathlib import Path
 import av
 import pytest
 
-from farend_probe.media import SourceOptions, backlog, open_source, receiver
+from farend_probe.media import SourceOptions, open_source, receiver
 from farend_probe.picture import NoSignal, Picture
 from farend_shared.errors import MediaError, UsageError
 from tests.media.clips import H264, assert_same_pictures, convert, read, steps_s
@@ -119,7 +119,7 @@ def test_a_device_is_opened_by_its_format_and_options():
 def test_a_pipe_ends_without_loss_however_slow_its_reader(
     transport_stream, tmp_path, monkeypatch, suffix
 ):
-    monkeypatch.setattr(backlog, "MAX_PACKETS", 5)
+    monkeypatch.setattr(receiver, "MAX_PACKETS", 5)
     clip = convert(transport_stream, tmp_path / f"clip.{suffix}", "-t 2")
     os.mkfifo(tmp_path / "pipe")
     with in_background((tmp_path / "pipe").write_bytes, clip.read_bytes()):
@@ -198,9 +198,9 @@ def test_joining_between_keyframes_gives_no_broken_pictures(udp, master, tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("room", [backlog.MAX_PACKETS, 60])
+@pytest.mark.parametrize("room", [receiver.MAX_PACKETS, 60])
 def test_a_stalled_reader_sheds_and_is_told_so(udp, transport_stream, monkeypatch, room):
-    monkeypatch.setattr(backlog, "MAX_PACKETS", room)
+    monkeypatch.setattr(receiver, "MAX_PACKETS", room)
     source, port = udp
     pictures = []
     with in_background(send_udp, port, transport_stream.read_bytes(), 8):
@@ -267,7 +267,7 @@ def test_hls_segments_are_neither_shed_nor_taken_for_silence(transport_stream, t
 
 @pytest.mark.slow
 def test_a_stalled_playlist_is_not_played_again(transport_stream, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("farend_probe.media.ffmpeg_input._LONGEST_SEGMENT_S", 0)
+    monkeypatch.setattr("farend_probe.media.container._LONGEST_SEGMENT_S", 0)
     arguments = "-c copy -hls_time 1 -hls_flags omit_endlist"
     with open_source(convert(transport_stream, tmp_path / "live.m3u8", arguments), QUICK) as source:
         assert len(list(until_silence(source))) > 60

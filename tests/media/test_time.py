@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
-from farend_probe.media.timeline import Timeline, Timing
+from farend_probe.media.decode import MediaClock, Timing
 from tests.media.clips import H264, convert, read, steps_s
 
 BROADCAST = Timing(1 / 90_000, 25, 25, None, may_jump=True)
 
 
 def placed(stamps):
-    timeline = Timeline()
+    timeline = MediaClock()
     return [timeline.place(stamp, BROADCAST, 0.04, 0.0) for stamp in stamps]
 
 

@@ -7,25 +7,25 @@ from pathlib import Path
 
 import msgpack
 
-from farend.bad_link.conditions import Conditions, Outage
+from farend.link_simulator import Conditions, Outage
 from farend_collector import Collector
-from farend_probe.input_probe import run_input_probe
 from farend_probe.media import open_source
-from farend_probe.output_probe import OutputOptions, OutputProbe
+from farend_probe.pipeline.input import run_input_probe
+from farend_probe.pipeline.output import OutputOptions, OutputProbe
 from farend_probe.uplink import DirectTransport, Uplink
 from farend_probe.uplink.spool import Spool
 from farend_shared import wire
-from farend_shared.messages import (
+from farend_shared.protocol import (
     Batch,
     Calibration,
-    Cue,
     Detection,
     Fault,
-    OutputSlice,
+    Fingerprint,
+    OutputSecond,
     Reference,
     Reply,
     Run,
-    SourceSlice,
+    SourceSecond,
     Status,
     Want,
 )
@@ -41,19 +41,19 @@ def samples():
     video = VideoFormat.model_validate([1920, 1080, 29_970, 1, 2, 1, 1.5])
     run = Run.model_validate([True, 64_000, video, Region(width=8, height=16, frames=6), ["é"]])
     status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6])
-    cue = Cue.model_validate([7, 210, 30, [b"\x01\x02", b"\x03"], b"\x00\x08"])
+    fingerprint = Fingerprint.model_validate([7, 210, 30, [b"\x01\x02", b"\x03"], b"\x00\x08"])
     faults = [Fault.model_validate([2, 100, 900, 5])]
-    source = SourceSlice.model_validate([7, 30, 7_040, [b"\x04", b"\x05\x06"], faults])
+    source = SourceSecond.model_validate([7, 30, 7_040, [b"\x04", b"\x05\x06"], faults])
     areas = [[0, 2, 1900, 1070], [4, 6, 1280, 720], [8, 10, 1910, 1060]]
     calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas])
     detection = Detection(flats=1.5, mcea=-0.25)
-    output = OutputSlice.model_validate(
+    output = OutputSecond.model_validate(
         [99, 7, 1, 7_440, calibration, b"\xff\x3f", [b"\x07"], faults, detection]
     )
     want = Want.model_validate([5, 8_000, 30, 99, 8])
-    reference = Reference.model_validate([99, [cue], True, run])
+    reference = Reference.model_validate([99, [fingerprint], True, run])
     return [
-        Batch.model_validate(["news", None, 99, status, [cue], [source], [], None, run]),
+        Batch.model_validate(["news", None, 99, status, [fingerprint], [source], [], None, run]),
         Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run]),
         Reply.model_validate([1_800_000_061_000, 4, reference, True]),
     ]
@@ -94,7 +94,7 @@ def main(version):
     ]
     (folder / "messages.json").write_text(json.dumps(messages, indent=1) + "\n")
     (folder / "conversation.msgpack").write_bytes(msgpack.packb(conversation()))
-    # The link fails after slice 5, and the probe dies with slices 6 to 13 in its spool.
+    # The link fails after second 5, and the probe dies with seconds 6 to 13 in its spool.
     link = Conditions(outages=(Outage(6.5, 10**6),))
     Simulation(10_000, link, spool=Spool(folder / "input.spool")).run(9)
 

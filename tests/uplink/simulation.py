@@ -1,21 +1,29 @@
 """A live probe's conversation in simulated time, over a link that is a few lines of arithmetic.
 
-Items are as large as the ladder allows, so what holds here holds for any real profile.
+Items are as large as the profiles allow, so what holds here holds for any real profile.
 """
 
 import math
 import random
 from dataclasses import dataclass, field
 
-from farend.bad_link.conditions import Conditions
+from farend.link_simulator import Conditions
 from farend_probe.uplink.conversation import Conversation
 from farend_probe.uplink.pacing import LivePace, Outcome
 from farend_probe.uplink.spool import Spool
 from farend_probe.uplink.transport import Traffic
 from farend_shared import wire
-from farend_shared.cue_layout import cue_bytes
-from farend_shared.ladder import WINDOW_S, feature_allowance, rungs_within
-from farend_shared.messages import Cue, OutputSlice, Reference, Reply, Run, SourceSlice, State
+from farend_shared.families.fingerprint import fingerprint_bytes
+from farend_shared.profiles import WINDOW_S, feature_allowance, profiles_within
+from farend_shared.protocol import (
+    Fingerprint,
+    OutputSecond,
+    Reference,
+    Reply,
+    Run,
+    SourceSecond,
+    State,
+)
 from farend_shared.video import VideoFormat
 
 VIDEO = VideoFormat(width=1920, height=1080, frames_per_1000_s=30_000)
@@ -24,9 +32,11 @@ UTC_MS = 1_800_000_000_000
 PERFECT = Conditions()
 
 
-def cue(index, layers):
-    sizes = (cue_bytes(layer, 30) for layer in range(layers))
-    return Cue(index=index, first_frame=30 * index, frames=30, layers=tuple(map(bytes, sizes)))
+def fingerprint(index, layers):
+    sizes = (fingerprint_bytes(layer, 30) for layer in range(layers))
+    return Fingerprint(
+        index=index, first_frame=30 * index, frames=30, layers=tuple(map(bytes, sizes))
+    )
 
 
 def features(layers):
@@ -34,12 +44,12 @@ def features(layers):
     return tuple(bytes(totals[layer + 1] - totals[layer]) for layer in range(layers))
 
 
-def source_slice(index, layers):
-    return SourceSlice(index=index, frames=30, clock_ms=1000 * index, layers=features(layers))
+def source_second(index, layers):
+    return SourceSecond(index=index, frames=30, clock_ms=1000 * index, layers=features(layers))
 
 
-def output_slice(index, layers):
-    return OutputSlice(input_run=1, index=index, state=State.LOCKED, layers=features(layers))
+def output_second(index, layers):
+    return OutputSecond(input_run=1, index=index, state=State.LOCKED, layers=features(layers))
 
 
 def busiest_bps(passages):
@@ -69,7 +79,7 @@ class Simulation:
     started_utc_ms: int = UTC_MS
 
     def __post_init__(self):
-        self.layers = rungs_within(self.budget_bps)
+        self.layers = profiles_within(self.budget_bps)
         self.talk = Conversation(
             channel="news-hd",
             point=self.point,
@@ -83,7 +93,7 @@ class Simulation:
         self.chance = random.Random(1)
         self.now_s, self.produced = 0.0, 0
         self.sent, self.received, self.batches = [], [], []
-        self.slices, self.cues = {}, []
+        self.seconds, self.fingerprints = {}, []
 
     def run(self, until_s, *, finish=False):
         while self.now_s < until_s:
@@ -104,13 +114,13 @@ class Simulation:
     def _produce(self):
         while self.produced + 1 <= self.now_s:
             if self.point is None:
-                self.talk.outbox.add(cue(self.produced, self.layers))
-                self.talk.outbox.add(source_slice(self.produced, self.layers))
+                self.talk.outbox.add(fingerprint(self.produced, self.layers))
+                self.talk.outbox.add(source_second(self.produced, self.layers))
             self.produced += 1
         for reference in self.talk.inbox.take():
-            for taken in reference.cues:
-                self.cues.append(taken.index)
-                self.talk.outbox.add(output_slice(taken.index, self.layers))
+            for taken in reference.fingerprints:
+                self.fingerprints.append(taken.index)
+                self.talk.outbox.add(output_second(taken.index, self.layers))
 
     def _exchange(self):
         request, started_s = self.talk.compose(HEADS, self.now_s), self.now_s
@@ -119,7 +129,7 @@ class Simulation:
         self.sent.append((started_s, traffic.sent))
         took_s = self._travel_s(traffic)
         self.now_s += min(took_s, request.timeout_s)
-        times = (started_s, self.now_s, request.load.slices)
+        times = (started_s, self.now_s, request.load.seconds)
         if took_s > request.timeout_s:
             self.talk.fail(Outcome(Traffic(traffic.sent), *times, answered=False, timed_out=True))
             return
@@ -140,20 +150,20 @@ class Simulation:
     def _answer(self, request):
         if (want := request.batch.want) is None:
             return None
-        cues, size = [], 24
+        fingerprints, size = [], 24
         for index in range(want.next_index, self.produced):
-            size += wire.encoded_size(found := cue(index, want.layers))
+            size += wire.encoded_size(found := fingerprint(index, want.layers))
             if size > want.max_bytes:
                 break
-            cues.append(found)
-        return Reference(input_run=1, cues=tuple(cues)) if cues else None
+            fingerprints.append(found)
+        return Reference(input_run=1, fingerprints=tuple(fingerprints)) if fingerprints else None
 
     def _store(self, batch):
         self.batches.append(batch)
         if batch.run_id != self.talk.run_id:
             return
-        self.cues += [sent.index for sent in batch.cues]
-        for item in batch.source_slices + batch.output_slices:
-            self.slices.setdefault(
+        self.fingerprints += [sent.index for sent in batch.fingerprints]
+        for item in batch.source_seconds + batch.output_seconds:
+            self.seconds.setdefault(
                 item.index, Arrival(self.now_s - item.index - 1, len(item.layers))
             )

@@ -8,7 +8,7 @@ import pytest
 
 import farend
 from farend_shared import wire
-from farend_shared.messages import Batch
+from farend_shared.protocol import Batch
 from tests.uplink.rig import CollectorProcess, forward, http_server, make_clips, probes
 
 pytestmark = pytest.mark.slow
@@ -39,9 +39,9 @@ def assert_same(report, undisturbed):
         assert report[part] == undisturbed[part], part
 
 
-def slices_in(body):
+def seconds_in(body):
     batch = wire.decode(Batch, body)
-    return batch.source_slices + batch.output_slices
+    return batch.source_seconds + batch.output_seconds
 
 
 def test_killing_the_collector_at_any_moment_of_an_exchange(clips, undisturbed, tmp_path):
@@ -68,7 +68,7 @@ def test_killing_the_collector_at_any_moment_of_an_exchange(clips, undisturbed, 
 
     def answer(body):
         with turn:
-            if not (moments and slices_in(body) and next(loaded) % 2 == 0):
+            if not (moments and seconds_in(body) and next(loaded) % 2 == 0):
                 return forward(collector.url, body)
             answered = moments.pop()(body)
             collector.restart()
@@ -87,7 +87,7 @@ def test_duplicated_and_reordered_batches(clips, undisturbed, tmp_path):
     def answer(body):
         with turn:
             batch = wire.decode(Batch, body)
-            if batch.source_slices and not (held or batch.run or batch.status.ended):
+            if batch.source_seconds and not (held or batch.run or batch.status.ended):
                 held.append(body)  # Acknowledged now, and delivered after its successor.
                 return forward(collector.url, first_of_input())
             answered = forward(collector.url, body)
@@ -115,7 +115,7 @@ def test_killing_one_of_two_collectors_on_postgresql(clips, undisturbed, postgre
 
     def balance(body):
         collector = (doomed, survivor)[next(requests) % 2]
-        outputs_seen.extend(wire.decode(Batch, body).output_slices)
+        outputs_seen.extend(wire.decode(Batch, body).output_seconds)
         if len(outputs_seen) >= SECONDS // 3 and not killer.ident:
             killer.start()
         status, reply = forward(collector.url, body)

@@ -13,10 +13,10 @@ from farend.cli.uplink_options import open_uplink
 from farend_probe.uplink import DirectTransport, HttpTransport, Uplink
 from farend_shared import wire
 from farend_shared.errors import CollectorError, UsageError
-from farend_shared.messages import Batch, Reply, Run, State, Status
+from farend_shared.protocol import Batch, Reply, Run, State, Status
 from tests.support import free_port, need, run_farend, wait_for
 from tests.uplink.rig import LOOPBACK, CollectorProcess, counting_proxy, http_server
-from tests.uplink.simulation import source_slice
+from tests.uplink.simulation import source_second
 
 HEARTBEAT = wire.encode(
     Batch(
@@ -179,7 +179,7 @@ def test_a_server_that_never_answers_holds_up_neither_a_live_probe_nor_its_end(c
         link_to(f"{LOOPBACK}:{silent.getsockname()[1]}", live=True, patience="60") as link,
     ):
         for index in range(100):
-            link.send(source_slice(index, 1))
+            link.send(source_second(index, 1))
         assert not link.finish(timeout_s=0.1)
     assert "100 items were not sent" in caplog.text
 
@@ -193,20 +193,20 @@ def test_a_live_probe_with_a_spool_waits_for_a_collector_that_starts_late(tmp_pa
         return next(answers, ACKNOWLEDGED)
 
     with http_server(answer) as server, link_to(server.url, live=True, spool=tmp_path) as link:
-        link.send(source_slice(0, 1))
-        wait_for(lambda: any(wire.decode(Batch, body).source_slices for body in bodies))
+        link.send(source_second(0, 1))
+        wait_for(lambda: any(wire.decode(Batch, body).source_seconds for body in bodies))
 
 
 def test_a_collector_that_answers_heartbeats_but_stores_nothing_is_given_up():
     def answer(body):
-        return (503, b"") if wire.decode(Batch, body).source_slices else ACKNOWLEDGED
+        return (503, b"") if wire.decode(Batch, body).source_seconds else ACKNOWLEDGED
 
     with (
         http_server(answer) as server,
         pytest.raises(CollectorError, match="unavailable"),
         link_to(server.url, patience="1s") as link,
     ):
-        link.send(source_slice(0, 1))
+        link.send(source_second(0, 1))
 
 
 def test_a_file_s_probe_waits_for_a_slow_collector_and_hears_of_its_failure():
@@ -223,6 +223,6 @@ def test_a_file_s_probe_waits_for_a_slow_collector_and_hears_of_its_failure():
     ):
         threading.Timer(0.5, release.set).start()
         for index in range(1000):
-            link.send(source_slice(index, 1))
+            link.send(source_second(index, 1))
             sent.append(index)
     assert len(sent) < 50

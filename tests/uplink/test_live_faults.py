@@ -9,11 +9,10 @@ from statistics import fmean
 import pytest
 
 import farend
-from farend.bad_link.conditions import Conditions, Outage
-from farend.bad_link.relay import Address, Relay
 from farend.demo.chain import y4m_frame, y4m_header
 from farend.lab.scene import Scene
-from farend_probe.uplink.spool import Kind, Spool, spool_path
+from farend.link_simulator import Address, Conditions, Outage, Relay
+from farend_probe.uplink.spool import ItemKind, Spool, spool_path
 from tests.support import wait_for
 from tests.uplink.rig import LOOPBACK, CollectorProcess, make_clips, probe, probes
 
@@ -126,11 +125,13 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         timeline = collector.timeline("news")
         return {entry["delay_frames"] for entry in timeline if entry["score"] is not None}
 
-    point, kind = (None, Kind.SOURCE_SLICE) if role == "input" else (role, Kind.OUTPUT_SLICE)
+    point, kind = (
+        (None, ItemKind.SOURCE_SECOND) if role == "input" else (role, ItemKind.OUTPUT_SECOND)
+    )
     with two_links(collector) as (link, _), ExitStack() as stack:
         routes = {"input": collector.url, "output": collector.url, role: urls([link])[0]}
         ends = {name: FedProbe(stack, name, url, tmp_path) for name, url in routes.items()}
-        # An output that is cut off can go on only with the cues that it already has.
+        # An output that is cut off can go on only with the fingerprints that it already has.
         ends["input"].see(0, 12 if role == "output" else 6)
         ends["output"].see(0, 6)
         wait_for_a_score(collector, "news", 4)

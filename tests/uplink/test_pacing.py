@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from farend.bad_link.conditions import PRESETS, Change, Conditions, Outage
-from farend_probe.uplink.epoch import Epoch
-from farend_shared.ladder import RUNGS, interval_s
+from farend.link_simulator import PRESETS, Conditions, Outage, RateChange
+from farend_probe.uplink.conversation import Epoch
+from farend_shared.profiles import PROFILES, interval_s
 from tests.uplink.simulation import PERFECT, Simulation, busiest_bps
 
 ends = pytest.mark.parametrize("point", [None, "output"])
@@ -18,31 +18,31 @@ def assert_within_budget(run):
 
 
 def layers_of(run, seconds):
-    return {run.slices[second].layers for second in seconds}
+    return {run.seconds[second].layers for second in seconds}
 
 
 @ends
-@pytest.mark.parametrize("rung", RUNGS, ids=lambda rung: rung.name)
-def test_every_rung_delivers_promptly_within_its_budget(rung, point):
-    run = Simulation(rung.budget_bps, PERFECT, point).run(35)
+@pytest.mark.parametrize("rung", PROFILES, ids=lambda profile: profile.name)
+def test_every_rung_delivers_promptly_within_its_budget(profile, point):
+    run = Simulation(profile.budget_bps, PERFECT, point).run(35)
 
     assert_within_budget(run)
     assert layers_of(run, range(20)) == {run.layers}
-    assert max(arrival.late_s for arrival in run.slices.values()) < 2 * rung.interval_s + 0.1
+    assert max(arrival.late_s for arrival in run.seconds.values()) < 2 * profile.interval_s + 0.1
 
 
 @ends
 @pytest.mark.parametrize("budget_bps", [2_400, 10_000, 64_000])
-def test_after_an_outage_live_slices_go_first_and_the_backlog_follows_whole(budget_bps, point):
+def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(budget_bps, point):
     run = Simulation(budget_bps, Conditions(outages=(Outage(20, 60),)), point).run(200, finish=True)
 
     assert_within_budget(run)
     assert layers_of(run, range(180)) == {run.layers}
-    assert run.cues == list(range(len(run.cues)))
-    assert max(run.slices[second].late_s for second in range(130, 180)) < 3 + 2 * interval_s(
+    assert run.fingerprints == list(range(len(run.fingerprints)))
+    assert max(run.seconds[second].late_s for second in range(130, 180)) < 3 + 2 * interval_s(
         budget_bps
     )
-    assert run.slices[60].late_s > 20
+    assert run.seconds[60].late_s > 20
 
 
 @ends
@@ -69,14 +69,14 @@ def test_a_squeezed_link_gets_the_finest_profile_that_it_carries(
     budget_bps, link_bps, layers, point
 ):
     patience_s = 5 + 2 * interval_s(link_bps)
-    link = Conditions(changes=(Change(10, link_bps), Change(70, 10**9)))
+    link = Conditions(changes=(RateChange(10, link_bps), RateChange(70, 10**9)))
 
     run = Simulation(budget_bps, link, point).run(125)
 
     assert_within_budget(run)
-    assert set(run.slices) >= set(range(120))
+    assert set(run.seconds) >= set(range(120))
     assert layers_of(run, range(45, 62)) == {layers}
-    assert max(run.slices[second].late_s for second in range(45, 62)) < patience_s
+    assert max(run.seconds[second].late_s for second in range(45, 62)) < patience_s
     assert layers_of(run, range(112, 120)) == {run.layers}
 
 
@@ -97,7 +97,7 @@ def test_on_any_link_the_budget_holds_and_nothing_queued_is_lost(budget_bps, poi
     run = Simulation(budget_bps, link, point).run(70, finish=True)
 
     assert_within_budget(run)
-    assert sorted(run.slices) == list(range(run.talk.outbox.slices))
+    assert sorted(run.seconds) == list(range(run.talk.outbox.seconds))
     assert run.batches[-1].status.ended
 
 

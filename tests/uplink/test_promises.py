@@ -8,7 +8,7 @@ import pytest
 
 from farend_collector import Collector
 from farend_probe.uplink.spool import Spool
-from farend_shared import messages, wire
+from farend_shared import protocol, wire
 from tests.uplink.keep import KEPT, plain, samples
 from tests.uplink.simulation import Simulation
 
@@ -36,7 +36,7 @@ def parts_of(value):
 @releases
 def test_messages_mean_what_they_meant_and_are_written_as_they_were(kept):
     for sample in json.loads((kept / "messages.json").read_text()):
-        message = wire.decode(getattr(messages, sample["type"]), bytes.fromhex(sample["hex"]))
+        message = wire.decode(getattr(protocol, sample["type"]), bytes.fromhex(sample["hex"]))
 
         assert known_part(plain(message), sample["fields"]) == sample["fields"]
         assert wire.encode(message).hex() == sample["hex"]
@@ -82,10 +82,12 @@ def test_an_earlier_release_s_spool_is_delivered_whole(kept, tmp_path):
     run = Simulation(10_000, spool=Spool(tmp_path / "input.spool")).run(1, finish=True)
 
     late = [batch for batch in run.batches if batch.run_id != run.talk.run_id]
-    items = [item for batch in late for item in batch.source_slices]
+    items = [item for batch in late for item in batch.source_seconds]
     assert [(item.index, item.clock_ms, len(item.layers)) for item in items] == [
         (index, 1000 * index, 3) for index in range(6, 14)
     ]
-    assert [cue.index for batch in late for cue in batch.cues] == list(range(6, 14))
+    assert [fingerprint.index for batch in late for fingerprint in batch.fingerprints] == list(
+        range(6, 14)
+    )
     assert (late[0].run.format.width, late[0].run.budget_bps) == (1920, 10_000)
     assert run.batches[-1].status.discarded == 0

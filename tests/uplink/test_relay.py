@@ -9,8 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from farend.bad_link.conditions import Change, Conditions, Outage
-from farend.bad_link.relay import Address, Relay
+from farend.link_simulator import Address, Conditions, Outage, RateChange, Relay
 from tests.support import assert_refused, free_port, run_farend, started
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -63,7 +62,7 @@ def test_bytes_arrive_whole_and_in_order_through_jitter_and_loss(echo):
     "conditions",
     [
         Conditions(bandwidth_bps=8_000),
-        Conditions(changes=(Change(0, 8_000), Change(600, 10**9))),
+        Conditions(changes=(RateChange(0, 8_000), RateChange(600, 10**9))),
         Conditions(delay_s=0.125),
         Conditions(outages=(Outage(0, 0.5),)),
     ],

@@ -3,8 +3,8 @@ from contextlib import closing
 
 import pytest
 
-from farend.bad_link.conditions import Conditions, Outage
-from farend_probe.uplink.spool import FORMAT_VERSION, Kind, Spool, spool_path
+from farend.link_simulator import Conditions, Outage
+from farend_probe.uplink.spool import FORMAT_VERSION, ItemKind, Spool, spool_path
 from farend_shared.errors import StoreError
 from farend_shared.units import MAX_DELAY_S
 from tests.uplink.simulation import UTC_MS, Simulation, busiest_bps
@@ -17,8 +17,8 @@ def of_earlier_runs(run):
     return [batch for batch in run.batches if batch.run_id != run.talk.run_id]
 
 
-def slice_indexes(batches):
-    return [item.index for batch in batches for item in batch.source_slices]
+def second_indexes(batches):
+    return [item.index for batch in batches for item in batch.source_seconds]
 
 
 @pytest.mark.parametrize("budget_bps", [2_400, 64_000])
@@ -28,11 +28,11 @@ def test_a_restarted_probe_delivers_its_earlier_run_inside_the_budget(tmp_path, 
     second = Simulation(budget_bps, spool=Spool(path), started_utc_ms=UTC_MS + 20_000).run(150)
 
     late = of_earlier_runs(second)
-    assert slice_indexes(first.batches + late) == list(range(first.produced))
+    assert second_indexes(first.batches + late) == list(range(first.produced))
     assert {batch.status.epoch_ms for batch in late} == {first.batches[-1].status.epoch_ms}
     assert [batch.status.ended for batch in late] == [False] * (len(late) - 1) + [True]
     assert busiest_bps(second.sent) <= budget_bps
-    assert max(arrival.late_s for arrival in second.slices.values()) < 60
+    assert max(arrival.late_s for arrival in second.seconds.values()) < 60
     with closing(Spool(path)) as spool:
         assert [run.run_id for run in spool.runs()] == [second.talk.run_id]
 
@@ -53,16 +53,18 @@ def test_past_its_cap_the_spool_drops_the_oldest_and_counts_it(tmp_path):
 
     up = Simulation(256_000, spool=Spool(path, cap_bytes * 2)).run(1, finish=True)
 
-    kept = slice_indexes(of_earlier_runs(up))
+    kept = second_indexes(of_earlier_runs(up))
     assert kept == list(range(down.produced - len(kept), down.produced))
-    cues_kept = sum(len(batch.cues) for batch in of_earlier_runs(up))
-    assert down.talk.outbox.discarded == 2 * down.produced - len(kept) - cues_kept > 0
+    fingerprints_kept = sum(len(batch.fingerprints) for batch in of_earlier_runs(up))
+    assert down.talk.outbox.discarded == 2 * down.produced - len(kept) - fingerprints_kept > 0
     assert path.stat().st_size < 50_000
 
 
-def test_cues_that_no_probe_could_use_any_more_are_dropped():
+def test_fingerprints_that_no_probe_could_use_any_more_are_dropped():
     with closing(Spool()) as spool:
-        lost = sum(spool.add(1, Kind.CUE, number, b"x") for number in range(MAX_DELAY_S + 50))
+        lost = sum(
+            spool.add(1, ItemKind.FINGERPRINT, number, b"x") for number in range(MAX_DELAY_S + 50)
+        )
         assert (lost, spool.items) == (50, MAX_DELAY_S)
 
 
@@ -74,7 +76,7 @@ def test_a_damaged_item_is_skipped_and_the_rest_arrives(tmp_path):
 
     second = Simulation(10_000, spool=Spool(path)).run(1, finish=True)
 
-    assert slice_indexes(of_earlier_runs(second)) == [n for n in range(first.produced) if n != 2]
+    assert second_indexes(of_earlier_runs(second)) == [n for n in range(first.produced) if n != 2]
     assert second.batches[-1].status.discarded == 1
 
 
@@ -85,7 +87,7 @@ def test_a_full_disk_does_not_stop_a_live_probe(tmp_path, caplog):
     run = Simulation(64_000, Conditions(outages=(Outage(0, 20),)), spool=spool).run(25, finish=True)
 
     assert "disk is full" in caplog.text
-    assert set(run.slices) >= set(range(10, 25))
+    assert set(run.seconds) >= set(range(10, 25))
 
 
 def test_files_that_are_not_ours_are_refused_and_left_alone(tmp_path):

@@ -1,1 +1,1 @@
-"""What was measured: writing it down, rolling it up, reading it back and letting it expire."""
+"""What was measured: writing it down, rolling it up and letting it expire."""

@@ -4,13 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from itertools import islice
 
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
-from farend_collector.quality import pool
-from farend_collector.quality.measurement import Measurement, Result, WorstRegion
 from farend_collector.results import Alignment
+from farend_collector.scoring.measurement import Measurement, Result, WorstRegion, pool
 from farend_collector.store.records import Packed, Second, main_cause, state_name
-from farend_shared.messages import State
+from farend_shared.protocol import State
 
 ERRORED_BELOW = 50.0
 WORST_MOMENTS = 5
@@ -38,7 +37,7 @@ _MERGED_AT_ONCE = 600
 
 
 class WorstSecond(Result):
-    slice: int
+    t_s: int = Field(validation_alias=AliasChoices("t_s", "slice"))
     utc_ms: int
     score: float
     cause: str | None = None
@@ -81,7 +80,7 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
     """The digest of one second."""
     if second.frameless:
         return Digest(sums={"seconds": 1})
-    kinds = {incident.kind for incident in second.faults}
+    kinds = {part.kind for part in second.faults}
     sums: dict[str, float] = {"seconds": 1, state_name(second.state): 1}
     means: dict[str, float | None] = {"channel_bytes": second.channel_bytes}
     prefix = GUESSED if second.state == State.STILL else ""
@@ -97,7 +96,7 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
         sums["errored"] = bool(kinds & _ERRORS) or found.score < ERRORED_BELOW
         cause, region = main_cause(found), found.worst_region
         worst = (
-            WorstSecond(slice=index, utc_ms=utc_ms, score=found.score, cause=cause, region=region),
+            WorstSecond(t_s=index, utc_ms=utc_ms, score=found.score, cause=cause, region=region),
         )
     for name, value in means.items():
         if value is not None:
@@ -143,5 +142,5 @@ def _merge(digests: list[Digest]) -> Digest:
 def _worst(seconds: Iterable[WorstSecond]) -> tuple[WorstSecond, ...]:
     chosen: dict[int, WorstSecond] = {}
     for second in sorted(seconds, key=lambda second: second.score):
-        chosen.setdefault(second.slice // _MOMENT_S, second)
+        chosen.setdefault(second.t_s // _MOMENT_S, second)
     return tuple(chosen.values())[:WORST_MOMENTS]

@@ -3,12 +3,12 @@
 from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
-from farend_collector.store.prepared import Prepared
-from farend_collector.store.records import Incident, utc
+from farend_collector.store.database import Prepared
+from farend_collector.store.records import EventPart, utc
 from farend_collector.store.schema import AnyRow, events
 
 JOINING_GAP_MS = 100
-"""Faults this close are one event: a slice's first frame may come a frame after its start."""
+"""Faults this close are one event: a second's first frame may come a frame after its start."""
 MAX_EVENTS = 10_000
 """In one answer; the newest are kept."""
 
@@ -24,14 +24,14 @@ _REMOVE = Prepared(delete(events).where(events.c.id == bindparam("id")))
 _ADD = Prepared(insert(events).inline())
 
 
-def add_incident(
-    connection: Connection, pairing_id: int, index: int, utc_ms: int, incident: Incident
+def add_event_part(
+    connection: Connection, pairing_id: int, index: int, utc_ms: int, part: EventPart
 ) -> None:
-    start_ms = 1000 * index + incident.start_ms
-    end_ms = 1000 * index + max(incident.start_ms, incident.end_ms)
-    alike = {"pairing_id": pairing_id, "kind": incident.kind}
+    start_ms = 1000 * index + part.start_ms
+    end_ms = 1000 * index + max(part.start_ms, part.end_ms)
+    alike = {"pairing_id": pairing_id, "kind": part.kind}
     reach = {"after_ms": start_ms - JOINING_GAP_MS, "before_ms": end_ms + JOINING_GAP_MS}
-    utc_ms, frames = utc_ms + incident.start_ms, incident.frames
+    utc_ms, frames = utc_ms + part.start_ms, part.frames
     for other in _NEIGHBOURS.run(connection, **alike, **reach):
         start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)
         utc_ms, frames = min(utc_ms, other.utc_ms), frames + other.frames
@@ -42,7 +42,7 @@ def add_incident(
 def events_between(
     connection: Connection, pairing_id: int, start: int, end: int, most: int
 ) -> list[AnyRow]:
-    """The last `most` events that touch the slices from `start` up to `end`, oldest first."""
+    """The last `most` events that touch the seconds from `start` up to `end`, oldest first."""
     touching = select(events).where(
         events.c.pairing_id == pairing_id,
         events.c.end_ms >= 1000 * start,

@@ -4,16 +4,15 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from farend_collector.history.events import add_incident
+from farend_collector.history.events import add_event_part
 from farend_collector.history.rollups import Rollups, minute_of
-from farend_collector.store.database import Store
-from farend_collector.store.prepared import Prepared
+from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import Second, main_cause
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
 
 _THAT = (
     seconds.c.pairing_id == bindparam("pairing_id"),
-    seconds.c.slice == bindparam("index"),
+    seconds.c.t_s == bindparam("index"),
 )
 _KNOWN = Prepared(select(seconds.c.detail).where(*_THAT))
 _FORGET = Prepared(delete(seconds).where(*_THAT))
@@ -22,7 +21,7 @@ _UPDATE_PAIRING = Prepared(update(pairings).where(pairings.c.id == bindparam("ke
 
 
 class Scored(NamedTuple):
-    slice: int
+    t_s: int
     utc_ms: int
     shown_ms: int
     second: Second
@@ -37,38 +36,38 @@ class Recorder:
     ) -> None:
         """Store what is new. A second is replaced only if it was unmeasured and now is not."""
         stored = {
-            item.slice: Second.unpack(row.detail)
+            item.t_s: Second.unpack(row.detail)
             for item in scored
-            if (row := _KNOWN.first(connection, pairing_id=pairing.id, index=item.slice))
+            if (row := _KNOWN.first(connection, pairing_id=pairing.id, index=item.t_s))
         }
         fresh: dict[int, Scored] = {}
         for item in scored:
-            known = fresh[item.slice].second if item.slice in fresh else stored.get(item.slice)
+            known = fresh[item.t_s].second if item.t_s in fresh else stored.get(item.t_s)
             improves = known is None or (item.second.measurement and not known.measurement)
-            if improves and item.slice >= pairing.seconds_from:
-                fresh[item.slice] = item
+            if improves and item.t_s >= pairing.seconds_from:
+                fresh[item.t_s] = item
         if not fresh:
             return
         for index, item in fresh.items():
             if index in stored:
                 _FORGET.run(connection, pairing_id=pairing.id, index=index)
             _ADD.run(connection, **_row(pairing, item, now_ms))
-            for incident in item.second.faults:
-                if index not in stored or incident not in stored[index].faults:
-                    add_incident(connection, pairing.id, index, item.utc_ms, incident)
+            for part in item.second.faults:
+                if index not in stored or part not in stored[index].faults:
+                    add_event_part(connection, pairing.id, index, item.utc_ms, part)
         self._advance(connection, pairing, fresh)
 
     def _advance(self, connection: Connection, pairing: AnyRow, fresh: dict[int, Scored]) -> None:
         """Move the pairing's bounds, and keep every minute before the newest rolled up."""
-        is_first = pairing.last_slice is None
-        touched = [*fresh] if is_first else [*fresh, pairing.last_slice]
+        is_first = pairing.last_t_s is None
+        touched = [*fresh] if is_first else [*fresh, pairing.last_t_s]
         measured = [index for index, item in fresh.items() if item.second.measurement]
-        if pairing.last_scored_slice is not None:
-            measured.append(pairing.last_scored_slice)
+        if pairing.last_scored_t_s is not None:
+            measured.append(pairing.last_scored_t_s)
         bounds = {
-            "first_slice": min(fresh) if is_first else min(*fresh, pairing.first_slice),
-            "last_slice": max(touched),
-            "last_scored_slice": max(measured, default=None),
+            "first_t_s": min(fresh) if is_first else min(*fresh, pairing.first_t_s),
+            "last_t_s": max(touched),
+            "last_scored_t_s": max(measured, default=None),
         }
         _UPDATE_PAIRING.run(connection, key=pairing.id, **bounds)
         for minute in set(map(minute_of, touched)) - {minute_of(max(touched))}:
@@ -83,7 +82,7 @@ def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
     measurement, alignment = item.second.measurement, item.second.alignment
     return {
         "pairing_id": pairing.id,
-        "slice": item.slice,
+        "t_s": item.t_s,
         "utc_ms": item.utc_ms,
         "state": int(item.second.state),
         "score": measurement.score if measurement else None,

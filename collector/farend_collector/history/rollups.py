@@ -26,11 +26,11 @@ def minute_of(index: int) -> int:
 def within(
     table: Table, pairing_id: int, start: int, end: int, *columns: str
 ) -> Select[*tuple[Any, ...]]:
-    """The named columns of a pairing's rows from slice `start` up to `end`, in order."""
+    """The named columns of a pairing's rows from second `start` up to `end`, in order."""
     return (
         select(*(table.c[name] for name in columns))
-        .where(table.c.pairing_id == pairing_id, table.c.slice >= start, table.c.slice < end)
-        .order_by(table.c.slice)
+        .where(table.c.pairing_id == pairing_id, table.c.t_s >= start, table.c.t_s < end)
+        .order_by(table.c.t_s)
     )
 
 
@@ -43,7 +43,7 @@ def worst_of(rows: Sequence[AnyRow]) -> AnyRow:
 def second_digests(
     connection: Connection, pairing_id: int, start: int, end: int
 ) -> Iterator[Digest]:
-    query = within(seconds, pairing_id, start, end, "slice", "utc_ms", "detail")
+    query = within(seconds, pairing_id, start, end, "t_s", "utc_ms", "detail")
     for index, utc_ms, detail in connection.execute(query):
         yield digest_of(index, utc_ms, Second.unpack(detail))
 
@@ -52,7 +52,7 @@ def rolled_digests(
     connection: Connection, pairing_id: int, start: int, end: int
 ) -> Iterator[Digest]:
     """Digests for the whole minutes from `start` up to `end`: hours where there are any."""
-    whole_hours = within(hours, pairing_id, start, end - HOUR + 1, "slice", "digest")
+    whole_hours = within(hours, pairing_id, start, end - HOUR + 1, "t_s", "digest")
     for hour, digest in connection.execute(whole_hours.where(hours.c.digest.is_not(None))).all():
         yield from _minute_digests(connection, pairing_id, start, hour)
         yield Digest.unpack(digest)
@@ -70,37 +70,37 @@ def _minute_digests(
 
 def roll_hour(connection: Connection, pairing_id: int, hour: int) -> None:
     digest = merge(_minute_digests(connection, pairing_id, hour, hour + HOUR))
-    this = update(hours).where(hours.c.pairing_id == pairing_id, hours.c.slice == hour)
+    this = update(hours).where(hours.c.pairing_id == pairing_id, hours.c.t_s == hour)
     connection.execute(this.values(digest=digest.pack()))
 
 
 class Rollups:
     def __init__(self, store: Store) -> None:
         self._mark_hour_due = store.insert(hours).on_conflict_do_update(
-            index_elements=["pairing_id", "slice"], set_={"digest": None}
+            index_elements=["pairing_id", "t_s"], set_={"digest": None}
         )
 
     def roll_minute(self, connection: Connection, pairing_id: int, minute: int) -> None:
         """Make the minute's row from its seconds, if it still has any."""
-        columns = ("slice", "utc_ms", "detail", *CHART_COLUMNS)
+        columns = ("t_s", "utc_ms", "detail", *CHART_COLUMNS)
         rows = connection.execute(
             within(seconds, pairing_id, minute, minute + MINUTE, *columns)
         ).all()
         if not rows:
             return
-        digest = merge(digest_of(row.slice, row.utc_ms, Second.unpack(row.detail)) for row in rows)
+        digest = merge(digest_of(row.t_s, row.utc_ms, Second.unpack(row.detail)) for row in rows)
         worst = worst_of(rows)
         values = {name: getattr(worst, name) for name in CHART_COLUMNS} | {
             "pairing_id": pairing_id,
-            "slice": minute,
-            "utc_ms": rows[0].utc_ms - 1000 * (rows[0].slice - minute),
+            "t_s": minute,
+            "utc_ms": rows[0].utc_ms - 1000 * (rows[0].t_s - minute),
             "scored": digest.count("score_seconds"),
             "score_sum": digest.sums.get("score", 0.0),
             "digest": digest.pack(),
         }
         connection.execute(
-            delete(minutes).where(minutes.c.pairing_id == pairing_id, minutes.c.slice == minute)
+            delete(minutes).where(minutes.c.pairing_id == pairing_id, minutes.c.t_s == minute)
         )
         connection.execute(insert(minutes), values)
-        hour = {"pairing_id": pairing_id, "slice": minute - minute % HOUR}
+        hour = {"pairing_id": pairing_id, "t_s": minute - minute % HOUR}
         connection.execute(self._mark_hour_due, hour)

@@ -1,1 +1,1 @@
-"""Taking the probes' batches: storing them, joining the two ends and answering with cues."""
+"""Taking batches: storing them, joining the two ends and answering with fingerprints."""

@@ -4,13 +4,17 @@ from collections import defaultdict
 
 from sqlalchemy import Connection
 
-from farend_collector.ingest import reference, runs, shapes
+from farend_collector.ingest import reference
 from farend_collector.ingest.join import Join
-from farend_collector.ingest.runs import StoredRun
-from farend_collector.quality import Model
+from farend_collector.scoring.picture.model import Model
+from farend_collector.store import runs
 from farend_collector.store.database import Store
+from farend_collector.store.runs import StoredRun
 from farend_collector.store.schema import AnyRow
-from farend_shared.messages import Batch, OutputSlice, Reply
+from farend_shared.errors import ProtocolError
+from farend_shared.families.fingerprint import fingerprint_bytes
+from farend_shared.families.picture import layer_sizes
+from farend_shared.protocol import MAX_SECOND_FRAMES, Batch, OutputSecond, Reply, Run
 
 
 class Exchange:
@@ -33,7 +37,7 @@ class Exchange:
         runs.hear(connection, run, batch, now_ms)
         if batch.point is not None:
             return self._take_output(connection, channel, run, batch)
-        shapes.check_input(batch, run.description)
+        check_input(batch, run.description)
         runs.make_current(connection, channel, run)
         self._join.take_input(connection, run, batch)
         return Reply(now_ms=now_ms)
@@ -53,23 +57,23 @@ class Exchange:
             return runs.find_run(connection, channel.id, "", number)
 
         for number, outputs in _by_input_run(batch).items():
-            # Slices of an input run that has expired or been removed have nothing to join.
+            # Seconds of an input run that has expired or been removed have nothing to join.
             if source := input_run(number):
                 for output in outputs:
-                    shapes.check_output(output, source.description)
+                    check_output(output, source.description)
                 self._join.take_output(connection, point, source, run, outputs)
 
         named = input_run(batch.want.input_run) if batch.want else None
         reply = Reply(now_ms=run.heard_ms, layers=_useful_layers(named, current))
         if batch.want is None:
             return reply
-        request = reference.Request(connection, point, run, batch.want, reply)
+        request = reference.ReferenceRequest(connection, point, run, batch.want, reply)
         return reply.model_copy(update={"reference": request.answer(named, current)})
 
 
-def _by_input_run(batch: Batch) -> dict[int, list[OutputSlice]]:
+def _by_input_run(batch: Batch) -> dict[int, list[OutputSecond]]:
     groups = defaultdict(list)
-    for output in batch.output_slices:
+    for output in batch.output_seconds:
         groups[output.input_run].append(output)
     return groups
 
@@ -79,3 +83,34 @@ def _useful_layers(named: StoredRun | None, current: StoredRun | None) -> int:
     if named and not named.description.live:
         return named.status.layers
     return current.status.layers if current and not current.ended else 0
+
+
+def fits(layers: tuple[bytes, ...], source: Run, frames: int) -> bool:
+    if source.format is None:
+        return False
+    expected = layer_sizes(source.format, source.region, frames)
+    return tuple(map(len, layers)) == expected[: len(layers)]
+
+
+def check_input(batch: Batch, run: Run) -> None:
+    if run.format is None and (batch.fingerprints or batch.source_seconds):
+        raise ProtocolError("seconds came before their run's format")
+    for fingerprint in batch.fingerprints:
+        if any(
+            len(data) != fingerprint_bytes(layer, fingerprint.frames)
+            for layer, data in enumerate(fingerprint.layers)
+        ):
+            raise ProtocolError(
+                f"the layers of fingerprint {fingerprint.index} have the wrong sizes"
+            )
+    for source in batch.source_seconds:
+        if not fits(source.layers, run, source.frames):
+            raise ProtocolError(f"the layers of second {source.index} have the wrong sizes")
+
+
+def check_output(output: OutputSecond, source: Run) -> None:
+    """Its source second may be yet to come, so the sizes for any number of frames will do."""
+    usual = round(source.format.frame_rate) if source.format else 0
+    counts = (usual, *range(MAX_SECOND_FRAMES + 1))
+    if not any(fits(output.layers, source, frames) for frames in counts):
+        raise ProtocolError(f"the layers of second {output.index} have the wrong sizes")

@@ -1,4 +1,4 @@
-"""Joining the two ends by input run and slice. Whichever end comes second does the scoring."""
+"""Joining the two ends by input run and second. Whichever end comes second does the scoring."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,39 +6,37 @@ from collections.abc import Sequence
 from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
-from farend_collector.ingest.pairings import pair, show_if_current
-from farend_collector.ingest.runs import StoredRun, point_of, run_by_id
-from farend_collector.ingest.scoring import score_second
-from farend_collector.quality import Model
-from farend_collector.store.database import Store
-from farend_collector.store.prepared import Prepared
+from farend_collector.scoring.picture.model import Model
+from farend_collector.scoring.second import score_second
+from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import Second
-from farend_collector.store.schema import AnyRow, cues, source_slices, waiting_slices
+from farend_collector.store.runs import StoredRun, pair, point_of, run_by_id, show_if_current
+from farend_collector.store.schema import AnyRow, fingerprints, source_seconds, waiting_seconds
 from farend_shared import wire
-from farend_shared.messages import Batch, Cue, OutputSlice, SourceSlice, State
+from farend_shared.protocol import Batch, Fingerprint, OutputSecond, SourceSecond, State
 
 _SOURCE = Prepared(
-    select(source_slices.c.body).where(
-        source_slices.c.run_id == bindparam("run_id"),
-        source_slices.c.slice == bindparam("index"),
+    select(source_seconds.c.body).where(
+        source_seconds.c.run_id == bindparam("run_id"),
+        source_seconds.c.t_s == bindparam("index"),
     )
 )
 _WAITS_FOR_IT = (
-    waiting_slices.c.input_run_id == bindparam("run_id"),
-    waiting_slices.c.slice == bindparam("index"),
+    waiting_seconds.c.input_run_id == bindparam("run_id"),
+    waiting_seconds.c.t_s == bindparam("index"),
 )
-_WAITING = Prepared(select(waiting_slices).where(*_WAITS_FOR_IT))
-_STOP_WAITING = Prepared(delete(waiting_slices).where(*_WAITS_FOR_IT))
-_LAST_TWO_CUES = Prepared(
-    select(cues.c.slice, cues.c.body)
-    .where(cues.c.run_id == bindparam("run_id"), cues.c.slice <= bindparam("index"))
-    .order_by(cues.c.slice.desc())
+_WAITING = Prepared(select(waiting_seconds).where(*_WAITS_FOR_IT))
+_STOP_WAITING = Prepared(delete(waiting_seconds).where(*_WAITS_FOR_IT))
+_LAST_TWO_FINGERPRINTS = Prepared(
+    select(fingerprints.c.t_s, fingerprints.c.body)
+    .where(fingerprints.c.run_id == bindparam("run_id"), fingerprints.c.t_s <= bindparam("index"))
+    .order_by(fingerprints.c.t_s.desc())
     .limit(2)
 )
 _LONGEST_FRAME_S = 120
 _HELD = Second(state=State.STILL, frameless=True)
 
-_Pair = tuple[SourceSlice, OutputSlice]
+_Pair = tuple[SourceSecond, OutputSecond]
 
 
 class Join:
@@ -47,20 +45,20 @@ class Join:
     def __init__(self, store: Store, model: Model) -> None:
         self._model = model
         self._recorder = Recorder(store)
-        self._keep_cue, self._keep_source, self._keep_waiting = (
+        self._keep_fingerprint, self._keep_source, self._keep_waiting = (
             Prepared(store.insert(table).on_conflict_do_nothing())
-            for table in (cues, source_slices, waiting_slices)
+            for table in (fingerprints, source_seconds, waiting_seconds)
         )
 
     def take_input(self, connection: Connection, run: StoredRun, batch: Batch) -> None:
-        for cue in batch.cues:
-            self._keep_cue.run(connection, run_id=run.id, **_row(cue, run))
+        for fingerprint in batch.fingerprints:
+            self._keep_fingerprint.run(connection, run_id=run.id, **_row(fingerprint, run))
         ready: dict[int, list[_Pair]] = defaultdict(list)
-        for source in batch.source_slices:
+        for source in batch.source_seconds:
             self._keep_source.run(connection, run_id=run.id, **_row(source, run))
             for row in _WAITING.run(connection, run_id=run.id, index=source.index):
                 _STOP_WAITING.run(connection, run_id=run.id, index=source.index)
-                ready[row.output_run_id].append((source, wire.decode(OutputSlice, row.body)))
+                ready[row.output_run_id].append((source, wire.decode(OutputSecond, row.body)))
         for output_run_id, pairs in sorted(ready.items()):
             output_run = run_by_id(connection, output_run_id)
             point = point_of(connection, run.channel_id, output_run.point)
@@ -72,13 +70,13 @@ class Join:
         point: AnyRow,
         input_run: StoredRun,
         run: StoredRun,
-        outputs: Sequence[OutputSlice],
+        outputs: Sequence[OutputSecond],
     ) -> None:
         owners = {"input_run_id": input_run.id, "output_run_id": run.id}
         pairs = []
         for output in outputs:
             if source := _SOURCE.first(connection, run_id=input_run.id, index=output.index):
-                pairs.append((wire.decode(SourceSlice, source.body), output))
+                pairs.append((wire.decode(SourceSecond, source.body), output))
             else:
                 row = _row(output, run) | owners
                 self._keep_waiting.run(connection, state=int(output.state), **row)
@@ -97,7 +95,7 @@ class Join:
     ) -> None:
         scored = [
             Scored(
-                slice=source.index,
+                t_s=source.index,
                 utc_ms=_utc_ms(source, input_run),
                 shown_ms=output_run.begun_ms + output.clock_ms,
                 second=score_second(source, output, input_run, output_run, self._model),
@@ -106,10 +104,10 @@ class Join:
         ]
         if not input_run.description.live:
             scored += [
-                item._replace(slice=index, utc_ms=input_run.origin_ms + 1000 * index, second=_HELD)
+                item._replace(t_s=index, utc_ms=input_run.origin_ms + 1000 * index, second=_HELD)
                 for item in scored
                 if item.second.measurement
-                for index in _frameless_before(connection, input_run, item.slice)
+                for index in _frameless_before(connection, input_run, item.t_s)
             ]
         pairing = pair(connection, point, input_run.id, output_run.id)
         self._recorder.record(connection, pairing, scored, now_ms)
@@ -117,21 +115,21 @@ class Join:
 
 
 def _frameless_before(connection: Connection, run: StoredRun, index: int) -> range:
-    """The seconds just before a slice that a long frame or a jump in the timestamps spans."""
-    rows = _LAST_TWO_CUES.run(connection, run_id=run.id, index=index)
-    if len(rows) < 2 or rows[0].slice != index or rows[1].slice == index - 1:
+    """The seconds just before a second that a long frame or a jump in the timestamps spans."""
+    rows = _LAST_TWO_FINGERPRINTS.run(connection, run_id=run.id, index=index)
+    if len(rows) < 2 or rows[0].t_s != index or rows[1].t_s == index - 1:
         return range(0)
-    this, previous = (wire.decode(Cue, row.body) for row in rows)
+    this, previous = (wire.decode(Fingerprint, row.body) for row in rows)
     if previous.first_frame + previous.frames != this.first_frame:
         return range(0)
     return range(max(previous.index + 1, index - _LONGEST_FRAME_S), index)
 
 
-def _row(item: Cue | SourceSlice | OutputSlice, run: StoredRun) -> dict[str, object]:
-    return {"slice": item.index, "stored_ms": run.heard_ms, "body": wire.encode(item)}
+def _row(item: Fingerprint | SourceSecond | OutputSecond, run: StoredRun) -> dict[str, object]:
+    return {"t_s": item.index, "stored_ms": run.heard_ms, "body": wire.encode(item)}
 
 
-def _utc_ms(source: SourceSlice, run: StoredRun) -> int:
+def _utc_ms(source: SourceSecond, run: StoredRun) -> int:
     if run.description.live:
         return run.begun_ms + source.clock_ms
     return run.origin_ms + 1000 * source.index

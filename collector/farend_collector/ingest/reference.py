@@ -1,28 +1,27 @@
-"""Answering an output probe's request for cues."""
+"""Answering an output probe's request for fingerprints."""
 
 from sqlalchemy import Connection, bindparam, select
 
-from farend_collector.ingest.pairings import find_pairing, pair
-from farend_collector.ingest.runs import StoredRun, run_by_id
-from farend_collector.store.prepared import Prepared
-from farend_collector.store.schema import AnyRow, cues
+from farend_collector.store.database import Prepared
+from farend_collector.store.runs import StoredRun, find_pairing, pair, run_by_id
+from farend_collector.store.schema import AnyRow, fingerprints
 from farend_shared import wire
-from farend_shared.messages import Cue, Reference, Reply, Want
+from farend_shared.protocol import Fingerprint, Reference, Reply, Want
 
 _PATIENCE_MS = 2_000
-"""How long a missing cue holds up the next: it may have been overtaken, or may never come."""
+"""How long a missing fingerprint holds up the next: it may be overtaken, or may never come."""
 _ARRAY_HEAD_BYTES = 2
-_SMALLEST_CUE_BYTES = 6
+_SMALLEST_FINGERPRINT_BYTES = 6
 
-_CUES_FROM = Prepared(
-    select(cues.c.slice, cues.c.stored_ms, cues.c.body)
-    .where(cues.c.run_id == bindparam("run_id"), cues.c.slice >= bindparam("start"))
-    .order_by(cues.c.slice)
+_FINGERPRINTS_FROM = Prepared(
+    select(fingerprints.c.t_s, fingerprints.c.stored_ms, fingerprints.c.body)
+    .where(fingerprints.c.run_id == bindparam("run_id"), fingerprints.c.t_s >= bindparam("start"))
+    .order_by(fingerprints.c.t_s)
     .limit(bindparam("most"))
 )
 
 
-class Request:
+class ReferenceRequest:
     """One output probe's `Want`, and the reply that the reference has to fit into."""
 
     def __init__(
@@ -42,16 +41,18 @@ class Request:
         stays = named.ended and not self._output.description.live
         if current is None or current.id == named.id or stays:
             return reference
-        is_draining = named.description.live and reference is not None and bool(reference.cues)
+        is_draining = (
+            named.description.live and reference is not None and bool(reference.fingerprints)
+        )
         return reference if is_draining else self._offer(current) or reference
 
     def _offer(self, source: StoredRun) -> Reference | None:
         if source.description.format is None or self._has_finished(source):
             return None
-        start = max(0, source.slices - 1 - self._want.reach_s) if source.description.live else 0
+        start = max(0, source.length_s - 1 - self._want.reach_s) if source.description.live else 0
         reference = self._read(source, start, introduce=True)
-        # Without a cue the probe could not tell where to go on from.
-        if reference is None or not (reference.cues or source.slices == 0):
+        # Without a fingerprint the probe could not tell where to go on from.
+        if reference is None or not (reference.fingerprints or source.length_s == 0):
             return None
         pair(self._connection, self._point, source.id, self._output.id)
         return reference
@@ -70,26 +71,30 @@ class Request:
         room = self._want.max_bytes - len(empty_reply) - _ARRAY_HEAD_BYTES
         if room < 0:
             return None
-        found, is_all = self._cues(source, start, room)
+        found, is_all = self._fingerprints(source, start, room)
         ended = source.ended and is_all
         if not found and not ended:
             return None
-        return envelope.model_copy(update={"cues": tuple(found), "ended": ended})
+        return envelope.model_copy(update={"fingerprints": tuple(found), "ended": ended})
 
-    def _cues(self, source: StoredRun, start: int, room: int) -> tuple[list[Cue], bool]:
-        """The cues from `start` that fit, and whether they are the last that are expected."""
+    def _fingerprints(
+        self, source: StoredRun, start: int, room: int
+    ) -> tuple[list[Fingerprint], bool]:
+        """The fingerprints from `start` that fit, and whether no more are expected."""
         overdue_ms = self._reply.now_ms - _PATIENCE_MS
-        most = min(wire.MAX_ITEMS, room // _SMALLEST_CUE_BYTES) + 1
+        most = min(wire.MAX_ITEMS, room // _SMALLEST_FINGERPRINT_BYTES) + 1
         keys = {"run_id": source.id, "start": start, "most": most}
-        found: list[Cue] = []
-        for index, stored_ms, body in _CUES_FROM.run(self._connection, **keys):
-            cue = wire.decode(Cue, body)
-            if len(cue.layers) > self._want.layers:
-                cue = cue.model_copy(update={"layers": cue.layers[: self._want.layers]})
-            room -= wire.encoded_size(cue)
+        found: list[Fingerprint] = []
+        for index, stored_ms, body in _FINGERPRINTS_FROM.run(self._connection, **keys):
+            fingerprint = wire.decode(Fingerprint, body)
+            if len(fingerprint.layers) > self._want.layers:
+                fingerprint = fingerprint.model_copy(
+                    update={"layers": fingerprint.layers[: self._want.layers]}
+                )
+            room -= wire.encoded_size(fingerprint)
             is_early = index > start and stored_ms > overdue_ms
             if room < 0 or is_early or len(found) == wire.MAX_ITEMS:
                 return found, False
-            found.append(cue)
+            found.append(fingerprint)
             start = index + 1
-        return found, start >= source.slices or source.heard_ms <= overdue_ms
+        return found, start >= source.length_s or source.heard_ms <= overdue_ms

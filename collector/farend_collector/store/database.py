@@ -1,11 +1,15 @@
 """Transactions on SQLite or PostgreSQL. Whatever the database refuses becomes a `StoreError`.
 
 Statements do without RETURNING, which the SQLite of Enterprise Linux 9 (3.34) lacks.
+
+A batch takes about a dozen small statements, and SQLAlchemy's work for each execution costs several
+times the database's. Values are not converted on the way, so SQLite gives booleans as 0 and 1.
 """
 
 import sqlite3
 import threading
 import zlib
+from collections import namedtuple
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -176,3 +180,42 @@ def _on_connect(engine: Engine, statements: tuple[str, ...]) -> None:
 
 def _key(name: str) -> int:
     return zlib.crc32(f"farend {name}".encode())
+
+
+class Prepared:
+    """A statement. An INSERT or an UPDATE sets the columns that each call names."""
+
+    def __init__(self, statement: Any) -> None:
+        self._statement = statement
+
+    def run(self, connection: Connection, /, **values: object) -> list[Any]:
+        """The rows that it gives, as named tuples."""
+        key, kept = (self, *values), connection.info  # It lasts as long as the driver's connection.
+        if key not in kept:
+            kept[key] = _PreparedCursor(connection, self._statement, list(values))
+        cursor: _PreparedCursor = kept[key]
+        return cursor.run(values)
+
+    def first(self, connection: Connection, /, **values: object) -> Any:
+        """Its first row, or None."""
+        return next(iter(self.run(connection, **values)), None)
+
+
+class _PreparedCursor:
+    """One statement on one connection. psycopg is quickest when a cursor repeats its statement."""
+
+    def __init__(self, connection: Connection, statement: Any, names: list[str]) -> None:
+        compiled = statement.compile(dialect=connection.dialect, column_keys=names)
+        self._sql = str(compiled)
+        self._constants = {name: bind.value for bind, name in compiled.bind_names.items()}
+        self._order: list[str] | None = compiled.positiontup
+        columns = statement.exported_columns.keys()
+        self._row: Any = namedtuple("Row", columns) if columns else None
+        self._cursor = connection.connection.cursor()
+
+    def run(self, values: dict[str, object]) -> list[Any]:
+        named = self._constants | values
+        self._cursor.execute(
+            self._sql, named if self._order is None else [named[name] for name in self._order]
+        )
+        return list(map(self._row._make, self._cursor.fetchall())) if self._row else []

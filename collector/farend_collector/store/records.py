@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import Self, cast
 
-from farend_collector.quality.measurement import Measurement, Result
 from farend_collector.results import Alignment, Detections, StateName
+from farend_collector.scoring.measurement import Measurement, Result
 from farend_shared import wire
-from farend_shared.messages import Run, State, Status
+from farend_shared.protocol import Run, State, Status
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -24,7 +24,7 @@ class Packed(Result):
         return cls.model_validate_json(zlib.decompress(packed))
 
 
-class Incident(Result):
+class EventPart(Result):
     """The part of an event that lies within one second."""
 
     kind: str
@@ -40,7 +40,7 @@ class Second(Packed):
     measurement: Measurement | None = None
     alignment: Alignment | None = None
     detection: Detections | None = None
-    faults: tuple[Incident, ...] = ()
+    faults: tuple[EventPart, ...] = ()
     channel_bytes: int = 0
     """What it cost on the busier side of the ancillary channel."""
     frameless: bool = False

@@ -41,8 +41,8 @@ def _required(name: str, kind: Any) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
 
-def _slice() -> Column[int]:
-    return Column("slice", BigInteger, primary_key=True, autoincrement=False)
+def _t_s() -> Column[int]:
+    return Column("t_s", BigInteger, primary_key=True, autoincrement=False)
 
 
 def _chart_columns() -> list[Column[Any]]:
@@ -91,27 +91,27 @@ runs = Table(
     _required("origin_ms", BigInteger),  # where a file's first second stands on the UTC axis
     _required("heard_ms", BigInteger),
     _required("ended", Boolean),
-    _required("slices", BigInteger),  # of an input run: one more than the highest heard of
+    _required("length_s", BigInteger),  # of an input run: one more than the highest heard of
     _required("description", LargeBinary),  # a `Run`, as on the wire
     _required("status", LargeBinary),  # the latest `Status`, as on the wire
     Index("runs_by_number", "channel_id", "point", "number", unique=True),
     sqlite_autoincrement=True,
 )
 
-cues = Table(
-    "cues",
+fingerprints = Table(
+    "fingerprints",
     metadata,
     _part_of("run_id", "runs", primary_key=True),
-    _slice(),
+    _t_s(),
     _required("stored_ms", BigInteger),
     _required("body", LargeBinary),
 )
 
-source_slices = Table(
-    "source_slices",
+source_seconds = Table(
+    "source_seconds",
     metadata,
     _part_of("run_id", "runs", primary_key=True),
-    _slice(),
+    _t_s(),
     _required("stored_ms", BigInteger),
     _required("body", LargeBinary),
 )
@@ -124,9 +124,9 @@ pairings = Table(
     _part_of("point_id", "points"),
     _part_of("input_run_id", "runs"),
     _required("output_run_id", Id),  # the latest output run to take part
-    Column("first_slice", BigInteger),
-    Column("last_slice", BigInteger),
-    Column("last_scored_slice", BigInteger),
+    Column("first_t_s", BigInteger),
+    Column("last_t_s", BigInteger),
+    Column("last_scored_t_s", BigInteger),
     _required("seconds_from", BigInteger),  # earlier seconds have expired and remain as minutes
     _required("minutes_from", BigInteger),  # earlier minutes have expired too
     Index("pairings_by_point", "point_id", "input_run_id", unique=True),
@@ -134,36 +134,36 @@ pairings = Table(
     sqlite_autoincrement=True,
 )
 
-# Output slices whose source slice has not arrived yet.
-waiting_slices = Table(
-    "waiting_slices",
+# Output seconds whose source second has not arrived yet.
+waiting_seconds = Table(
+    "waiting_seconds",
     metadata,
     _part_of("input_run_id", "runs", primary_key=True),
-    _slice(),
+    _t_s(),
     _part_of("output_run_id", "runs", primary_key=True),
     Column("state", SmallInteger, primary_key=True, autoincrement=False),
     _required("stored_ms", BigInteger),
     _required("body", LargeBinary),
-    Index("waiting_slices_by_output", "output_run_id"),
+    Index("waiting_seconds_by_output", "output_run_id"),
 )
 
 seconds = Table(
     "seconds",
     metadata,
     _part_of("pairing_id", "pairings", primary_key=True),
-    _slice(),
+    _t_s(),
     *_chart_columns(),
     _required("shown_ms", BigInteger),  # when the output showed it; `utc_ms` is the input's time
     _required("stored_ms", BigInteger),
     _required("detail", LargeBinary),  # a packed `Second`
 )
 
-# Roll-ups of 60 slices from `slice` on. The chart columns are the worst second's, but for `utc_ms`.
+# Roll-ups of 60 seconds from `t_s` on. The chart columns are the worst second's, but for `utc_ms`.
 minutes = Table(
     "minutes",
     metadata,
     _part_of("pairing_id", "pairings", primary_key=True),
-    _slice(),
+    _t_s(),
     *_chart_columns(),
     _required("scored", SmallInteger),
     _required("score_sum", Double),
@@ -176,7 +176,7 @@ hours = Table(
     "hours",
     metadata,
     _part_of("pairing_id", "pairings", primary_key=True),
-    _slice(),
+    _t_s(),
     Column("digest", LargeBinary),
     Index(
         "hours_due",

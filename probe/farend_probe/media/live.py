@@ -1,15 +1,17 @@
-"""A live source: decoded as it arrives, never waited on for long, and never made to wait."""
+"""Live sources, and files played as live: never waited on for long, and never made to wait."""
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
-from farend_probe.media.assembly import Assembler
-from farend_probe.media.backlog import Arrival, Delivery
-from farend_probe.media.limits import UNDECODABLE
-from farend_probe.media.receiver import Receiver
-from farend_probe.media.shedding import MAX_LAG_S, Shedder
-from farend_probe.picture import NoSignal, Picture
+from farend_probe.media.pictures import Assembler
+from farend_probe.media.reader import UNDECODABLE, Stop
+from farend_probe.media.receiver import Arrival, Delivery, PacketReceiver
+from farend_probe.picture import NoSignal, Picture, Source
 from farend_shared.errors import MediaError
+
+MAX_LAG_S = 2.0
+_CAUGHT_UP_S = 0.25
 
 NO_SIGNAL_REPEAT_S = 1.0
 # Long enough for a keyframe to come round.
@@ -22,15 +24,41 @@ _HOPELESS_LAG_S = 10.0
 # Streams that refresh gradually may mark no keyframes.
 _MOST_PACKETS_TO_KEYFRAME = 300
 
+_LASTING_S = 5.0
+"""A damaged header can give a larger picture for a moment."""
+
+
+class Shedder:
+    """Sheds in one run until the reader has caught up, so that what is kept is continuous."""
+
+    def __init__(self) -> None:
+        self._shedding = False
+        self._count = 0
+
+    def sheds(self, lag_s: float) -> bool:
+        """Whether to discard a picture that is this late. If so, it is counted."""
+        self._shedding = lag_s > (_CAUGHT_UP_S if self._shedding else MAX_LAG_S)
+        self._count += self._shedding
+        return self._shedding
+
+    def count(self, pictures: int) -> None:
+        """Add pictures that were discarded without being decoded."""
+        self._count += pictures
+
+    def collect(self) -> int:
+        """How many were shed since this was last asked."""
+        count, self._count = self._count, 0
+        return count
+
 
 class LiveSource:
-    """A `Source` that decodes, in the reader's thread, what a `Receiver` has queued."""
+    """A `Source` that decodes, in the reader's thread, what a `PacketReceiver` has queued."""
 
     live = True
     rewindable = False
     duration_s = None
 
-    def __init__(self, receiver: Receiver) -> None:
+    def __init__(self, receiver: PacketReceiver) -> None:
         self._receiver = receiver
         self._assembler = Assembler(receiver.notes, live=True)
         self._shedder = Shedder()
@@ -114,3 +142,76 @@ class LiveSource:
         self._packets_to_skip = 0
         self._shedder.count(arrival.decoder.restart())
         return False
+
+
+class Paced:
+    """A `Source` that gives each picture when it is due, and sheds those that are long overdue."""
+
+    live = True
+    rewindable = False
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._stop = Stop()
+
+    @property
+    def duration_s(self) -> float | None:
+        return self._source.duration_s
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._source.notes
+
+    def stop(self) -> None:
+        self._stop.request()
+        self._source.stop()
+
+    def __iter__(self) -> Iterator[Picture | NoSignal]:
+        shedder = Shedder()
+        start_s = None
+        for item in self._source:
+            if isinstance(item, NoSignal):
+                start_s = None
+                yield item
+                continue
+            if start_s is None:
+                start_s = time.monotonic() - item.time_s
+            due_s = start_s + item.time_s
+            self._stop.sleep_until(due_s)
+            if self._stop.requested:
+                return
+            if not shedder.sheds(time.monotonic() - due_s):
+                yield replace(item, clock_s=due_s, shed_before=shedder.collect())
+
+
+class UntilLarger:
+    """Each iteration starts at time 0, and ends once the picture has grown for good."""
+
+    live, rewindable, duration_s = True, False, None
+
+    def __init__(self, source: Source) -> None:
+        self.has_grown = False
+        self._source, self._items = source, iter(source)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._source.notes
+
+    def stop(self) -> None:
+        self._source.stop()
+
+    def __iter__(self) -> Iterator[Picture | NoSignal]:
+        self.has_grown = False
+        first_pixels, zero_s, small_until_s = 0, 0.0, 0.0
+        for item in self._items:
+            if isinstance(item, NoSignal):
+                yield item
+                continue
+            if not first_pixels:
+                first_pixels, zero_s = item.y.size, item.time_s
+            if item.y.size <= first_pixels:
+                small_until_s = item.time_s
+            elif item.time_s > small_until_s + _LASTING_S:
+                self.has_grown = True
+                return
+            yield replace(item, time_s=item.time_s - zero_s) if zero_s else item

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 import av
 
-from farend_probe.media.options import SourceOptions
+from farend_probe.media.reader import SourceOptions
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.text import read_text
 
@@ -28,7 +28,7 @@ _HIDDEN = "***"
 _LONGEST_PLAYLIST_BYTES = 2**24
 
 
-class Kind(Enum):
+class SourceKind(Enum):
     FILE = auto()
     PIPE = auto()
     DEVICE = auto()
@@ -39,7 +39,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Location:
-    kind: Kind
+    kind: SourceKind
     target: str
     """What FFmpeg is asked to open; for an SDP file, its text."""
     shown: str
@@ -81,7 +81,7 @@ def locate(location: str | os.PathLike[str], options: SourceOptions) -> Location
     if not text or "\0" in text:
         raise UsageError(f"{text!r} is not the name of a source")
     if _is_device_format(options.input_format):
-        return Location(Kind.DEVICE, text, redact(text))
+        return Location(SourceKind.DEVICE, text, redact(text))
     if text in _STDIN_NAMES:
         return _locate_stdin()
     if url := _URL.fullmatch(text):
@@ -105,7 +105,7 @@ def _locate_stdin() -> Location:
     redirected = Path("/dev/stdin").resolve()
     if redirected.is_file():
         return _locate_path(redirected)
-    return Location(Kind.PIPE, "pipe:0", "standard input")
+    return Location(SourceKind.PIPE, "pipe:0", "standard input")
 
 
 def _locate_url(scheme: str, rest: str) -> Location:
@@ -120,7 +120,7 @@ def _locate_url(scheme: str, rest: str) -> Location:
         port = re.search(r":(\d{1,5})/?$", rest.partition("?")[0])
         if (port is None or not 0 < int(port[1]) < 2**16) and "localport=" not in rest:
             raise UsageError(f"{shown}: give a port from 1 to 65535, like {scheme}://HOST:5000")
-    kind = Kind.RELAYED if scheme in _RELAYED_SCHEMES else Kind.NETWORK
+    kind = SourceKind.RELAYED if scheme in _RELAYED_SCHEMES else SourceKind.NETWORK
     return Location(kind, target, shown, scheme)
 
 
@@ -131,21 +131,21 @@ def _locate_path(path: Path) -> Location:
         status = path.stat()
     except OSError as error:
         if _SEQUENCE.search(path.name):
-            return Location(Kind.FILE, target, shown, path=path)
+            return Location(SourceKind.FILE, target, shown, path=path)
         raise MediaError(f"{shown}: {(error.strerror or 'cannot be read').lower()}") from None
     if stat.S_ISDIR(status.st_mode):
         raise MediaError(f"{shown} is a folder, not a video")
     if stat.S_ISFIFO(status.st_mode):
-        return Location(Kind.PIPE, target, shown, path=path)
+        return Location(SourceKind.PIPE, target, shown, path=path)
     if not stat.S_ISREG(status.st_mode):
         raise MediaError(f"{shown} is not a file; for a capture device, give --input-format")
     if status.st_size == 0:
         raise MediaError(f"{shown} is empty")
     if path.suffix.lower() == ".sdp":
-        return Location(Kind.NETWORK, _session_description(path), shown, "sdp")
+        return Location(SourceKind.NETWORK, _session_description(path), shown, "sdp")
     if path.suffix.lower() == ".m3u8" and _is_growing_playlist(path):
-        return Location(Kind.NETWORK, target, shown, "m3u8")
-    return Location(Kind.FILE, target, shown, path=path)
+        return Location(SourceKind.NETWORK, target, shown, "m3u8")
+    return Location(SourceKind.FILE, target, shown, path=path)
 
 
 def _session_description(path: Path) -> str:

@@ -1,21 +1,23 @@
-"""The thread that keeps a live source connected and takes its packets as they come."""
+"""The thread that keeps a live source connected, and the packets that it has queued."""
 
 import logging
 import threading
 import time
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import dropwhile
 
-from farend_probe.media.backlog import Arrival, Backlog, Delivery
-from farend_probe.media.decoding import VideoPacket
-from farend_probe.media.demuxing import Demuxer, open_demuxer
-from farend_probe.media.ffmpeg_input import TIMED_OUT
-from farend_probe.media.location import Kind, Location
-from farend_probe.media.notes import Notes
-from farend_probe.media.options import SourceOptions
-from farend_probe.media.stopping import Stop
+from farend_probe.media.container import TIMED_OUT
+from farend_probe.media.decode import Decoder, VideoPacket
+from farend_probe.media.demux import Demuxer, open_demuxer
+from farend_probe.media.location import Location, SourceKind
+from farend_probe.media.reader import POLL_S, Notes, SourceOptions, Stop
 from farend_shared.errors import MediaError
+
+MAX_BYTES = 128 * 2**20
+MAX_PACKETS = 8192
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +27,68 @@ _CLOSING_S = 2.0
 _REMEMBERED_PACKETS = 8192
 
 
-class Receiver:
+class Delivery(Enum):
+    STEADY = auto()
+    IN_SEGMENTS = auto()
+    """Seconds at a time, with silence between."""
+    ON_DEMAND = auto()
+    """The sender waits for us, so nothing need ever be discarded."""
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    decoder: Decoder
+    packet: "VideoPacket | None"
+    """None when the connection has ended."""
+    clock_s: float
+    delivery: Delivery
+
+    @property
+    def size(self) -> int:
+        return 0 if self.packet is None else self.packet.size
+
+
+class Backlog:
+    """A bounded queue from the receiving thread to the reader.
+
+    It holds packets, not pictures, so a whole HLS segment costs only its size on the wire.
+    """
+
+    def __init__(self, stop: Stop) -> None:
+        self._stop = stop
+        self._changed = threading.Condition()
+        self._arrivals: deque[Arrival] = deque()
+        self._bytes = 0
+        self._discarded = 0
+
+    def put(self, arrival: Arrival) -> None:
+        """When full, wait if the sender can, and otherwise discard the oldest."""
+        with self._changed:
+            while self._bytes >= MAX_BYTES or len(self._arrivals) >= MAX_PACKETS:
+                if arrival.delivery is Delivery.ON_DEMAND and not self._stop.requested:
+                    self._changed.wait(POLL_S)
+                else:
+                    self._discarded += self._pop().packet is not None
+            self._arrivals.append(arrival)
+            self._bytes += arrival.size
+            self._changed.notify()
+
+    def take(self) -> tuple[Arrival | None, int]:
+        """The oldest, or None after a short wait; and how many were discarded just before it."""
+        with self._changed:
+            if not self._arrivals and not self._changed.wait(POLL_S) and not self._arrivals:
+                return None, 0
+            discarded, self._discarded = self._discarded, 0
+            self._changed.notify()
+            return self._pop(), discarded
+
+    def _pop(self) -> Arrival:
+        arrival = self._arrivals.popleft()
+        self._bytes -= arrival.size
+        return arrival
+
+
+class PacketReceiver:
     """Only reads: decoding is left to the reader, so a slow reader never costs a datagram."""
 
     def __init__(self, location: Location, options: SourceOptions) -> None:
@@ -78,7 +141,7 @@ class Receiver:
             try:
                 failure = self._receive()
             except MediaError as error:
-                if self.location.kind is Kind.PIPE:
+                if self.location.kind is SourceKind.PIPE:
                     raise MediaError(f"{self.location.shown}: {error}") from None
                 failure = str(error)
             self.tried.set()
@@ -95,13 +158,13 @@ class Receiver:
     def _receive(self) -> str | None:
         """Take what one connection gives. Returns why to try again, or None at a true end."""
         with open_demuxer(self.location, self.options, self.notes, self.stop) as demuxer:
-            recording = self.location.kind is Kind.NETWORK and demuxer.has_an_end
+            recording = self.location.kind is SourceKind.NETWORK and demuxer.has_an_end
             if recording and self._has_been_live:
                 return "the stream has ended"
             self.found_recording, self._has_been_live = recording, not recording
             self.tried.set()
             self.options = demuxer.pinned(self.options)
-            finite = recording or self.location.kind is Kind.PIPE
+            finite = recording or self.location.kind is SourceKind.PIPE
             self._streaming = not finite
             self._pass_on(demuxer, finite=finite)
             self._streaming = False

@@ -1,6 +1,6 @@
 """The probe's end of the ancillary channel. `docs/protocol.md` and `docs/links.md` describe it."""
 
-from farend_probe.uplink.http_transport import HttpTransport
+from farend_probe.uplink.http import HttpTransport
 from farend_probe.uplink.sender import Uplink
 from farend_probe.uplink.transport import DirectTransport, Transport
 

@@ -5,14 +5,24 @@ import math
 import secrets
 from dataclasses import dataclass, replace
 
-from farend_probe.uplink.epoch import Epoch
-from farend_probe.uplink.inbox import Inbox
 from farend_probe.uplink.outbox import Load, Outbox
 from farend_probe.uplink.pacing import Demand, Outcome, Pace
-from farend_probe.uplink.spool import Kind, Spool, SpooledRun
+from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun
 from farend_probe.uplink.transport import RejectedError, Traffic
 from farend_shared import wire
-from farend_shared.messages import Batch, Cue, OutputSlice, Reply, Run, SourceSlice, State, Status
+from farend_shared.protocol import (
+    Batch,
+    Fingerprint,
+    OutputSecond,
+    Reference,
+    Reply,
+    Run,
+    SourceSecond,
+    State,
+    Status,
+    Want,
+)
+from farend_shared.units import MAX_DELAY_S
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +31,16 @@ _ENVELOPE_SLACK_BYTES = 24
 _FIRST_RETRY_S = 0.25
 _LONGEST_RETRY_S = 4.0
 
+_DRIFT = 1e-4
+"""How fast two ordinary clocks may part: 100 parts in a million."""
+_ROUNDING_MS = 1.0
+
+_SPARE_FINGERPRINTS = 30
+"""Fetched beyond the longest delay before the inbox counts as full."""
+
 
 @dataclass(frozen=True, slots=True)
-class Request:
+class PendingRequest:
     batch: Batch
     body: bytes
     load: Load
@@ -63,8 +80,8 @@ class Conversation:
             self.run_id, started_utc_ms, run, Status(clock_ms=0, state=self.state)
         )
         self.inbox = Inbox(max_delay_s)
-        slice_kind = Kind.SOURCE_SLICE if point is None else Kind.OUTPUT_SLICE
-        self.outbox = Outbox(spool, self._saved, slice_kind)
+        second_kind = ItemKind.SOURCE_SECOND if point is None else ItemKind.OUTPUT_SECOND
+        self.outbox = Outbox(spool, self._saved, second_kind)
 
     @property
     def acquainted(self) -> bool:
@@ -81,14 +98,14 @@ class Conversation:
         demand = Demand(
             overhead=self._with_envelope(transport_overhead),
             waiting=self.outbox.waiting + len(self.outbox.earlier_runs),
-            wants_cues=self._point is not None,
+            wants_fingerprints=self._point is not None,
             starving=self.starving and not self.inbox and not self.inbox.ended,
             finishing=self.finishing or self._failures > 0,
-            media_s=max(self.outbox.slices, self.inbox.cues_received),
+            media_s=max(self.outbox.seconds, self.inbox.fingerprints_received),
         )
         return max(self._pace.due_s(demand), self._retry_s)
 
-    def compose(self, transport_overhead: Traffic, now_s: float) -> Request:
+    def compose(self, transport_overhead: Traffic, now_s: float) -> PendingRequest:
         earlier = self._earlier_run_to_speak_for()
         self._spoke_for_earlier_run = earlier is not None
         if earlier is None:
@@ -108,9 +125,9 @@ class Conversation:
         over = earlier is not None or (self.finishing and not self.outbox.earlier_runs)
         batch = _loaded(empty, load, ended=over and load.complete)
         body = wire.encode(batch)
-        return Request(batch, body, load, self._pace.timeout_s(len(body)))
+        return PendingRequest(batch, body, load, self._pace.timeout_s(len(body)))
 
-    def acknowledge(self, request: Request, reply: Reply, outcome: Outcome) -> None:
+    def acknowledge(self, request: PendingRequest, reply: Reply, outcome: Outcome) -> None:
         batch = request.batch
         self._failures = 0
         self._epoch.observe(
@@ -118,8 +135,8 @@ class Conversation:
             received_ms=outcome.ended_s * 1000,
             collector_ms=reply.now_ms,
         )
-        brought_cues = self.inbox.accept(reply.reference)
-        self._pace.record(replace(outcome, brought_cues=brought_cues))
+        brought_fingerprints = self.inbox.accept(reply.reference)
+        self._pace.record(replace(outcome, brought_fingerprints=brought_fingerprints))
         if reply.need_run:
             self._acknowledged_run = None
             self._retry_s = outcome.ended_s + _FIRST_RETRY_S
@@ -142,7 +159,7 @@ class Conversation:
         # The run's id spreads the retries of probes that lost their collector together.
         self._retry_s = outcome.ended_s + pause_s * (1 - self.run_id % 100 / 400)
 
-    def reject(self, request: Request, error: RejectedError, outcome: Outcome) -> None:
+    def reject(self, request: PendingRequest, error: RejectedError, outcome: Outcome) -> None:
         """Give up an earlier run that the collector refuses, so that it cannot stop every start."""
         if request.batch.run_id == self.run_id:
             raise error
@@ -156,7 +173,7 @@ class Conversation:
             return None
         if self._spoke_for_earlier_run:
             return None
-        # Where requests are rarer than slices, the present run always has something waiting.
+        # Where requests are rarer than seconds, the present run always has something waiting.
         limits = self._pace.limits(Traffic(), math.inf)
         return (
             self.outbox.earlier_runs[0]
@@ -228,8 +245,84 @@ def _loaded(empty: Batch, load: Load, *, ended: bool) -> Batch:
     return empty.model_copy(
         update={
             "status": empty.status.model_copy(update={"ended": ended, "backlog": backlog}),
-            "cues": tuple(item for item in items if isinstance(item, Cue)),
-            "source_slices": tuple(item for item in items if isinstance(item, SourceSlice)),
-            "output_slices": tuple(item for item in items if isinstance(item, OutputSlice)),
+            "fingerprints": tuple(item for item in items if isinstance(item, Fingerprint)),
+            "source_seconds": tuple(item for item in items if isinstance(item, SourceSecond)),
+            "output_seconds": tuple(item for item in items if isinstance(item, OutputSecond)),
         }
     )
+
+
+class Epoch:
+    """The tightest estimate so far. The collector reads its clock between request and reply."""
+
+    def __init__(self) -> None:
+        self.utc_ms = 0
+        self._error_ms = 0.0
+        self._measured_ms = 0.0
+
+    def uncertainty_ms(self, clock_ms: float) -> int:
+        """The most that `utc_ms` can be wrong by, however lopsided the link."""
+        if not self.utc_ms:
+            return 0
+        return math.ceil(self._error_ms + _DRIFT * (clock_ms - self._measured_ms))
+
+    def observe(self, *, sent_ms: float, received_ms: float, collector_ms: int) -> None:
+        """Take in one exchange, timed on the run's own clock."""
+        utc_ms = max(1, round(collector_ms - (sent_ms + received_ms) / 2))
+        error_ms = (received_ms - sent_ms) / 2 + _ROUNDING_MS
+        kept_error_ms = self.uncertainty_ms(received_ms)
+        clock_stepped = abs(utc_ms - self.utc_ms) > error_ms + kept_error_ms
+        if not self.utc_ms or clock_stepped or error_ms < kept_error_ms - 1:
+            self.utc_ms, self._error_ms, self._measured_ms = utc_ms, error_ms, received_ms
+
+
+class Inbox:
+    """Asks for each fingerprint once, and passes on each run's description and end once."""
+
+    def __init__(self, max_delay_s: float) -> None:
+        self._reach_s = min(math.ceil(max_delay_s), MAX_DELAY_S)
+        self._arrived: list[Reference] = []
+        self._cursor_run: int | None = None
+        self._next_index = 0
+        self._described_run: int | None = None
+        self.ended = False
+        """The input run that is being followed has no more fingerprints."""
+        self.fingerprints_received = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._arrived)
+
+    def want(self, *, layers: int, max_bytes: int) -> Want | None:
+        """The request for what comes next, or none while the inbox is full."""
+        held = sum(max(1, len(reference.fingerprints)) for reference in self._arrived)
+        if held >= self._reach_s + _SPARE_FINGERPRINTS:
+            return None
+        return Want(
+            layers=layers,
+            max_bytes=max_bytes,
+            reach_s=self._reach_s,
+            input_run=self._cursor_run,
+            next_index=self._next_index,
+        )
+
+    def accept(self, reference: Reference | None) -> bool:
+        """Take in a reply's reference, and say whether it held anything new."""
+        if reference is None:
+            return False
+        new_run = reference.input_run != self._described_run
+        if not (new_run or reference.fingerprints or reference.ended > self.ended):
+            return False
+        self._described_run, self.ended = reference.input_run, reference.ended
+        # Until a run has given a fingerprint, the collector goes on choosing where to start.
+        if reference.fingerprints:
+            self._cursor_run, self._next_index = (
+                reference.input_run,
+                reference.fingerprints[-1].index + 1,
+            )
+        self.fingerprints_received += len(reference.fingerprints)
+        self._arrived.append(reference if new_run else reference.model_copy(update={"run": None}))
+        return True
+
+    def take(self) -> list[Reference]:
+        arrived, self._arrived = self._arrived, []
+        return arrived

@@ -1,4 +1,4 @@
-"""Which of the waiting items go next: cues in order, then live slices, then the backlog."""
+"""Which of the waiting items go next: fingerprints in order, live seconds, then the backlog."""
 
 import logging
 import sqlite3
@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from farend_probe.link import Item
-from farend_probe.uplink.spool import Entry, Kind, Spool, SpooledRun
+from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun, SpoolEntry
 from farend_shared import wire
 from farend_shared.errors import ProtocolError, StoreError
-from farend_shared.messages import Cue
+from farend_shared.protocol import Fingerprint
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +30,8 @@ class Limits:
     """Never exceeded."""
     largest_bytes: int
     """An item larger than this could never be sent."""
-    live_slices: int = 0
-    """So many of the newest slices go before the backlog."""
+    live_seconds: int = 0
+    """So many of the newest seconds go before the backlog."""
 
 
 @dataclass(slots=True)
@@ -46,19 +46,19 @@ class Load:
     """Nothing of the run was left behind."""
 
     @property
-    def slices(self) -> int:
-        return sum(not isinstance(item, Cue) for item in self.items)
+    def seconds(self) -> int:
+        return sum(not isinstance(item, Fingerprint) for item in self.items)
 
 
 class Outbox:
     """The waiting items of this run and of earlier ones. It outlives the failure of its disk."""
 
-    def __init__(self, spool: Spool, current: SpooledRun, slice_kind: Kind) -> None:
+    def __init__(self, spool: Spool, current: SpooledRun, second_kind: ItemKind) -> None:
         self._spool = spool
         self._current = current
-        self._slice_kind = slice_kind
-        self._cues = 0
-        self.slices = 0
+        self._second_kind = second_kind
+        self._fingerprints = 0
+        self.seconds = 0
         """How many this run has queued in all."""
         self.queued_bytes = 0
         self.discarded = 0
@@ -83,12 +83,12 @@ class Outbox:
             self._spool.save_run(current)
 
     def add(self, item: Item) -> None:
-        if isinstance(item, Cue):
-            kind, number = Kind.CUE, self._cues
-            self._cues += 1
+        if isinstance(item, Fingerprint):
+            kind, number = ItemKind.FINGERPRINT, self._fingerprints
+            self._fingerprints += 1
         else:
-            kind, number = self._slice_kind, self.slices
-            self.slices += 1
+            kind, number = self._second_kind, self.seconds
+            self.seconds += 1
         body = wire.encode(item)
         self.queued_bytes += len(body)
         with self._surviving_disk_failure():
@@ -104,7 +104,7 @@ class Outbox:
     def choose(self, run_id: int, limits: Limits) -> Load:
         """The run's most urgent items, cut to so many layers, as far as the limits allow."""
         with self._surviving_disk_failure():
-            return self._fill(self._by_urgency(run_id, limits.live_slices), limits)
+            return self._fill(self._by_urgency(run_id, limits.live_seconds), limits)
         return Load(complete=False)
 
     def acknowledge(self, load: Load) -> None:
@@ -119,15 +119,15 @@ class Outbox:
             self._spool.remove_run(run_id)
             self.discarded += waiting - self.waiting
 
-    def _by_urgency(self, run_id: int, live_slices: int) -> Iterator[Entry]:
-        first_live = self.slices - live_slices if run_id == self._current.run_id else 0
+    def _by_urgency(self, run_id: int, live_seconds: int) -> Iterator[SpoolEntry]:
+        first_live = self.seconds - live_seconds if run_id == self._current.run_id else 0
         return chain(
-            self._spool.entries(run_id, Kind.CUE, _EVERY_NUMBER),
-            self._spool.entries(run_id, self._slice_kind, range(first_live, _EVERY_NUMBER.stop)),
-            self._spool.entries(run_id, self._slice_kind, range(first_live)),
+            self._spool.entries(run_id, ItemKind.FINGERPRINT, _EVERY_NUMBER),
+            self._spool.entries(run_id, self._second_kind, range(first_live, _EVERY_NUMBER.stop)),
+            self._spool.entries(run_id, self._second_kind, range(first_live)),
         )
 
-    def _fill(self, entries: Iterator[Entry], limits: Limits) -> Load:
+    def _fill(self, entries: Iterator[SpoolEntry], limits: Limits) -> Load:
         load = Load(self._spool)
         for entry in islice(entries, _MAX_BATCH_ITEMS):
             if load.size >= limits.fill_bytes:
@@ -171,7 +171,7 @@ class Outbox:
             self.earlier_runs = []
 
 
-def _cut(entry: Entry, layers: int) -> Item | None:
+def _cut(entry: SpoolEntry, layers: int) -> Item | None:
     """The entry's item with no more than so many layers, or none if it is damaged."""
     try:
         item = entry.item()

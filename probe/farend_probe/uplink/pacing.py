@@ -5,11 +5,10 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-from farend_probe.uplink.adaptation import Adaptation
+from farend_probe.uplink.capacity import Adaptation, RateWindow
 from farend_probe.uplink.outbox import Limits, Outbox
 from farend_probe.uplink.transport import Traffic
-from farend_probe.uplink.window import Window
-from farend_shared.ladder import EXCHANGE_BYTES, RUNGS, WINDOW_S, interval_s, rungs_within
+from farend_shared.profiles import EXCHANGE_BYTES, PROFILES, WINDOW_S, interval_s, profiles_within
 from farend_shared.units import format_rate
 from farend_shared.wire import MAX_BODY_BYTES
 
@@ -26,7 +25,7 @@ _LIVE_TIMEOUT_S = 5.0
 _STEEPEST_GUESS = 6
 """A timeout gives no rate, so it lowers the assumed one by no more than this factor."""
 
-_FILE_BATCH_SLICES = 4
+_FILE_BATCH_SECONDS = 4
 _FILE_HEARTBEAT_S = 2.0
 _FILE_TIMEOUT_S = 20.0
 _SPARE_REQUESTS = 2
@@ -39,15 +38,15 @@ class Demand:
     """What a probe has to say and to ask."""
 
     overhead: Traffic
-    """What an exchange takes besides its items and cues."""
+    """What an exchange takes besides its items and fingerprints."""
     waiting: int
     """Items in the outbox."""
-    wants_cues: bool
+    wants_fingerprints: bool
     starving: bool
-    """The probe cannot go on until cues come."""
+    """The probe cannot go on until fingerprints come."""
     finishing: bool
     media_s: int
-    """How far the run has come: slices queued or cues received, whichever is more."""
+    """How far the run has come: seconds queued or fingerprints received, whichever is more."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,16 +56,16 @@ class Outcome:
     traffic: Traffic
     started_s: float
     ended_s: float
-    slices: int
+    seconds: int
     answered: bool = True
     timed_out: bool = False
-    brought_cues: bool = False
+    brought_fingerprints: bool = False
 
 
 class Pace(Protocol):
     @property
     def layers(self) -> int:
-        """The most that an item may carry, or a cue be asked for."""
+        """The most that an item may carry, or a fingerprint be asked for."""
 
     def due_s(self, demand: Demand) -> float: ...
 
@@ -89,7 +88,7 @@ class LivePace:
     """
 
     def __init__(self, budget_bps: int) -> None:
-        self._up, self._down = Window(budget_bps), Window(budget_bps)
+        self._up, self._down = RateWindow(budget_bps), RateWindow(budget_bps)
         self._link = Adaptation(budget_bps)
         self._last_s = -math.inf
         self._took_s = 0.0
@@ -118,8 +117,8 @@ class LivePace:
     def due_s(self, demand: Demand) -> float:
         pause_s = self._interval_s
         if demand.finishing:
-            pause_s = min(pause_s, RUNGS[-1].interval_s)
-        elif not (demand.waiting or demand.wants_cues):
+            pause_s = min(pause_s, PROFILES[-1].interval_s)
+        elif not (demand.waiting or demand.wants_fingerprints):
             pause_s = max(pause_s, _LIVE_HEARTBEAT_S)
         head = demand.overhead
         due_s = self._last_s + max(pause_s, (head.sent - self._credit_bytes) / self._rate)
@@ -140,11 +139,11 @@ class LivePace:
             fill_bytes=fill_bytes,
             room_bytes=min(int(room_bytes * 0.99), _MAX_LOAD_BYTES),  # TLS records take the rest.
             largest_bytes=min(self._up.limit_bytes // 2, _MAX_LOAD_BYTES),
-            live_slices=math.ceil(self._interval_s) + 2,
+            live_seconds=math.ceil(self._interval_s) + 2,
         )
 
     def reply_bytes(self, overhead: Traffic, now_s: float) -> int:
-        # Acknowledgements must go on arriving while cues catch up.
+        # Acknowledgements must go on arriving while fingerprints catch up.
         kept_bytes = (overhead.received + _EMPTY_REPLY_BYTES) * (1 + WINDOW_S / self._interval_s)
         room_bytes = self._down.room_bytes(now_s) - kept_bytes
         return int(max(0, min(room_bytes, max(self._share_bytes, self._rate), _MAX_LOAD_BYTES)))
@@ -163,10 +162,10 @@ class LivePace:
         self._adapt(outcome)
         if self.layers != layers:
             self._credit_bytes = 0.0
-            rate = format_rate(RUNGS[self.layers - 1].budget_bps)
+            rate = format_rate(PROFILES[self.layers - 1].budget_bps)
             change = "weak: down" if self.layers < layers else "better: up"
             log.warning("the link is %s to the %s profile", change, rate)
-        if outcome.slices:
+        if outcome.seconds:
             self._load_bytes = min(sent, int(self._rate * max(self._interval_s, 1.0)))
 
     def used_bps(self, outbox: Outbox, now_s: float) -> int:
@@ -186,9 +185,9 @@ class LivePace:
         if not outcome.answered:
             return
         size = sum(outcome.traffic)
-        link.observe(size=size, slices=outcome.slices, took_s=took_s, now_s=outcome.ended_s)
+        link.observe(size=size, seconds=outcome.seconds, took_s=took_s, now_s=outcome.ended_s)
         # A heartbeat passes at once where a full exchange did not: a weak link, not an outage.
-        if unanswered_bps and took_s < 3 * link.round_trip_s + 8 * size / RUNGS[0].budget_bps:
+        if unanswered_bps and took_s < 3 * link.round_trip_s + 8 * size / PROFILES[0].budget_bps:
             link.step_down(unanswered_bps, outcome.ended_s)
 
 
@@ -200,7 +199,7 @@ class FilePace:
     """
 
     def __init__(self, budget_bps: int, metered: bool) -> None:
-        self.layers = rungs_within(budget_bps)
+        self.layers = profiles_within(budget_bps)
         self._budget_bps = budget_bps
         self._interval_s = interval_s(budget_bps)
         self._metered = metered
@@ -214,8 +213,8 @@ class FilePace:
         if demand.finishing:
             return -math.inf
         due_s = self._last_s + max(self._interval_s, _FILE_HEARTBEAT_S)
-        items_per_slice = 1 if demand.wants_cues else 2
-        if demand.waiting >= items_per_slice * max(self._interval_s, _FILE_BATCH_SLICES):
+        items_per_second = 1 if demand.wants_fingerprints else 2
+        if demand.waiting >= items_per_second * max(self._interval_s, _FILE_BATCH_SECONDS):
             return -math.inf
         if not demand.starving:
             return due_s
@@ -236,13 +235,13 @@ class FilePace:
     def record(self, outcome: Outcome) -> None:
         self._last_s = outcome.ended_s
         self._requests += 1
-        self._timeouts += outcome.timed_out and outcome.slices > 0
+        self._timeouts += outcome.timed_out and outcome.seconds > 0
         longest_s = self._interval_s if self._metered else _UNMETERED_POLL_S
         backed_off_s = min(max(2 * self._poll_s, _FIRST_POLL_S), longest_s)
-        self._poll_s = 0.0 if outcome.brought_cues else backed_off_s
+        self._poll_s = 0.0 if outcome.brought_fingerprints else backed_off_s
 
     def used_bps(self, outbox: Outbox, now_s: float) -> int:
         """What the run's items would take live, which no scheduling of the processes can change."""
         return round(
-            8 * (outbox.queued_bytes / max(1, outbox.slices) + EXCHANGE_BYTES / self._interval_s)
+            8 * (outbox.queued_bytes / max(1, outbox.seconds) + EXCHANGE_BYTES / self._interval_s)
         )

@@ -9,13 +9,13 @@ from types import TracebackType
 from typing import Self
 
 from farend_probe.link import Item
-from farend_probe.uplink.conversation import Conversation, Request
+from farend_probe.uplink.conversation import Conversation, PendingRequest
 from farend_probe.uplink.pacing import FilePace, LivePace, Outcome, Pace
 from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
 from farend_probe.uplink.transport import NoAnswerError, RejectedError, Transport, UnreachableError
 from farend_shared import wire
 from farend_shared.errors import CollectorError
-from farend_shared.messages import Cue, Reference, Reply, Run, State, check_name
+from farend_shared.protocol import Fingerprint, Reference, Reply, Run, State, check_name
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +108,9 @@ class Uplink:
                 self._changed.wait()
                 self._check()
             self._talk.outbox.add(item)
-            if not isinstance(item, Cue):  # A cue's slice follows at once, and shares its request.
+            if not isinstance(
+                item, Fingerprint
+            ):  # A fingerprint's second follows at once, and shares its request.
                 self._changed.notify_all()
 
     def references(self, *, wait: bool = False) -> list[Reference]:
@@ -179,7 +181,7 @@ class Uplink:
         finally:
             self._transport.close()
 
-    def _next_request(self) -> Request | None:
+    def _next_request(self) -> PendingRequest | None:
         with self._changed:
             while not self._stopped:
                 overhead = self._transport.overhead
@@ -189,7 +191,7 @@ class Uplink:
                 self._changed.wait(wait_s)
             return None
 
-    def _exchange(self, request: Request) -> None:
+    def _exchange(self, request: PendingRequest) -> None:
         timeout_s = request.timeout_s
         if not self._talk.acquainted:
             timeout_s = min(timeout_s, max(self._allowed_outage_s(), FIRST_CONTACT_S))
@@ -203,7 +205,7 @@ class Uplink:
             traffic=self._transport.last_traffic,
             started_s=started_s,
             ended_s=self._now_s(),
-            slices=request.load.slices,
+            seconds=request.load.seconds,
             answered=not isinstance(answer, UnreachableError),
             timed_out=isinstance(answer, NoAnswerError),
         )
@@ -213,7 +215,10 @@ class Uplink:
                 self._changed.notify_all()
 
     def _conclude(
-        self, request: Request, answer: Reply | UnreachableError | RejectedError, outcome: Outcome
+        self,
+        request: PendingRequest,
+        answer: Reply | UnreachableError | RejectedError,
+        outcome: Outcome,
     ) -> None:
         if isinstance(answer, RejectedError):
             self._talk.reject(request, answer, outcome)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from farend_probe.link import Item
 from farend_shared import wire
 from farend_shared.errors import StoreError
-from farend_shared.messages import Cue, OutputSlice, Run, SourceSlice, Status
+from farend_shared.protocol import Fingerprint, OutputSecond, Run, SourceSecond, Status
 from farend_shared.units import MAX_DELAY_S
 
 FORMAT_VERSION = 1
@@ -34,18 +34,18 @@ COMMIT;
 """
 
 
-class Kind(IntEnum):
-    CUE = 0
-    SOURCE_SLICE = 1
-    OUTPUT_SLICE = 2
+class ItemKind(IntEnum):
+    FINGERPRINT = 0
+    SOURCE_SECOND = 1
+    OUTPUT_SECOND = 2
 
 
-_TYPES: tuple[type[Item], ...] = (Cue, SourceSlice, OutputSlice)
+_TYPES: tuple[type[Item], ...] = (Fingerprint, SourceSecond, OutputSecond)
 
 
-class Entry(NamedTuple):
+class SpoolEntry(NamedTuple):
     row: int
-    kind: Kind
+    kind: ItemKind
     body: bytes
 
     def item(self) -> Item:
@@ -111,7 +111,7 @@ class Spool:
     def close(self) -> None:
         self._db.close()
 
-    def add(self, run_id: int, kind: Kind, number: int, body: bytes) -> int:
+    def add(self, run_id: int, kind: ItemKind, number: int, body: bytes) -> int:
         """Store an item, and return how many older ones had to go to make room."""
         with self._db:
             self._db.execute(
@@ -119,7 +119,7 @@ class Spool:
                 (run_id, kind, number, body),
             )
             lost = 0
-            if kind is Kind.CUE:  # No output probe can look back further than this.
+            if kind is ItemKind.FINGERPRINT:  # No output probe can look back further than this.
                 lost = self._db.execute(
                     "DELETE FROM items WHERE run_id = ? AND kind = ? AND number <= ?",
                     (run_id, kind, number - MAX_DELAY_S),
@@ -130,7 +130,7 @@ class Spool:
         self.items += 1 - lost
         return lost
 
-    def entries(self, run_id: int, kind: Kind, numbers: range) -> Iterator[Entry]:
+    def entries(self, run_id: int, kind: ItemKind, numbers: range) -> Iterator[SpoolEntry]:
         """The items with these numbers, oldest first, read one at a time."""
         number = numbers.start - 1
         while found := self._db.execute(
@@ -139,7 +139,7 @@ class Spool:
             (run_id, kind, number, numbers.stop),
         ).fetchone():
             number, row, body = found
-            yield Entry(row, kind, body)
+            yield SpoolEntry(row, kind, body)
 
     def holds(self, run_id: int) -> bool:
         return bool(self._number("SELECT EXISTS (SELECT 1 FROM items WHERE run_id = ?)", run_id))

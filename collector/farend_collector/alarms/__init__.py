@@ -1,0 +1,1 @@
+"""Alarms: their rules, their raising and clearing, their history and their delivery."""

@@ -1,0 +1,132 @@
+"""An alarm, as the API and webhooks give it."""
+
+import uuid
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from sqlalchemy import Connection, Row, delete, func, insert, select, update
+
+from farend_collector.alarms.conditions import ProbeName
+from farend_collector.alarms.rules import Kind, Severity
+from farend_collector.results import Answer
+from farend_collector.store.schema import alarms
+
+Selection = Literal["open", "cleared", "all"]
+
+
+class Alarm(Answer):
+    """One occurrence of a fault, from being raised to being cleared."""
+
+    id: str
+    channel: str
+    point: str | None
+    """Null for the channel's input probe."""
+    kind: Kind
+    severity: Severity
+    message: str
+    started_at: datetime
+    """When the fault began."""
+    raised_at: datetime
+    cleared_at: datetime | None
+    acknowledged_at: datetime | None
+    acknowledged_by: str | None
+
+
+class AlarmPage(Answer):
+    alarms: list[Alarm]
+    """Newest first."""
+    next: int | None
+    """Give it as `before` for the next page; null on the last."""
+
+
+def open_alarm(
+    connection: Connection,
+    place: ProbeName,
+    kind: Kind,
+    *,
+    severity: Severity,
+    message: str,
+    started_ms: int,
+    now_ms: int,
+) -> Alarm | None:
+    uid = uuid.uuid4().hex
+    statement = insert(alarms).values(
+        uid=uid,
+        channel=place.channel,
+        point=place.point,
+        kind=kind.value,
+        severity=severity.value,
+        message=message,
+        started_ms=min(started_ms, now_ms),
+        raised_ms=now_ms,
+    )
+    connection.execute(statement)
+    return _read(connection, uid)
+
+
+def clear_alarm(connection: Connection, place: ProbeName, kind: Kind, now_ms: int) -> Alarm | None:
+    still_open = select(alarms.c.uid).filter_by(**place._asdict(), kind=kind.value, cleared_ms=None)
+    if (uid := connection.scalar(still_open)) is None:
+        return None
+    connection.execute(update(alarms).filter_by(uid=uid).values(cleared_ms=now_ms))
+    return _read(connection, uid)
+
+
+def acknowledge(connection: Connection, alarm_id: str, by: str, now_ms: int) -> Alarm | None:
+    """Mark an alarm as seen. The first acknowledgement stands."""
+    unseen = update(alarms).filter_by(uid=alarm_id, acknowledged_ms=None)
+    connection.execute(unseen.values(acknowledged_ms=now_ms, acknowledged_by=by))
+    return _read(connection, alarm_id)
+
+
+def _read(connection: Connection, uid: str) -> Alarm | None:
+    row = connection.execute(select(alarms).filter_by(uid=uid)).one_or_none()
+    return None if row is None else _alarm(row)
+
+
+def open_alarms(connection: Connection) -> list[Alarm]:
+    """The most severe first, and the newest first among equals."""
+    query = select(alarms).filter_by(cleared_ms=None).order_by(alarms.c.id.desc())
+    return sorted(map(_alarm, connection.execute(query)), key=lambda alarm: -alarm.severity.rank)
+
+
+def alarm_page(
+    connection: Connection,
+    selection: Selection = "all",
+    *,
+    channel: str | None = None,
+    point: str | None = None,
+    before: int | None = None,
+    limit: int = 100,
+) -> AlarmPage:
+    query = select(alarms).order_by(alarms.c.id.desc()).limit(limit + 1)
+    if selection != "all":
+        is_open = alarms.c.cleared_ms.is_(None)
+        query = query.where(is_open if selection == "open" else ~is_open)
+    if channel is not None:
+        query = query.filter_by(channel=channel)
+    if point is not None:
+        query = query.filter_by(point=point)
+    if before is not None:
+        query = query.where(alarms.c.id < before)
+    rows = connection.execute(query).all()
+    following = rows[limit - 1].id if len(rows) > limit else None
+    return AlarmPage(alarms=[_alarm(row) for row in rows[:limit]], next=following)
+
+
+def forget_oldest(connection: Connection, keep: int) -> None:
+    """Delete the cleared alarms that are not among the newest `keep`."""
+    newest = select(func.max(alarms.c.id)).scalar_subquery()
+    cleared = alarms.c.cleared_ms.is_not(None)
+    connection.execute(delete(alarms).where(alarms.c.id <= newest - keep, cleared))
+
+
+def _alarm(row: Row[Any]) -> Alarm:
+    times = {
+        f"{step}_at": None if ms is None else datetime.fromtimestamp(ms / 1000, UTC)
+        for step in ("started", "raised", "cleared", "acknowledged")
+        for ms in [getattr(row, f"{step}_ms")]
+    }
+    return Alarm.model_validate(
+        {**row._asdict(), **times, "id": row.uid, "point": row.point or None}
+    )

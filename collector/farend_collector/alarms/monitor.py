@@ -1,0 +1,131 @@
+"""Looks at every probe, and records and announces what that raises and clears.
+
+A round is one transaction under a database lock. The counts, the alarms and their notices change
+together or not at all, so neither a crash nor a second collector can raise an alarm twice.
+"""
+
+import logging
+
+from sqlalchemy import Connection, delete, select
+
+from farend_collector.alarms import history, notifier
+from farend_collector.alarms.conditions import (
+    ProbeName,
+    ProbeView,
+    ScoredSecond,
+    read_probes,
+    scored_after,
+)
+from farend_collector.alarms.rules import Change
+from farend_collector.alarms.settings import AlarmSettings
+from farend_collector.alarms.state import AlarmCheck, AlarmState, Transition
+from farend_collector.collector import Collector
+from farend_collector.store.schema import alarm_watches
+from farend_shared.errors import StoreError
+
+log = logging.getLogger(__name__)
+
+_HOPS = 4
+"""Requests that a second waits for: its fingerprint up and down, its features up, and a retry."""
+_AT_REST = AlarmState().model_dump_json()
+
+
+class Monitor:
+    def __init__(self, collector: Collector, settings: AlarmSettings) -> None:
+        self._collector = collector
+        self._settings = settings
+        self._listening_since_ms: int | None = None
+
+    def run_round(self) -> list[notifier.Notice]:
+        """What was raised and cleared: nothing, if another collector is taking this round."""
+        store = self._collector.store
+        try:
+            with store.writing() as connection:
+                locked = store.try_lock(connection, "alarms")
+                now_ms = self._collector.now_ms()
+                self._listening_since_ms = self._listening_since_ms or now_ms
+                notices = self._look_at_all(connection, now_ms) if locked else []
+        except StoreError:
+            # No probe could be heard meanwhile, through no fault of its own.
+            self._listening_since_ms = None
+            raise
+        for notice in notices:
+            log.info("%s", notice.text)
+        return notices
+
+    def _look_at_all(self, connection: Connection, now_ms: int) -> list[notifier.Notice]:
+        rows = connection.execute(select(alarm_watches))
+        stored = {ProbeName(channel, point): state for channel, point, state in rows}
+        transitions: dict[ProbeName, list[Transition]] = {}
+        changed = []
+        for probe in read_probes(connection):
+            state = stored.pop(probe.place, _AT_REST)
+            watch = AlarmState.model_validate_json(state)
+            transitions[probe.place] = self._look_at(connection, probe, watch, now_ms)
+            if (new_state := watch.model_dump_json()) != state:
+                changed.append(probe.place._asdict() | {"state": new_state})
+        self._save(connection, changed)
+        for removed, state in stored.items():
+            timers = AlarmState.model_validate_json(state).timers
+            transitions[removed] = [Transition(kind, Change.CLEARED) for kind in timers]
+            connection.execute(delete(alarm_watches).filter_by(**removed._asdict()))
+
+        notices = [
+            notice
+            for place, found in transitions.items()
+            for transition in found
+            if (notice := self._record(connection, place, transition, now_ms))
+        ]
+        if notices:
+            notifier.enqueue(connection, notices, self._settings.receivers, now_ms)
+            history.forget_oldest(connection, self._settings.keep_history)
+        return notices
+
+    def _look_at(
+        self, connection: Connection, probe: ProbeView, watch: AlarmState, now_ms: int
+    ) -> list[Transition]:
+        allowance_ms = round(self._settings.late_after_s * 1000) + _HOPS * probe.interval_ms
+        look = AlarmCheck(watch, self._settings.rules_for(*probe.place), now_ms)
+        seconds = _new_seconds(connection, probe, watch, allowance_ms)
+        look.at_seconds(seconds, live=probe.live, since_ms=now_ms - allowance_ms)
+        look.at_status(probe, listening_since_ms=self._listening_since_ms or now_ms)
+        return look.transitions
+
+    def _save(self, connection: Connection, watches: list[dict[str, str]]) -> None:
+        if watches:
+            insert = self._collector.store.insert(alarm_watches)
+            upsert = insert.on_conflict_do_update(
+                index_elements=ProbeName._fields, set_={"state": insert.excluded.state}
+            )
+            connection.execute(upsert, watches)
+
+    def _record(
+        self, connection: Connection, place: ProbeName, transition: Transition, now_ms: int
+    ) -> notifier.Notice | None:
+        if transition.change is Change.CLEARED:
+            alarm = history.clear_alarm(connection, place, transition.kind, now_ms)
+        else:
+            alarm = history.open_alarm(
+                connection,
+                place,
+                transition.kind,
+                severity=self._settings.rules_for(*place).of(transition.kind).severity,
+                message=transition.message,
+                started_ms=transition.started_ms,
+                now_ms=now_ms,
+            )
+        return None if alarm is None else notifier.Notice.about(alarm)
+
+
+def _new_seconds(
+    connection: Connection, probe: ProbeView, watch: AlarmState, allowance_ms: int
+) -> list[ScoredSecond]:
+    if probe.pairing_id is None or probe.last_scored_t_s is None:
+        return []
+    if watch.pairing_id != probe.pairing_id:
+        watch.pairing_id, watch.t_s = probe.pairing_id, -1
+    if watch.t_s >= probe.last_scored_t_s:
+        return []
+    # A live point's seconds further back than this are sure to be late, so they are not read.
+    too_late = probe.last_scored_t_s - allowance_ms // 1000 - 2 if probe.live else -1
+    return scored_after(connection, probe.pairing_id, max(watch.t_s, too_late))

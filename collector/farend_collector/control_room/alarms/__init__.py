@@ -1,1 +1,0 @@
-"""Alarms: their rules, the timing of raising and clearing, and their history."""

@@ -1,1 +1,0 @@
-"""Telling other systems that an alarm was raised or cleared."""

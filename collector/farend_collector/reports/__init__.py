@@ -1,0 +1,1 @@
+"""Reading history back: the present, timelines and reports."""

@@ -1,0 +1,156 @@
+"""Channels and points as they are now, in the same few queries however many there are."""
+
+from collections import defaultdict
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
+
+from farend_collector.history.events import JOINING_GAP_MS, as_event
+from farend_collector.reports.figures import (
+    all_rounded,
+    as_format,
+    notes_on,
+    quality_fields,
+    rounded,
+)
+from farend_collector.results import (
+    Bandwidth,
+    ChannelStatus,
+    Event,
+    PointStatus,
+    ProbeStatus,
+)
+from farend_collector.store.records import Second, state_name, utc
+from farend_collector.store.runs import StoredRun
+from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
+from farend_shared.families.picture import profile_name
+from farend_shared.protocol import State
+from farend_shared.video import Region
+
+MAX_RECENT_S = 600
+_POINTS = points.join(channels)
+_PAIRED = _POINTS.join(pairings, pairings.c.id == points.c.pairing_id)
+
+
+def probe_state(run: StoredRun, now_ms: int) -> State:
+    """The state that the probe last gave, unless it is overdue. A finished file stays as it was."""
+    is_finished = run.ended and not run.description.live
+    return State.SILENT if run.is_unheard(now_ms) and not is_finished else run.status.state
+
+
+def channels_now(
+    connection: Connection, name: str | None, *, model: str, recent_s: int, now_ms: int
+) -> list[ChannelStatus]:
+    """Every channel, or the one of that name, in order of name."""
+    chosen = true() if name is None else channels.c.name == name
+    owners = connection.execute(select(channels).where(chosen)).all()
+    current = _current_runs(connection, chosen)
+    ongoing = _ongoing_events(connection, chosen)
+    recent = _recent_scores(connection, chosen, recent_s) if recent_s else {}
+    inputs = {channel.id: current.get(channel.run_id) for channel in owners}
+    by_channel: dict[int, list[PointStatus]] = defaultdict(list)
+    for row in _newest_seconds(connection, chosen):
+        fields = _point_fields(row, inputs[row.channel_id], current[row.run_id], model, now_ms)
+        shown_events = ongoing.get(row.id, []) if "t_s" in fields else []
+        status = PointStatus(**fields, events=shown_events, recent=recent.get(row.id, []))
+        by_channel[row.channel_id].append(status)
+    return [
+        ChannelStatus(
+            name=channel.name,
+            input=_probe(run, run.description.region, now_ms)
+            if (run := inputs[channel.id])
+            else None,
+            points=sorted(by_channel[channel.id], key=lambda point: point.name),
+        )
+        for channel in sorted(owners, key=lambda channel: channel.name)
+    ]
+
+
+def _current_runs(connection: Connection, chosen: ColumnElement[bool]) -> dict[int, StoredRun]:
+    inputs = select(channels.c.run_id).where(chosen)
+    outputs = select(points.c.run_id).select_from(_POINTS).where(chosen)
+    rows = connection.execute(select(runs).where(runs.c.id.in_(inputs.union_all(outputs))))
+    return {row.id: StoredRun.of(row) for row in rows}
+
+
+def _newest_seconds(connection: Connection, chosen: ColumnElement[bool]) -> list[AnyRow]:
+    """Each point with its run's newest second; once the run has ended, its last scored one."""
+    last_scored = func.coalesce(pairings.c.last_scored_t_s, pairings.c.last_t_s)
+    shown = case((runs.c.ended, last_scored), else_=pairings.c.last_t_s)
+    its_own = and_(pairings.c.id == points.c.pairing_id, pairings.c.output_run_id == runs.c.id)
+    joined = (
+        _POINTS.join(runs, runs.c.id == points.c.run_id)
+        .outerjoin(pairings, its_own)
+        .outerjoin(seconds, and_(seconds.c.pairing_id == pairings.c.id, seconds.c.t_s == shown))
+    )
+    second = seconds.c["t_s", "utc_ms", "stored_ms", "detail"]
+    query = select(points, channels.c.name.label("channel"), *second).select_from(joined)
+    return list(connection.execute(query.where(chosen)))
+
+
+def _ongoing_events(connection: Connection, chosen: ColumnElement[bool]) -> dict[int, list[Event]]:
+    reaches_newest = events.c.end_ms > pairings.c.last_t_s * 1000 - JOINING_GAP_MS
+    joined = _PAIRED.join(events, and_(events.c.pairing_id == pairings.c.id, reaches_newest))
+    query = select(pairings.c.point_id, events).select_from(joined).where(chosen)
+    found = defaultdict(list)
+    for row in connection.execute(query):
+        found[row.point_id].append(as_event(row))
+    return found
+
+
+def _recent_scores(
+    connection: Connection, chosen: ColumnElement[bool], recent_s: int
+) -> dict[int, list[float | None]]:
+    is_recent = seconds.c.t_s > pairings.c.last_t_s - recent_s
+    joined = _PAIRED.join(seconds, and_(seconds.c.pairing_id == pairings.c.id, is_recent))
+    query = select(points.c.id, pairings.c.last_t_s - seconds.c.t_s, seconds.c.score)
+    found: dict[int, list[float | None]] = defaultdict(lambda: [None] * recent_s)
+    for point_id, age_s, score in connection.execute(query.select_from(joined).where(chosen)).all():
+        found[point_id][-1 - age_s] = rounded(score)
+    return found
+
+
+def _point_fields(
+    row: AnyRow, source: StoredRun | None, run: StoredRun, model: str, now_ms: int
+) -> dict[str, Any]:
+    state = probe_state(run, now_ms)
+    fields: dict[str, Any] = {
+        "channel": row.channel,
+        "name": row.name,
+        "model": model,
+        "probe": _probe(run, source.description.region if source else None, now_ms),
+        "bandwidth": Bandwidth(budget_bps=run.description.budget_bps, used_bps=run.status.used_bps),
+        "notes": notes_on(source.description if source else None, run.description),
+    }
+    if row.detail is not None:
+        second, age_ms = Second.unpack(row.detail), max(0, now_ms - row.stored_ms)
+        fields |= {"t_s": row.t_s, "utc": utc(row.utc_ms), "age_s": age_ms / 1000}
+        patience_ms = max(run.patience_ms, source.patience_ms if source else 0)
+        if run.ended and not run.description.live:
+            state = second.state
+        elif state in (State.LOCKED, State.STILL) and run.description.live and age_ms > patience_ms:
+            state = State.SEARCHING  # The probe may be locked, but nothing is being compared.
+        if state in (State.LOCKED, State.STILL):
+            fields |= quality_fields(second.measurement, model)
+            found = {"calibration": second.alignment, "detection": all_rounded(second.detection)}
+            fields |= {name: value for name, value in found.items() if value}
+    return fields | {"state": state_name(state)}
+
+
+def _probe(run: StoredRun, region: Region | None, now_ms: int) -> ProbeStatus:
+    status = run.status
+    return ProbeStatus(
+        state=state_name(probe_state(run, now_ms)),
+        live=run.description.live,
+        ended=run.ended,
+        started=utc(run.begun_ms),
+        heard=utc(run.heard_ms),
+        heard_ago_s=max(0, now_ms - run.heard_ms) / 1000,
+        profile=profile_name(region, status.layers) if status.layers else None,
+        budget_bps=run.description.budget_bps,
+        used_bps=status.used_bps,
+        format=as_format(run.description.format),
+        backlog=status.backlog,
+        discarded=status.discarded,
+        shed_frames=status.shed_frames,
+    )

@@ -1,0 +1,222 @@
+"""The quality of one second or of many: its scale, and how seconds are pooled."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from farend_collector.scoring.picture.comparison import mean_square_error, psnr_db
+from farend_shared.families.quantisers import Values
+
+_GRADES = ((80, "excellent"), (60, "good"), (40, "fair"), (20, "poor"))
+_WORST_DMOS = -3.0
+
+
+class Result(BaseModel):
+    """An immutable result that always serialises as strict JSON."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Parameters(Result):
+    """Wolf & Pinson's five parameters. Each is 0 for an untouched picture and grows with harm."""
+
+    spatial_loss: float
+    spatial_temporal_gain: float
+    chroma_gain: float
+    chroma_loss: float
+    temporal_gain: float
+
+
+class Tiling(Result):
+    """Melcher & Wolf's parameters."""
+
+    p_hv1: float
+    p_hv2: float
+    p_hv2_prime: float
+    p_hv4: float
+
+
+class Estimates(Result):
+    """What full-reference tools would have printed, each with one standard error."""
+
+    vmaf: float | None = None
+    psnr_db: float | None = None
+    vmaf_error: float | None = None
+    psnr_error_db: float | None = None
+
+
+class SamplingErrors(Result):
+    """The part of each estimate's standard error that averages away over time."""
+
+    vmaf: float = 0.0
+    psnr_db: float = 0.0
+
+
+class Causes(Result):
+    """The points that each cause costs. They add up to 100 less the score."""
+
+    blur: float = 0.0
+    blocking: float = 0.0
+    noise: float = 0.0
+    colour: float = 0.0
+    local_damage: float = 0.0
+    freezing: float = 0.0
+    black: float = 0.0
+
+
+class WorstRegion(Result):
+    """The most damaged region: its edges as shares of the picture, and its damage from 0 to 1."""
+
+    left: float
+    top: float
+    right: float
+    bottom: float
+    damage: float
+
+
+class DamageMap(Result):
+    """Damage from 0 to 100 over the measured area, row by row; at most 16 columns by 8 rows."""
+
+    columns: int
+    rows: int
+    cells: list[int]
+
+
+class Measurement(Result):
+    """The quality of one second, or of several pooled. Null is unmeasured, never zero."""
+
+    model: str
+    profile: str | None = None
+    score: float
+    grade: str
+    dmos: float
+    causes: Causes
+    estimates: Estimates = Estimates()
+    parameters: Parameters | None = None
+    tiling: Tiling | None = None
+    worst_region: WorstRegion | None = None
+    damage_map: DamageMap | None = None
+    damaged: bool = False
+    """Local damage plain enough to be a `picture_damage` event."""
+    weight: float = 1.0
+    """The seconds of picture behind it."""
+    sampling_errors: SamplingErrors = SamplingErrors()
+    partial_weights: dict[str, float] = {}
+    """The seconds behind `estimates`, `parameters` or `tiling`, where fewer than `weight`."""
+
+    def seconds_of(self, part: str) -> float:
+        """The seconds behind `estimates`, `parameters` or `tiling`."""
+        absent = self.estimates.vmaf is None if part == "estimates" else getattr(self, part) is None
+        return 0.0 if absent else self.partial_weights.get(part, self.weight)
+
+
+def points(penalty: Values | float) -> Values:
+    """100 × (1 − penalty) while that is small, then ever more slowly towards 0."""
+    score: Values = 100 * np.exp(-penalty - np.square(penalty) / 2)
+    return score
+
+
+def grade(score: float) -> str:
+    """The five equal steps of the continuous quality scale of ITU-R BT.500."""
+    return next((name for least, name in _GRADES if score >= least), "bad")
+
+
+def dmos(score: float) -> float:
+    """Wolf & Pinson's Table 2: 0 is the same as the input, and −3 is much worse."""
+    return _WORST_DMOS * (100 - score) / 100 + 0.0
+
+
+R = TypeVar("R", bound=Result)
+
+
+def pool(measurements: Sequence[Measurement]) -> Measurement:
+    """Means by time for scores and parameters, the worst for damage, the latest for names."""
+    if len(measurements) == 1:
+        return measurements[0]
+    weight = sum(m.weight for m in measurements)
+    score = 100 - sum((100 - m.score) * m.weight for m in measurements) / weight
+    seconds = {
+        name: [(getattr(m, name), m.seconds_of(name)) for m in measurements if m.seconds_of(name)]
+        for name in ("estimates", "parameters", "tiling")
+    }
+    totals = {name: sum(share for _, share in parts) for name, parts in seconds.items()}
+    estimates, sampling_errors = _estimates([m for m in measurements if m.seconds_of("estimates")])
+    regions = [m.worst_region for m in measurements if m.worst_region]
+    return Measurement(
+        model=measurements[-1].model,
+        profile=next((m.profile for m in reversed(measurements) if m.profile), None),
+        score=max(score, 0.0),
+        grade=grade(score),
+        dmos=dmos(score),
+        causes=_mean([(m.causes, m.weight) for m in measurements]),
+        estimates=estimates,
+        sampling_errors=sampling_errors,
+        parameters=_mean(seconds["parameters"]) if seconds["parameters"] else None,
+        tiling=_mean(seconds["tiling"]) if seconds["tiling"] else None,
+        worst_region=max(regions, key=lambda region: region.damage, default=None),
+        damage_map=_worst_map([m.damage_map for m in measurements if m.damage_map]),
+        damaged=any(m.damaged for m in measurements),
+        weight=weight,
+        partial_weights={name: total for name, total in totals.items() if 0 < total != weight},
+    )
+
+
+def _mean(parts: Sequence[tuple[R, float]]) -> R:
+    kind, total = type(parts[0][0]), sum(weight for _, weight in parts)
+    return kind(
+        **{
+            name: sum(getattr(part, name) * weight for part, weight in parts) / total
+            for name in kind.model_fields
+        }
+    )
+
+
+def _estimates(measurements: Sequence[Measurement]) -> tuple[Estimates, SamplingErrors]:
+    if not measurements:
+        return Estimates(), SamplingErrors()
+    shares = np.array([m.seconds_of("estimates") for m in measurements])
+    shares /= shares.sum()
+    vmaf, squares, vmaf_error, psnr_error, vmaf_sampling, psnr_sampling = np.array(
+        [
+            (
+                m.estimates.vmaf or 0.0,
+                mean_square_error(m.estimates.psnr_db or 0.0),
+                m.estimates.vmaf_error or 0.0,
+                m.estimates.psnr_error_db or 0.0,
+                m.sampling_errors.vmaf,
+                m.sampling_errors.psnr_db,
+            )
+            for m in measurements
+        ]
+    ).T
+    square = float(shares @ squares)
+    # A second's part in the PSNR, and so in its error, is its part of the squared error.
+    psnr_shares = shares * squares / square if square else shares
+    vmaf_errors = _errors(shares, vmaf_error, vmaf_sampling)
+    psnr_errors = _errors(psnr_shares, psnr_error, psnr_sampling)
+    estimates = Estimates(
+        vmaf=min(float(shares @ vmaf), 100.0),
+        psnr_db=psnr_db(square),
+        vmaf_error=vmaf_errors[0],
+        psnr_error_db=psnr_errors[0],
+    )
+    return estimates, SamplingErrors(vmaf=vmaf_errors[1], psnr_db=psnr_errors[1])
+
+
+def _errors(shares: Values, totals: Values, sampling: Values) -> tuple[float, float]:
+    """A weighted mean's standard error and its sampling part, which alone averages away."""
+    systematic = float(shares @ np.sqrt(np.maximum(totals**2 - sampling**2, 0)))
+    random = math.sqrt(shares**2 @ sampling**2)
+    return math.hypot(systematic, random), random
+
+
+def _worst_map(maps: Sequence[DamageMap]) -> DamageMap | None:
+    """The worst of each cell, among the maps of the finest size."""
+    if not maps:
+        return None
+    _, columns, rows = max((len(m.cells), m.columns, m.rows) for m in maps)
+    cells = np.max([m.cells for m in maps if (m.columns, m.rows) == (columns, rows)], 0)
+    return DamageMap(columns=columns, rows=rows, cells=cells.tolist())

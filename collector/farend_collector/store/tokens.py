@@ -1,0 +1,90 @@
+"""Access tokens. Only their SHA-256 digests are stored: they are random, so need no slow hash."""
+
+import hashlib
+import json
+import secrets
+import string
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from fnmatch import fnmatchcase
+
+from sqlalchemy import insert, select, update
+
+from farend_collector.errors import NotFoundError
+from farend_collector.store.database import Store
+from farend_collector.store.schema import tokens
+from farend_shared.errors import UsageError
+from farend_shared.protocol import check_name
+
+_ALPHABET = string.ascii_letters + string.digits
+_LENGTH = 22
+"""131 bits, and no more: a token travels in every request of the thinnest channel."""
+
+
+class Role(StrEnum):
+    INGEST = "ingest"
+    READ = "read"
+    ADMIN = "admin"
+
+
+@dataclass(frozen=True)
+class Caller:
+    """Who holds a token, and what it allows."""
+
+    name: str
+    role: Role
+    channels: tuple[str, ...] = ()
+    """The channels that an ingest token may feed; `*` stands for any text."""
+    created_ms: int = 0
+    revoked_ms: int | None = None
+
+    def may_feed(self, channel: str) -> bool:
+        return self.role == Role.ADMIN or any(fnmatchcase(channel, p) for p in self.channels)
+
+
+def digest(token: str) -> str:
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def create(store: Store, name: str, role: Role, channels: Sequence[str], now_ms: int) -> str:
+    """Make a token and return it. It cannot be shown again."""
+    check_name(name)
+    if role == Role.INGEST and not channels:
+        raise UsageError("an ingest token needs its channels: add --channel NAME, or --channel '*'")
+    if role != Role.INGEST and channels:
+        raise UsageError(f"only an ingest token is limited to channels; {role} covers them all")
+    for pattern in channels:
+        check_name(pattern.replace("*", "x"))
+    token = "".join(secrets.choice(_ALPHABET) for _ in range(_LENGTH))
+    row = {"name": name, "digest": digest(token), "role": role.value, "created_ms": now_ms}
+    new = insert(tokens).values(**row, channels=json.dumps(list(channels)))
+    with store.writing() as connection:
+        if connection.scalar(select(tokens.c.id).where(tokens.c.name == name)):
+            raise UsageError(f"there is, or was, a token named {name!r}: choose another name")
+        connection.execute(new)
+    return token
+
+
+def revoke(store: Store, name: str, now_ms: int) -> None:
+    """The row stays, so that revoking the last token does not open the collector to all."""
+    active = update(tokens).where(tokens.c.name == name, tokens.c.revoked_ms.is_(None))
+    with store.writing() as connection:
+        if not connection.execute(active.values(revoked_ms=now_ms)).rowcount:
+            raise NotFoundError(f"there is no active token named {name!r}")
+
+
+def by_digest(store: Store) -> dict[str, Caller]:
+    """Every token ever made, revoked ones too, oldest first."""
+    with store.reading() as connection:
+        rows = connection.execute(select(tokens).order_by(tokens.c.id)).all()
+    return {
+        row.digest: Caller(
+            row.name,
+            Role(row.role),
+            tuple(json.loads(row.channels)),
+            row.created_ms,
+            row.revoked_ms,
+        )
+        for row in rows
+    }

@@ -1,0 +1,1 @@
+"""The HTTP server: the probes' route, the REST API, the dashboard, metrics and access."""

@@ -1,0 +1,104 @@
+"""The present, as Prometheus metrics. What is unmeasured or stale has no sample, never a zero."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector as MetricSource
+
+from farend_collector.alarms.history import Alarm
+from farend_collector.results import ChannelStatus, PointStatus, ProbeStatus, StateName
+from farend_collector.web.wall import is_adapted, is_stale, state_of
+
+_PLACE = ["channel", "point"]
+
+_QUALITY: dict[str, tuple[str, Callable[[PointStatus], float | None]]] = {
+    "score": ("Picture quality, from 0 to 100.", lambda point: point.score),
+    "estimated_vmaf": ("What VMAF would say.", lambda point: point.estimates.vmaf),
+    "estimated_psnr_decibels": ("What luma PSNR would be.", lambda point: point.estimates.psnr_db),
+    "delay_seconds": ("The output's delay.", lambda point: point.calibration.delay_s),
+    "luma_gain_ratio": ("The output's luma gain.", lambda point: point.calibration.gain),
+    "luma_offset": ("The output's luma offset.", lambda point: point.calibration.offset),
+}
+_PROBES: dict[str, tuple[str, Callable[[ProbeStatus], float]]] = {
+    "up": (
+        "1 while the probe is heard.",
+        lambda probe: probe.state != "silent" and not probe.ended,
+    ),
+    "ended": ("1 once its source is over or it was stopped.", lambda probe: probe.ended),
+    "heard_age_seconds": ("The time since it was heard.", lambda probe: probe.heard_ago_s),
+    "budget_bytes_per_second": ("Its side channel's budget.", lambda probe: probe.budget_bps / 8),
+    "used_bytes_per_second": ("What it uses of that.", lambda probe: probe.used_bps / 8),
+    "backlog_items": ("Items waiting to be sent.", lambda probe: probe.backlog),
+    "discarded_items_total": ("Items lost to a full queue.", lambda probe: probe.discarded),
+    "shed_frames_total": ("Frames it had no time to measure.", lambda probe: probe.shed_frames),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Metrics(MetricSource):
+    channels: Sequence[ChannelStatus]
+    alarms: Sequence[Alarm]
+    notices_waiting: int
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._quality()
+        yield from self._states()
+        yield from self._probes()
+        yield from self._alarms()
+
+    def _quality(self) -> Iterator[Metric]:
+        points = [
+            each for channel in self.channels for each in channel.points if not is_stale(each)
+        ]
+        for name, (meaning, read) in _QUALITY.items():
+            family = GaugeMetricFamily(f"farend_{name}", meaning, labels=_PLACE)
+            for point in points:
+                if point.score is not None and (value := read(point)) is not None:
+                    family.add_metric([point.channel, point.name], value)
+            yield family
+        causes = _gauge("cause_points", "The points of score that a cause costs.", "cause")
+        parameters = _gauge("parameter", "A gain or loss parameter; 0 is untouched.", "parameter")
+        for point in points:
+            for family, values in ((causes, point.causes), (parameters, point.parameters)):
+                for name, value in values or ():
+                    family.add_metric([point.channel, point.name, name], value)
+        yield from (causes, parameters)
+
+    def _states(self) -> Iterator[Metric]:
+        states = _gauge("point_state", "1 for the state that the point is in.", "state")
+        adapted = _gauge("profile_adapted", "1 while a thin link forces a coarser profile.")
+        for channel in self.channels:
+            for point in channel.points:
+                place = [channel.name, point.name]
+                now = state_of(point)
+                adapted.add_metric(place, not is_stale(point) and is_adapted(point, channel.input))
+                for state in (*get_args(StateName), "ended"):
+                    states.add_metric([*place, state], state == now)
+        yield from (states, adapted)
+
+    def _probes(self) -> Iterator[Metric]:
+        probes = [([each.name, "", "input"], each.input) for each in self.channels if each.input]
+        for channel in self.channels:
+            probes += [([channel.name, each.name, "output"], each.probe) for each in channel.points]
+        for name, (meaning, read) in _PROBES.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(f"farend_probe_{name}", meaning, labels=[*_PLACE, "role"])
+            for labels, probe in probes:
+                family.add_metric(labels, read(probe))
+            yield family
+
+    def _alarms(self) -> Iterator[Metric]:
+        family = _gauge("alarm_open", "1 for each open alarm.", "kind", "severity", "acknowledged")
+        for alarm in self.alarms:
+            seen = "false" if alarm.acknowledged_at is None else "true"
+            place = [alarm.channel, alarm.point or ""]
+            family.add_metric([*place, alarm.kind.value, alarm.severity.value, seen], 1)
+        yield family
+        meaning = "Webhooks and traps not yet delivered."
+        yield GaugeMetricFamily("farend_alarm_notices_waiting", meaning, self.notices_waiting)
+
+
+def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"farend_{name}", meaning, labels=[*_PLACE, *labels])

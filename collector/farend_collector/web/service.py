@@ -1,0 +1,44 @@
+"""The routes about the collector itself."""
+
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException
+from sqlalchemy import select
+
+from farend_collector.results import Answer
+from farend_collector.store.database import Store
+from farend_collector.store.schema import channels
+from farend_collector.store.tokens import Role
+from farend_collector.web.access import ANONYMOUS, Reader
+from farend_collector.web.ingest import IngestHandler
+from farend_collector.web.problems import PROBLEMS
+
+
+class Health(Answer):
+    status: Literal["ok"] = "ok"
+
+
+class Access(Answer):
+    name: str
+    role: Role
+    tokens_required: bool
+
+
+def router(store: Store, handler: IngestHandler) -> APIRouter:
+    routes = APIRouter(tags=["service"], responses=PROBLEMS)
+
+    @routes.get("/healthz")
+    def get_health() -> Health:
+        """Whether the database answers and takes batches. Needs no token."""
+        with store.reading() as connection:
+            connection.execute(select(channels.c.id).limit(1)).all()
+        if handler.is_failing:
+            raise HTTPException(503, "batches cannot be stored")
+        return Health()
+
+    @routes.get("/v1/access")
+    async def get_access(caller: Reader) -> Access:
+        """Whose token this is."""
+        return Access(name=caller.name, role=caller.role, tokens_required=caller is not ANONYMOUS)
+
+    return routes

@@ -1,0 +1,149 @@
+"""The wall: every point in a few figures, worst first. The dashboard and `farend watch` show it."""
+
+import threading
+import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from statistics import fmean
+from typing import Literal
+
+from farend_collector.alarms.history import Alarm, open_alarms
+from farend_collector.collector import Collector
+from farend_collector.results import Answer, ChannelStatus, PointStatus, ProbeStatus, StateName
+from farend_shared.profiles import PROFILES, interval_s, profiles_within
+
+SPARKLINE_S = 60
+_NOTABLE_POINTS = 1.0
+"""A cause that costs less is not worth an operator's glance."""
+_LONGEST_BURST_S = 6
+"""A probe that is heard may be waiting for its next HLS segment, of up to 10 s."""
+_PROFILE_RATES = {profile.name: profile.budget_bps for profile in PROFILES}
+
+TileState = StateName | Literal["ended", "waiting"]
+
+_PERIOD_S = 1.0
+_LONGEST_PERIOD_S = 4.0
+"""The dashboard takes 6 s without a wall for a lost connection."""
+_CPU_SHARE = 0.1
+"""A large wall is built less often, to leave the processor to ingest."""
+
+
+class Tile(Answer):
+    channel: str
+    point: str | None
+    """Null for a channel that has no output probe yet."""
+    state: TileState
+    score: float | None = None
+    grade: str | None = None
+    cause: str | None = None
+    cause_points: float | None = None
+    age_s: float | None = None
+    stale: bool = False
+    """The score no longer describes the present."""
+    profile: str | None = None
+    adapted: bool = False
+    """A link carries less than its budget, so the profile is coarser than was asked for."""
+    sparkline: list[int | None]
+    """The scores of the last minute, oldest first."""
+
+
+class Wall(Answer):
+    time: datetime
+    points: list[Tile]
+    alarms: list[Alarm]
+    """The open ones, most severe first."""
+
+
+def build_wall(channels: Sequence[ChannelStatus], alarms: list[Alarm], now_s: float) -> Wall:
+    tiles = [_tile(point, channel.input) for channel in channels for point in channel.points]
+    tiles += [
+        Tile(channel=channel.name, point=None, state="waiting", sparkline=[None] * SPARKLINE_S)
+        for channel in channels
+        if not channel.points
+    ]
+    ranks = {(alarm.channel, alarm.point): alarm.severity.rank for alarm in reversed(alarms)}
+
+    def worst_first(tile: Tile) -> tuple[object, ...]:
+        rank = max(ranks.get((tile.channel, point), 0) for point in (tile.point, None))
+        return -rank, tile.state == "ended", _standing(tile), tile.channel, tile.point or ""
+
+    time = datetime.fromtimestamp(now_s, UTC)
+    return Wall(time=time, points=sorted(tiles, key=worst_first), alarms=alarms)
+
+
+def state_of(point: PointStatus) -> TileState:
+    return "ended" if point.probe.ended and point.state != "silent" else point.state
+
+
+def is_stale(point: PointStatus) -> bool:
+    """Whether the next score is overdue, allowing for the pace of the point's profile."""
+    in_use_bps = _PROFILE_RATES.get(point.probe.profile or "", point.probe.budget_bps)
+    due_s = 4 + 3 * interval_s(in_use_bps)
+    if point.probe.heard_ago_s <= due_s:
+        due_s += _LONGEST_BURST_S
+    overdue = point.age_s is not None and point.age_s > due_s
+    return overdue or point.probe.ended or point.state == "silent"
+
+
+def is_adapted(point: PointStatus, source: ProbeStatus | None) -> bool:
+    probes = [point.probe] if source is None else [point.probe, source]
+    budget_bps = min(probe.budget_bps for probe in probes)
+    asked_bps = PROFILES[profiles_within(budget_bps) - 1].budget_bps
+    return _PROFILE_RATES.get(point.profile or "", asked_bps) < asked_bps
+
+
+def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
+    stale = is_stale(point)
+    cost = getattr(point.causes, point.cause) if point.cause else 0.0
+    notable = cost >= _NOTABLE_POINTS and not stale
+    # A live point's line slides away once its scores stop, so that the gap shows.
+    missed_s = int(point.age_s or 0) if stale and point.probe.live else 0
+    scores = [None] * SPARKLINE_S + point.recent + [None] * min(missed_s, SPARKLINE_S)
+    return Tile(
+        channel=point.channel,
+        point=point.name,
+        state=state_of(point),
+        score=point.score,
+        grade=point.grade,
+        cause=point.cause if notable else None,
+        cause_points=cost if notable else None,
+        age_s=point.age_s,
+        stale=stale,
+        profile=point.profile,
+        adapted=not stale and is_adapted(point, source),
+        sparkline=[None if score is None else round(score) for score in scores[-SPARKLINE_S:]],
+    )
+
+
+def _standing(tile: Tile) -> tuple[int, float]:
+    """The score in steps of 10, then the minute's mean, so that tiles seldom swap places."""
+    if tile.score is None or (tile.stale and tile.state != "ended"):
+        return -1, 0
+    scores = [score for score in tile.sparkline if score is not None]
+    return int(tile.score // 10), fmean(scores or [tile.score])
+
+
+def current_wall(collector: Collector) -> Wall:
+    channels = collector.channels(recent_s=SPARKLINE_S)
+    with collector.store.reading() as connection:
+        return build_wall(channels, open_alarms(connection), collector.clock())
+
+
+class WallCache:
+    """A hundred dashboards cost the database as much as one, and none costs it nothing."""
+
+    def __init__(self, collector: Collector) -> None:
+        self._collector = collector
+        self._building = threading.Lock()
+        self._json = ""
+        self._expires_s = 0.0
+
+    def latest(self) -> tuple[str, float]:
+        """The wall as JSON, and the seconds until there is a newer one."""
+        with self._building:
+            began_s, cpu_s = time.monotonic(), time.thread_time()
+            if began_s >= self._expires_s:
+                self._json = current_wall(self._collector).model_dump_json()
+                affordable_s = (time.thread_time() - cpu_s) / _CPU_SHARE
+                self._expires_s = began_s + min(max(_PERIOD_S, affordable_s), _LONGEST_PERIOD_S)
+            return self._json, self._expires_s - time.monotonic()

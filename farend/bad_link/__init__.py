@@ -1,1 +1,0 @@
-"""A TCP relay that behaves like a thin, distant or unreliable link."""

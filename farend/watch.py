@@ -1,0 +1,139 @@
+"""`farend watch`: a collector's wall, followed and drawn in a terminal."""
+
+import time
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Self
+
+import httpx
+from pydantic import ValidationError
+from rich.console import Console, Group
+from rich.live import Live
+from rich.styled import Styled
+from rich.table import Table
+from rich.text import Text
+
+from farend_collector.alarms.rules import Severity
+from farend_collector.web.wall import Tile, Wall
+from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
+from farend_shared.errors import CollectorError
+
+_BARS = "▁▂▃▄▅▆▇█"
+_SPARKLINE_WIDTH = 12
+_GRADE_STYLES = {"excellent": "green", "good": "green", "fair": "yellow"}
+_SEVERITY_STYLES = {Severity.WARNING: "cyan", Severity.MINOR: "yellow", Severity.MAJOR: "red"}
+
+_TIMEOUT_S = 10
+_PIPED_WIDTH = 200
+
+
+def wall_table(wall: Wall, *, bars: bool = True) -> Table:
+    """A row for each point. `bars` needs a terminal that can show block characters."""
+    table = Table(
+        title=f"{wall.time:%H:%M:%S} UTC   points: {len(wall.points)}   alarms: {len(wall.alarms)}",
+        title_justify="left",
+        title_style="dim",
+        box=None,
+        pad_edge=False,
+    )
+    table.add_column("Point", overflow="fold")
+    table.add_column("Score", no_wrap=True)
+    table.add_column("State", no_wrap=True)
+    table.add_column("Last minute" if bars else "", no_wrap=True)
+    table.add_column("Why", overflow="fold")
+    for tile in wall.points:
+        style = "dim" if tile.stale else _GRADE_STYLES.get(tile.grade or "", "red")
+        score = "  -" if tile.score is None else f"{tile.score:3.0f} {tile.grade}"
+        late = tile.stale and tile.score is not None and tile.state != "ended"
+        table.add_row(
+            Text(f"{tile.channel} / {tile.point or '-'}"),
+            Text(score, style),
+            Text("stale" if late else tile.state.replace("_", " ")),
+            Text(_sparkline(tile.sparkline) if bars else "", style),
+            Text(", ").join(_reasons(tile, wall)),
+        )
+    return table
+
+
+def _sparkline(scores: list[int | None]) -> str:
+    """Each bar is the lowest score of its few seconds."""
+    step = len(scores) // _SPARKLINE_WIDTH
+    bars = ""
+    for start in range(0, len(scores), step):
+        known = [score for score in scores[start : start + step] if score is not None]
+        bars += _BARS[min(known) * len(_BARS) // 101] if known else " "
+    return bars
+
+
+def _reasons(tile: Tile, wall: Wall) -> list[Text]:
+    reasons = []
+    for alarm in wall.alarms:
+        if alarm.channel == tile.channel and alarm.point in (tile.point, None):
+            name = ("" if alarm.point else "input ") + alarm.kind.replace("_", " ")
+            seen = " (seen)" if alarm.acknowledged_at else ""
+            text = f"{alarm.severity.name} {name} since {alarm.started_at:%H:%M:%S}{seen}"
+            reasons.append(Text(text, _SEVERITY_STYLES.get(alarm.severity, "bold red")))
+    if tile.cause:
+        reasons.append(Text(f"{tile.cause.replace('_', ' ')} -{tile.cause_points:.0f}"))
+    if tile.adapted:
+        reasons.append(Text(f"profile adapted to {tile.profile}", "cyan"))
+    return reasons
+
+
+class WallSource:
+    """One collector's wall, narrowed to the channels that match a pattern."""
+
+    def __init__(self, url: str, channels: str, token: str | None, ca: Path | None) -> None:
+        self._channels = channels
+        self._client = httpx.Client(
+            base_url=parse_url(url),
+            headers=authorization(token),
+            verify=trust(ca),
+            timeout=_TIMEOUT_S,
+            trust_env=False,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._client.close()
+
+    def fetch(self) -> Wall:
+        name = str(self._client.base_url).rstrip("/")
+        try:
+            response = self._client.get("v1/wall")
+        except httpx.HTTPError as error:
+            raise CollectorError(f"cannot reach {name}: {error or 'timed out'}") from None
+        if not response.is_success:
+            reason = refusal_detail(response.content) or response.reason_phrase
+            raise CollectorError(f"{name} answered {response.status_code}: {reason}")
+        try:
+            wall = Wall.model_validate_json(response.content)
+        except ValidationError:
+            raise CollectorError(f"{name} is not a Farend collector") from None
+        points = [tile for tile in wall.points if fnmatchcase(tile.channel, self._channels)]
+        alarms = [alarm for alarm in wall.alarms if fnmatchcase(alarm.channel, self._channels)]
+        return Wall(time=wall.time, points=points, alarms=alarms)
+
+
+def print_wall(wall: Wall) -> None:
+    console = Console()
+    if not console.is_terminal:
+        console.width = _PIPED_WIDTH
+    console.print(wall_table(wall, bars=not console.options.ascii_only))
+
+
+def follow(source: WallSource, wall: Wall) -> None:
+    """Redraw each second until Ctrl-C. While the collector is away, the last wall stays, dimmed."""
+    with suppress(KeyboardInterrupt), Live(auto_refresh=False, screen=True) as live:
+        bars = not live.console.options.ascii_only
+        while True:
+            try:
+                wall = source.fetch()
+                live.update(wall_table(wall, bars=bars), refresh=True)
+            except CollectorError as error:
+                last = Styled(wall_table(wall, bars=bars), "dim")
+                live.update(Group(Text(f"NOT LIVE: {error}", "bold red"), last), refresh=True)
+            time.sleep(1)

@@ -1,1 +1,0 @@
-"""`farend watch`: a collector's wall in a terminal."""

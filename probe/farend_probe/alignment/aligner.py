@@ -1,0 +1,367 @@
+"""When to search, when to follow, and when a frame's match is final."""
+
+from collections.abc import Sequence
+from itertools import takewhile
+
+import numpy as np
+
+from farend_probe.alignment.history import SourceHistory
+from farend_probe.alignment.levels import LevelMeter, Levels
+from farend_probe.alignment.pictures import (
+    Certainty,
+    Match,
+    MatchState,
+    OutputPicture,
+    Registration,
+    SourcePicture,
+    span_s,
+)
+from farend_probe.alignment.search import (
+    LONG_WINDOW_S,
+    SHORT_WINDOW_S,
+    DelaySearch,
+    Lock,
+    SearchResult,
+)
+from farend_probe.alignment.tracker import TentativeAlignment, Tracker
+from farend_probe.alignment.viterbi import unlikeness
+from farend_probe.fingerprint.geometry import Geometry
+from farend_probe.fingerprint.signature import LUMA_WEIGHT
+from farend_shared.protocol import State
+
+_LOOKAHEAD_S = 1.0
+"""Twice this where motion is too faint to tell neighbouring frames apart."""
+_LIVE_WAIT_S = 2.4
+_HANDOVER_S = 0.2
+_PATIENCE_S = 4.0
+"""How long frames may stay unexplained before the lock is given up."""
+_LONGEST_TENTATIVE_S = 12.0
+_THOROUGH_EVERY_S = 0.9
+_THOROUGH_WHILE_WRONG_S = 5.0
+_RETRY_EVERY_S = 1.9
+_FINGERPRINT_LAG_S = 12.0
+"""The most that a live fingerprint is late, on the thinnest channel."""
+SHORTEST_S = 2.0
+"""A clip shorter than this may not give its delay."""
+_DARK = 8
+
+
+class Aligner:
+    """Gives each output frame a match, in order. Its frames must all be of one size.
+
+    With `live`, the source is searched back from its newest fingerprint. Otherwise it is searched
+    around the output's own time, and what is decided depends only on the two videos.
+    """
+
+    def __init__(self, history: SourceHistory, *, max_delay_s: float, live: bool) -> None:
+        self.pending: list[OutputPicture] = []
+        self.state = State.SEARCHING
+        self.geometry: Geometry | None = None
+        """The best guess so far, under which new frames should be measured."""
+        self._known: Geometry | None = None
+        self._resized: Lock | None = None
+        """The lock before a change of size, for a last few frames that are too few to search."""
+        self._unsettled: Lock | None = None
+        """A sure delay that waits for more landmarks."""
+        self._history, self._max_delay_s, self._live = history, max_delay_s, live
+        self._search = DelaySearch(history, self.source_time_s, max_delay_s=max_delay_s, live=live)
+        self._meter = LevelMeter()
+        self._tracker: Tracker | None = None
+        self._last: Tracker | None = None
+        """The newest tracker, even if its lock is lost: it says where the source should be."""
+        self._thorough_s = self._retried_s = float("-inf")
+        self._searching_since_s: float | None = None
+
+    @property
+    def locked(self) -> bool:
+        return self._tracker is not None
+
+    @property
+    def step_s(self) -> float:
+        """The output time to let pass between steps. A locked file is in no hurry."""
+        if self._tracker is None:
+            return 0.5 if self._live and self.state is not State.MISMATCH else 1.0
+        return 0.25 if self._live else 2.0
+
+    def source_time_s(self, picture: OutputPicture) -> float:
+        """The best guess of the source time that a frame shows."""
+        if self._last is not None:
+            return self._last.source_time_s(picture)
+        if self._live:
+            newest = self.pending[-1] if self.pending else picture
+            return self._history.end_s + picture.time_s - newest.time_s
+        return self._history.origin_s + picture.time_s
+
+    def step(self) -> list[Match]:
+        """Decide what can be decided."""
+        matches = self._advance(final=False)
+        if self.pending:
+            matches += self._expire()
+        if newest := (self.pending[:1] or [match.picture for match in matches[-1:]]):
+            # A source that stalled is behind the guess, and its newest seconds must be kept.
+            shown_s = min(self.source_time_s(newest[0]), self._history.end_s)
+            self._history.forget(shown_s - self._max_delay_s - _FINGERPRINT_LAG_S)
+        return matches
+
+    def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Match]:
+        """Decide every frame, because what follows will not continue them, or nothing does."""
+        matches = self._advance(final=True)
+        if last and self._too_short():
+            matches, self.pending = matches + pair_in_order(self.pending, self._history), []
+            self.state = State.LOCKED
+        matches += self.abandon(len(self.pending))
+        resized = self._tracker if not keep_geometry else None
+        self._resized = resized.lock if resized and resized.is_plain else None
+        self._tracker = self._searching_since_s = self._unsettled = None
+        self.geometry = self._known = self._known if keep_geometry else None
+        return matches
+
+    def abandon(self, count: int) -> list[Match]:
+        """Give up on the oldest frames."""
+        state = MatchState.UNMATCHED if self.state is State.MISMATCH else MatchState.UNKNOWN
+        gone, self.pending = self.pending[:count], self.pending[count:]
+        return [Match(picture, state) for picture in gone]
+
+    def _too_short(self) -> bool:
+        """Whether pictures that look alike have failed to lock only for want of frames."""
+        history = self._history
+        brief_source = history.ended and history.frames * history.period_s < SHORTEST_S
+        unlocked = self._last is None and self.state is not State.MISMATCH
+        return unlocked and not self._live and (brief_source or span_s(self.pending) < SHORTEST_S)
+
+    def _advance(self, *, final: bool) -> list[Match]:
+        matches: list[Match] = []
+        changed = False
+        if self.pending and (self._tracker is None or self._wants_better(final)):
+            matches += self._acquire(final)
+        while (tracker := self._tracker) is not None and self.pending:
+            matches += (decided := self._follow(tracker, final))
+            if final and decided and self._tracker is None and self.pending:
+                matches += self._acquire(final)
+                continue
+            backlog = final or span_s(self.pending) > _LONGEST_TENTATIVE_S / 2
+            # A new geometry may decide nothing itself, and gets one more turn.
+            if not backlog or (not decided and (self._tracker is tracker or changed)):
+                break
+            changed = not decided
+        return matches
+
+    def _wants_better(self, final: bool) -> bool:
+        unsure = self._tracker is not None and self._tracker.certainty is not Certainty.SURE
+        return unsure and (final or self.pending[-1].time_s > self._retried_s + _RETRY_EVERY_S)
+
+    def _acquire(self, final: bool) -> list[Match]:
+        now_s = self._retried_s = self.pending[-1].time_s
+        if self._searching_since_s is None:
+            self._searching_since_s = self.pending[0].time_s
+        waited_s, held_s = now_s - self._searching_since_s, span_s(self.pending)
+        if self._tracker is None and not (final or self._live) and held_s < SHORT_WINDOW_S - 0.1:
+            return []
+        wrong = self.state is State.MISMATCH or waited_s > 2 * LONG_WINDOW_S
+        every_s = _THOROUGH_WHILE_WRONG_S if wrong else _THOROUGH_EVERY_S
+        thorough = final or now_s > self._thorough_s + every_s
+        self._thorough_s = now_s if thorough else self._thorough_s
+        if self._tracker is not None:
+            frames = [*self._tracker.watched, *self.pending]
+            (lock, *_), first = self._search.find(frames, self._known, thorough=False)
+            better = lock is not None and lock.certainty > self._tracker.certainty
+            return self._adopt(lock, first) if lock and better else []
+        found, first = self._search.find(
+            self.pending,
+            self._known,
+            thorough=thorough,
+            older=thorough or self.state is not State.MISMATCH,
+        )
+        if found.lock is not None and found.lock.certainty is Certainty.SURE:
+            self._unsettled = found.lock
+        elif (
+            self._unsettled is not None and self._unsettled.picture.number >= self.pending[0].number
+        ):
+            found = SearchResult(self._unsettled, plausible=True)
+        if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
+            plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
+            found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
+        if (lock := found.lock) is None:
+            excluded = self._excluded(waited_s, found.plausible, final)
+            self.state = State.MISMATCH if excluded else State.SEARCHING
+            return []
+        sure = lock.certainty is Certainty.SURE
+        # A file can afford to wait for motion; a live source waits only for landmarks.
+        enough_motion = sure or (self._live and held_s >= _LIVE_WAIT_S)
+        if final or held_s >= self._search.longest_s or (enough_motion and found.settled):
+            return self._adopt(lock, first)
+        if self._live:  # Measure under this geometry meanwhile, but decide nothing.
+            self.geometry = lock.geometry
+        self.state = State.LOCKED if sure else State.SEARCHING
+        return []
+
+    def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
+        """Whether the output has been looked for everywhere that it could be."""
+        history = self._history
+        outlived = history.ended and self.source_time_s(self.pending[-1]) >= history.end_s
+        if outlived and (self._live or self._last):
+            return False  # The input stopped first, so nobody knows what the output should show.
+        heard_s = history.end_s - history.origin_s
+        everywhere = not self._live or self._last or heard_s > self._max_delay_s
+        patience_s = 3 * LONG_WINDOW_S if plausible else _PATIENCE_S
+        return bool(everywhere and (waited_s > patience_s or (final and not plausible)))
+
+    def _adopt(self, lock: Lock, first: OutputPicture) -> list[Match]:
+        moved = self._known is not None and lock.geometry.axes != self._known.axes
+        # Where the picture has moved, nobody knows which older frames had moved too.
+        matches = self.abandon(sum(one.number < first.number for one in self.pending) * moved)
+        self._begin(lock)
+        return matches
+
+    def _begin(self, lock: Lock) -> Tracker:
+        self._tracker = self._last = Tracker(lock, self._history, self._meter)
+        self.geometry = self._known = lock.geometry
+        self._searching_since_s = self._unsettled = self._resized = None
+        self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
+        return self._tracker
+
+    def _follow(self, tracker: Tracker, final: bool) -> list[Match]:
+        if not (frames := self._decidable(tracker)):
+            return []
+        tentative, elsewhere = tracker.align(frames), None
+        if (settled := tentative.states.settled if tentative else 0) < len(frames):
+            elsewhere = self._search.find_delay(frames[settled:], tracker.geometry)
+        if not elsewhere and tentative is not None and (jump := tentative.states.jump) is not None:
+            # A jump within the band may be only the nearest likeness of one beyond it.
+            elsewhere = self._search.suggest_delay(frames[jump:], tracker.geometry)
+        tentative = tracker.align(frames, elsewhere) if elsewhere else tentative
+        # If the delay has shrunk, the last frames are ahead of their fingerprints after all.
+        if tentative is not None and (ahead_s := tracker.ahead_s(tentative)):
+            if not (fewer := self._decidable(tracker, ahead_s)):
+                return []
+            tentative = tracker.align(fewer, elsewhere) if len(fewer) < len(frames) else tentative
+        if tentative is None:
+            self._lose()
+            return []
+        if tracker.has_moved(tentative):
+            # Landmarks raise the question. A search answers it, since it weighs the delay too.
+            if moved := self._search.find_geometry(tracker.lately(tentative), tracker.geometry):
+                return self._hand_over(tracker, tentative, moved)
+            tracker.confirm_geometry(tentative.pictures[len(tentative.pictures) // 2])
+        count = self._ripe(tracker, tentative, final)
+        self.pending = self.pending[count:]
+        return tracker.commit(tentative, count)
+
+    def _ripe(self, tracker: Tracker, tentative: TentativeAlignment, final: bool) -> int:
+        """How many of these pictures to decide now. If the rest are overdue, lose the lock."""
+        frames, trusted = tentative.pictures, self._trusted(tracker, tentative)
+        settled = min(tentative.states.settled, trusted)
+        unexplained_s = span_s(frames[settled:])
+        last = final and len(frames) == len(self.pending)
+        if last and trusted == len(frames) and unexplained_s < _LOOKAHEAD_S:
+            return len(frames)
+        if (
+            trusted < len(frames)
+            or unexplained_s > _PATIENCE_S
+            or (final and settled < len(frames))
+        ):
+            self._lose()
+            return settled
+        if final or (self._live and settled == len(frames) and _steady(tentative)):
+            return settled
+        ripe_s = frames[-1].time_s - _LOOKAHEAD_S * (1 if tentative.states.distinct[-1] else 2)
+        return min(settled, sum(one.time_s <= ripe_s for one in frames))
+
+    def _lose(self) -> None:
+        self._tracker, self.state = None, State.SEARCHING
+
+    def _hand_over(self, old: Tracker, tentative: TentativeAlignment, lock: Lock) -> list[Match]:
+        """Change geometry where the new one starts to fit better, leaving a margin unmeasured."""
+        new = self._begin(lock).align(tentative.pictures)
+        gains = tentative.states.errors - new.states.errors if new else tentative.states.errors
+        change = int(np.cumsum(np.append(0, gains)).argmin())
+        margin = round(_HANDOVER_S / tentative.clock.period_s) if change else 0
+        count = min(max(change - margin, 0), tentative.states.settled)
+        self.pending = self.pending[count:]
+        return old.commit(tentative, count) + self.abandon(change + margin - count)
+
+    def _decidable(self, tracker: Tracker, ahead_s: float = 0) -> list[OutputPicture]:
+        """The oldest frames, as far as their fingerprints have come."""
+        until_s = self.pending[0].time_s + _LONGEST_TENTATIVE_S
+        frames = list(takewhile(lambda one: one.time_s < until_s, self.pending))
+        history = self._history
+        history.between(0, tracker.source_time_s(frames[-1]) + ahead_s + 1)
+        if history.ended:
+            return frames
+        known_s = history.end_s - history.period_s / 2 - ahead_s
+        return list(takewhile(lambda one: tracker.source_time_s(one) < known_s, frames))
+
+    def _trusted(self, tracker: Tracker, tentative: TentativeAlignment) -> int:
+        """The frames before the first fault that a wrongly guessed delay would explain as well."""
+        faults: set[MatchState] = set()
+        if tracker.certainty is Certainty.STILL:
+            source = self._search.reach(tentative.pictures)
+            dark = source is None or source.signatures[:, 0].min() / LUMA_WEIGHT < _DARK
+            faults = {MatchState.FREEZE, MatchState.BLACK} if dark else {MatchState.FREEZE}
+        return len(list(takewhile(lambda state: state not in faults, tentative.states.state)))
+
+    def _expire(self) -> list[Match]:
+        if self._tracker is not None:
+            return []
+        kept_s = self._search.longest_s + (
+            self._max_delay_s + _FINGERPRINT_LAG_S if self._live else _PATIENCE_S
+        )
+        oldest_s = self.pending[-1].time_s - kept_s
+        return self.abandon(sum(one.time_s < oldest_s for one in self.pending))
+
+
+def _steady(tentative: TentativeAlignment) -> bool:
+    """Whether the last frames fit so well that later ones would not change the account."""
+    last = max(3, round(0.25 / tentative.clock.period_s))
+    state = tentative.states.state[-last:]
+    alike = unlikeness(
+        tentative.frames.signatures[-1], tentative.source.signatures[tentative.states.positions[-1]]
+    )
+    plain = state[-1] is not MatchState.SOURCE or (alike < 0.05 and tentative.states.distinct[-1])
+    unchanged = np.ptp(tentative.path.delays_s[-last:]) < 0.95 * tentative.clock.period_s
+    fitting = tentative.path.costs[-3:].max() < 0.5
+    return bool(len(set(state)) == 1 and plain and unchanged and fitting)
+
+
+def pair_in_order(pictures: Sequence[OutputPicture], history: SourceHistory) -> list[Match]:
+    """Output frame n shows source frame n, whole and at its own levels."""
+    if not pictures:
+        return []
+    history.time_of(pictures[-1].number)  # Fetches the fingerprints.
+    fit = Registration(
+        Certainty.ASSUMED, Geometry.plain(pictures[0].reduced.size, history.video), Levels()
+    )
+    matches = [Match(picture, MatchState.UNKNOWN) for picture in pictures]
+    for second in history.seconds:
+        for n, picture in enumerate(pictures):
+            if 0 <= (position := picture.number - second.first_frame) < second.frames:
+                matches[n] = Match(picture, MatchState.SOURCE, SourcePicture(second, position), fit)
+    return matches
+
+
+class InOrder:
+    """Stands in for the aligner."""
+
+    locked = True
+    state = State.LOCKED
+    geometry = None
+    step_s = 2.0
+
+    def __init__(self, history: SourceHistory) -> None:
+        self.pending: list[OutputPicture] = []
+        self._history = history
+
+    def source_time_s(self, picture: OutputPicture) -> float:
+        return picture.number * self._history.period_s
+
+    def step(self) -> list[Match]:
+        matches, self.pending = pair_in_order(self.pending, self._history), []
+        if matches and (original := matches[-1].original):
+            self._history.forget(original.second.index)
+        return matches
+
+    def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Match]:
+        return self.step()
+
+    def abandon(self, count: int) -> list[Match]:
+        return self.step()

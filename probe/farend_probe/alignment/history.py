@@ -1,0 +1,111 @@
+"""The recent past of the source, as an output probe knows it from fingerprints."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.fingerprint.coding import ReferenceSecond, Times
+from farend_probe.fingerprint.reduction import Floats
+from farend_shared.units import MAX_DELAY_S
+from farend_shared.video import VideoFormat
+
+Indices = NDArray[np.int64]
+
+
+def due_at(frames_s: Times, times_s: Times, period_s: float) -> Indices:
+    """The frame to be seen at each time: the nearest, except that a long frame lasts."""
+    changes_s = np.maximum((frames_s[1:] + frames_s[:-1]) / 2, frames_s[1:] - 0.7 * period_s)
+    return np.searchsorted(changes_s + 1e-4, times_s)
+
+
+@dataclass(frozen=True, slots=True)
+class SourceSpan:
+    """Neighbouring seconds of the source, with their frames side by side."""
+
+    seconds: tuple[ReferenceSecond, ...]
+    numbers: Indices
+    times_s: Times
+    signatures: Floats
+
+    def nearest(self, times_s: Times) -> Indices:
+        """The position of the frame nearest to each time."""
+        return np.searchsorted((self.times_s[1:] + self.times_s[:-1]) / 2 + 1e-4, times_s)
+
+    def covers(self, times_s: Times, period_s: float) -> NDArray[np.bool_]:
+        """Whether the input probe saw the source at each time."""
+        before = np.searchsorted(self.times_s, times_s + 0.6 * period_s) - 1
+        unbroken = np.append((np.diff(self.numbers) == 1) & (np.diff(self.times_s) < 2), False)
+        near = times_s - self.times_s[before] < 0.6 * period_s
+        return np.asarray((before >= 0) & (near | unbroken[before]))
+
+
+class SourceHistory:
+    """`fetch(time_s)` adds fingerprints up to that time. Only a file's probe waits for them."""
+
+    def __init__(self, video: VideoFormat, fetch: Callable[[float], None]) -> None:
+        self.video = video
+        self.seconds: deque[ReferenceSecond] = deque()
+        self.ended = False
+        self.origin_s = 0.0
+        """The start of the first second that was heard of."""
+        self.end_s = 0.0
+        self._fetch = fetch
+
+    @property
+    def period_s(self) -> float:
+        return 1 / self.video.frame_rate
+
+    @property
+    def frames(self) -> int:
+        """One more than the number of the newest frame."""
+        return self.seconds[-1].first_frame + self.seconds[-1].frames if self.seconds else 0
+
+    def add(self, second: ReferenceSecond) -> None:
+        if second.index < self.end_s:
+            return
+        if not self.end_s:
+            self.origin_s = second.index
+        if second.index > self.end_s + MAX_DELAY_S:
+            self.seconds.clear()  # A search would span the whole outage, frame by frame.
+        self.seconds.append(second)
+        self.end_s = second.index + 1
+
+    def forget(self, before_s: float) -> None:
+        while len(self.seconds) > 1 and self.seconds[0].index + 1 < before_s:
+            self.seconds.popleft()
+
+    def time_of(self, number: int) -> float:
+        """A frame's time; beyond what is known, at the nominal rate."""
+        while self.frames <= number and not self.ended:
+            end_s = self.end_s
+            self._fetch(end_s)
+            if self.end_s == end_s:
+                break
+        if not self.seconds:
+            return number * self.period_s
+        found = bisect_right(self.seconds, number, key=lambda second: second.first_frame)
+        second = self.seconds[max(found - 1, 0)]
+        position = min(max(number - second.first_frame, 0), second.frames - 1)
+        beyond = number - second.first_frame - position
+        return float(second.times_s[position]) + beyond * self.period_s
+
+    def between(self, start_s: float, end_s: float) -> list[ReferenceSecond]:
+        self._fetch(end_s)
+        return [second for second in self.seconds if start_s - 1 < second.index <= end_s]
+
+    def stretch(self, *spans_s: tuple[float, float]) -> SourceSpan | None:
+        """The whole seconds that touch the spans, at the precision of the coarsest of them."""
+        found = {second.index: second for span in spans_s for second in self.between(*span)}
+        if not (seconds := [found[index] for index in sorted(found)]):
+            return None
+        components = min(second.signatures.shape[1] for second in seconds)
+        return SourceSpan(
+            tuple(seconds),
+            np.concatenate([second.first_frame + np.arange(second.frames) for second in seconds]),
+            np.concatenate([second.times_s for second in seconds]),
+            np.concatenate([second.signatures[:, :components] for second in seconds]),
+        )

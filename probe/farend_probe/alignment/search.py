@@ -1,0 +1,259 @@
+"""The delay search: where to look, and how far its best delay is to be believed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from farend_probe.alignment import viterbi
+from farend_probe.alignment.correlation import Diagonal, Hypothesis, Window
+from farend_probe.alignment.history import SourceHistory, SourceSpan
+from farend_probe.alignment.pictures import Certainty, Clock, OutputPicture, SourcePicture, span_s
+from farend_probe.alignment.spatial import SpatialRegistration, register
+from farend_probe.fingerprint.geometry import Geometry
+
+_LEAST_LIKENESS = 0.45
+_STILL_LIKENESS = 0.9
+_BAND_S = 0.4
+_LEAST_EXPLAINED = 15.0
+"""The log likelihood by which the source must explain the output's motion."""
+_LEAST_SHARPNESS = 4.0
+"""And by which it must do so better than at one frame's difference."""
+_RIVALS = 4
+_TO_CONFIRM = 2, 1.0
+_TO_DEPART = 6, 1.2
+"""The landmarks and the evidence, on each axis, that settle the expected geometry or another."""
+
+SHORT_WINDOW_S = 3.0
+LONG_WINDOW_S = 8.0
+"""For slow or sparse motion, and for few landmarks."""
+_USUAL_FINGERPRINT_LAG_S = 3.0
+_LEAST_WINDOW_S = 0.4
+
+
+class Lock(NamedTuple):
+    certainty: Certainty
+    geometry: Geometry
+    gain: float
+    clock: Clock
+    picture: OutputPicture
+    original: SourcePicture
+    """A pair of frames that fixes the delay."""
+
+
+class SearchResult(NamedTuple):
+    lock: Lock | None
+    plausible: bool
+    """The pictures look alike, whether or not a delay was found."""
+    settled: bool = False
+    """Enough landmarks agree that more would not change the geometry."""
+
+
+def search(window: Window, known: Geometry | None, *, thorough: bool) -> SearchResult:
+    """The delay and the geometry."""
+    registration = register(window, known, thorough=thorough)
+    expected = known or Geometry.plain(window.size, window.video)
+    as_expected = registration.guess.geometry.axes == expected.axes
+    count, evidence = _TO_CONFIRM if as_expected else _TO_DEPART
+    settled = all(
+        (one.landmarks >= count and one.evidence > evidence) or registration.flat
+        for one in registration.fit.found
+    )
+    lock = judge(window, registration.guess) if _borne_out(registration, as_expected) else None
+    return SearchResult(lock, registration.guess.likeness > _STILL_LIKENESS, settled)
+
+
+def judge(window: Window, guess: Hypothesis) -> Lock | None:
+    """The delay, with the geometry taken as known."""
+    diagonal = window.diagonal(guess, guess.best)
+    if guess.likeness < _LEAST_LIKENESS or not len(diagonal.frames):
+        return None
+    gain = window.gain(guess.signatures, diagonal)
+    guess = guess._replace(signatures=guess.signatures / np.float32(gain))
+    found = _moving(window, guess, diagonal) or _still(window, guess)
+    if found is None:
+        return None
+    certainty, (frames, positions) = found
+    pair = window.pictures[frames[-1]], window.originals[positions[-1]]
+    return Lock(certainty, guess.geometry, gain, guess.clock, *pair)
+
+
+def suggest(window: Window, guess: Hypothesis) -> Lock | None:
+    frames, positions = window.diagonal(guess, guess.best)
+    if not len(frames):
+        return None
+    pair = window.pictures[frames[0]], window.originals[positions[0]]
+    return Lock(Certainty.AMBIGUOUS, guess.geometry, 1, guess.clock, *pair)
+
+
+def _borne_out(registration: SpatialRegistration, as_expected: bool) -> bool:
+    """A few components can agree by chance, so a weak match needs landmarks to bear it out.
+
+    Landmarks that were free to move agree by chance too, and must agree better.
+    """
+    guess, fit = registration.guess, registration.fit
+    if guess.likeness > (0.97 if guess.signatures.shape[1] > 3 else 0.9995):
+        return True
+    by_chance = 0.12 if as_expected else 0.5
+    return bool((fit.evidence - by_chance) * np.sqrt(fit.landmarks) > 1.2)
+
+
+def _moving(
+    window: Window, guess: Hypothesis, diagonal: Diagonal
+) -> tuple[Certainty, Diagonal] | None:
+    clock, source = guess.clock, window.source
+    band = round(_BAND_S / clock.period_s)
+    near = slice(max(diagonal.positions[0] - band, 0), diagonal.positions[-1] + band + 1)
+    signatures = guess.signatures[diagonal.frames]
+    frames = clock.frames([window.pictures[n] for n in diagonal.frames], signatures)
+    error = np.median(signatures - source.signatures[diagonal.positions], axis=0)
+    start = viterbi.Start(viterbi.ANY_DELAY, signatures[0], error)
+    found = viterbi.likeliest(
+        frames, source.signatures[near], clock.of_source(source)[near], clock.period_s, start
+    )
+    paired = (found.positions >= 0) & ~frames.blank
+    explained = -found.costs[paired].sum()
+    if explained < max(_LEAST_EXPLAINED, 0.25 * paired.sum()) or paired.mean() < 1 / 3:
+        return None
+    taken = Diagonal(diagonal.frames[paired], found.positions[paired] + near.start)
+    rival = _rival(window, guess, diagonal, max(8, 0.3 * explained))
+    if rival is not None:
+        return Certainty.AMBIGUOUS, taken if rival == guess.best else window.diagonal(guess, rival)
+    last = len(window.originals) - 1
+    misfit, *beside = (
+        window.misfit(guess.signatures, Diagonal(taken.frames, (taken.positions + n).clip(0, last)))
+        for n in (0, -1, 1)
+    )
+    return Certainty.SURE if min(beside) - misfit > _LEAST_SHARPNESS else Certainty.AMBIGUOUS, taken
+
+
+def _rival(window: Window, guess: Hypothesis, own: Diagonal, margin: float) -> int | None:
+    """If other delays fit about as well as the best, the one of them all that is expected."""
+    lags, best = guess.lags, guess.best
+    merit = np.pad(lags.merit, 1, constant_values=-9)
+    peak = (merit[1:-1] >= merit[:-2]) & (merit[1:-1] > merit[2:])
+    peak &= (lags.merit > guess.merit - 0.3) & (lags.likeness > guess.likeness - 0.02)
+    peak[max(best - 2, 0) : best + 3] = False
+    peaks, distances_s = np.flatnonzero(peak), window.distances_s(lags, guess.clock)
+    strongest, nearest = (peaks[np.argsort(key[peaks])] for key in (-lags.merit, distances_s))
+    rivals = []
+    for lag in {*strongest[:_RIVALS].tolist(), *nearest[:_RIVALS].tolist()}:
+        other = window.diagonal(guess, lag)
+        common, ours, theirs = np.intersect1d(own.frames, other.frames, return_indices=True)
+        if len(common) > 2:
+            worse = window.misfit(guess.signatures, Diagonal(common, other.positions[theirs]))
+            worse -= window.misfit(guess.signatures, Diagonal(common, own.positions[ours]))
+            rivals += [lag] if worse < margin * len(common) / len(own.frames) else []
+    return min([best, *rivals], key=lambda lag: distances_s[lag]) if rivals else None
+
+
+def _still(window: Window, guess: Hypothesis) -> tuple[Certainty, Diagonal] | None:
+    lags = guess.lags
+    fitting = np.flatnonzero(
+        (lags.merit > guess.merit - 0.1) & (lags.likeness > guess.likeness - 2e-4)
+    )
+    lag = int(fitting[window.distances_s(lags, guess.clock)[fitting].argmin()])
+    diagonal = window.diagonal(guess, lag)
+    if lags.likeness[lag] < _STILL_LIKENESS or not len(diagonal.frames):
+        return None
+    source = window.source.signatures[diagonal.positions]
+    wander = np.sqrt(np.mean((source - np.median(source, axis=0)) ** 2))
+    return (Certainty.STILL, diagonal) if wander < 3 * viterbi.QUIET else None
+
+
+class DelaySearch:
+    """With `live`, the source is searched back from its end; else around the expected time.
+
+    `expected_s` gives the source time that a frame is expected to show.
+    """
+
+    def __init__(
+        self,
+        history: SourceHistory,
+        expected_s: Callable[[OutputPicture], float],
+        *,
+        max_delay_s: float,
+        live: bool,
+    ) -> None:
+        self._history, self._expected_s = history, expected_s
+        self._max_delay_s, self._live = max_delay_s, live
+        self.longest_s = LONG_WINDOW_S + (_USUAL_FINGERPRINT_LAG_S if live else 0)
+
+    def reach(self, pictures: Sequence[OutputPicture]) -> SourceSpan | None:
+        """The part of the source that these frames could show."""
+        if self._live:
+            return self._history.stretch((float("-inf"), float("inf")))
+        start_s, end_s = (self._expected_s(pictures[end]) for end in (0, -1))
+        return self._history.stretch((start_s - self._max_delay_s, end_s + self._max_delay_s))
+
+    def find(
+        self,
+        pictures: Sequence[OutputPicture],
+        known: Geometry | None,
+        *,
+        thorough: bool,
+        older: bool = False,
+    ) -> tuple[SearchResult, OutputPicture]:
+        """The best finding of any window of these frames, and that window's first frame."""
+        best, first, plausible = SearchResult(None, False), pictures[0], False
+        for turn, part in enumerate(self._parts(pictures, older)):
+            if (window := self._window(part)) is None:
+                plausible |= turn == 0 and not self._history.ended
+                continue
+            found = search(
+                window, known, thorough=thorough and (turn < 3 if plausible else turn in (0, 2))
+            )
+            plausible |= found.plausible
+            if found.lock and (not best.lock or _standing(found, turn) > _standing(best, 0)):
+                best, first = found, part[0]
+            if best.lock and best.lock.certainty is Certainty.SURE and (best.settled or turn):
+                break
+        return best._replace(plausible=plausible), first
+
+    def find_delay(self, pictures: Sequence[OutputPicture], geometry: Geometry) -> Lock | None:
+        """A sure lock for the newest of these frames, at any delay."""
+        part = _between(pictures, 0, SHORT_WINDOW_S)
+        window = self._window(part) if span_s(part) > _LEAST_WINDOW_S else None
+        lock = window and judge(window, window.guess(geometry))
+        return lock if lock and lock.certainty is Certainty.SURE else None
+
+    def suggest_delay(self, pictures: Sequence[OutputPicture], geometry: Geometry) -> Lock | None:
+        """The best delay for these frames, however little it is to be believed."""
+        window = self._window(_between(pictures, 0, SHORT_WINDOW_S))
+        return suggest(window, window.guess(geometry)) if window else None
+
+    def find_geometry(self, pictures: Sequence[OutputPicture], known: Geometry) -> Lock | None:
+        """A lock under another geometry, if one fits these frames better."""
+        window = self._window(pictures)
+        lock = window and search(window, known, thorough=False).lock
+        return lock if lock and lock.geometry.axes != known.axes else None
+
+    def _parts(
+        self, pictures: Sequence[OutputPicture], older: bool
+    ) -> Iterator[list[OutputPicture]]:
+        yield _between(pictures, 0, SHORT_WINDOW_S)
+        if span_s(pictures) > SHORT_WINDOW_S + _LEAST_WINDOW_S:
+            yield _between(pictures, 0, self.longest_s)
+        if self._live and older:  # The newest frames may be ahead of their fingerprints.
+            stride_s = int(max(SHORT_WINDOW_S, self._max_delay_s / 8))
+            for ago_s in range(stride_s, int(span_s(pictures)) + 1, stride_s):
+                if part := _between(pictures, ago_s - 1, ago_s + stride_s):
+                    yield part
+
+    def _window(self, pictures: Sequence[OutputPicture]) -> Window | None:
+        if (source := self.reach(pictures)) is None:
+            return None
+        delay_s = pictures[0].time_s - self._expected_s(pictures[0])
+        return Window(pictures, source, self._history.video, delay_s)
+
+
+def _between(
+    pictures: Sequence[OutputPicture], least_ago_s: float, most_ago_s: float
+) -> list[OutputPicture]:
+    newest_s = pictures[-1].time_s
+    return [one for one in pictures if least_ago_s <= newest_s - one.time_s <= most_ago_s]
+
+
+def _standing(found: SearchResult, turn: int) -> tuple[int, bool, bool]:
+    """The second window is the longest, and has seen most landmarks."""
+    return (found.lock.certainty if found.lock else -1), found.settled, turn == 1

@@ -1,0 +1,1 @@
+"""Measures that need no reference: flats and motion-compensated edge artifacts (MCEA)."""

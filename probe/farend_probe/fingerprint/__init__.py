@@ -1,0 +1,1 @@
+"""What the input says of each second so that an output can find it: signatures and landmarks."""

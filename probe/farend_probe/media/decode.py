@@ -1,0 +1,179 @@
+"""Packets into frames, carrying on through damage, and a rising time for each frame."""
+
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import dropwhile, pairwise
+from typing import TypeAlias
+
+import av
+from av.container import InputContainer
+from av.format import Flags
+from av.video.stream import VideoStream
+
+from farend_probe.media.reader import DECODER_LIMIT, MIN_FRAME_RATE, Notes, SourceOptions
+from farend_shared.video import MAX_FRAME_RATE
+
+ASSUMED_RATE = 25.0
+_STANDARD_RATES = (24000 / 1001, 25, 30000 / 1001, 50, 60000 / 1001)
+# A longer step is a splice or a restart in a broadcast container, and damage in any other.
+_LONGEST_BROADCAST_GAP_S = 10.0
+_LONGEST_GAP_S = 600.0
+_SHORTEST_STEP_S = 0.5 / MAX_FRAME_RATE
+
+VideoPacket: TypeAlias = "av.Packet[VideoStream]"
+
+# Joined between keyframes, these paint on grey. The others wait for a whole picture.
+_GUESSING_DECODERS = {"mpeg4", "h263"}
+# Without a whole picture between them. Even heavy packet loss is mostly concealed, not refused.
+_MOST_REFUSALS = 75
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """What a container says of a stream's time. A rate is 0 where it says nothing."""
+
+    tick_s: float
+    guessed_rate: float
+    average_rate: float
+    given_rate: float | None
+    """The user's word, for a stream without timestamps."""
+    may_jump: bool
+    """Whether the container allows its timestamps to wrap or restart."""
+
+
+def steps_s(stamps: Sequence[int | None], timing: Timing) -> list[float]:
+    """The forward steps between stamps; none if they are absent, or only count the frames."""
+    steps = [
+        (later - earlier) * timing.tick_s
+        for earlier, later in pairwise(stamps)
+        if earlier is not None and later is not None and later > earlier
+    ]
+    return steps if steps and statistics.median_high(steps) > _SHORTEST_STEP_S else []
+
+
+def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
+    """The frame rate that the first timestamps bear out, or None if nothing gives one.
+
+    Declared rates are exact when right, but may be the field rate or the container's clock.
+    """
+    declared = [
+        rate
+        for rate in (timing.guessed_rate, timing.average_rate)
+        if MIN_FRAME_RATE <= rate <= MAX_FRAME_RATE
+    ]
+    steps = steps_s(stamps, timing)
+    if not steps:
+        return timing.given_rate or next(iter(declared), None)
+    middle = statistics.median_low(steps)
+    seen = 1 / statistics.fmean(step for step in steps if 0.55 < step / middle < 1.8)
+    if not timing.may_jump and timing.average_rate in declared and timing.average_rate > 3 * seen:
+        return max(declared)  # It opens idle, as a screen recording may.
+    candidates = [
+        *((rate, 0.03) for rate in declared),
+        (timing.average_rate, 0.15),
+        *((rate, 0.02) for rate in _STANDARD_RATES),
+    ]
+    rate = next((rate for rate, margin in candidates if abs(rate / seen - 1) < margin), seen)
+    return min(max(rate, MIN_FRAME_RATE), MAX_FRAME_RATE)
+
+
+class MediaClock:
+    """Media time from 0. It keeps real gaps, and steps over wraps, restarts and stray stamps."""
+
+    def __init__(self) -> None:
+        self._time_s: float | None = None
+        self._clock_s = 0.0
+        self._origin_s: float | None = None
+        self._former_origin_s: float | None = None
+
+    def disconnect(self) -> None:
+        """Stamps from here on have nothing to do with those before."""
+        self._origin_s = self._former_origin_s = None
+
+    def place(self, stamp: int | None, timing: Timing, step_s: float, clock_s: float) -> float:
+        """The time of the next picture. `step_s` is how far on it is if its stamp cannot say."""
+        stamp_s = None if stamp is None else stamp * timing.tick_s
+        time_s = None if stamp_s is None else self._by_stamp(stamp_s, timing, step_s)
+        if time_s is None:
+            if self._origin_s is None and stamp_s is not None:
+                step_s = max(step_s, clock_s - self._clock_s)  # The outage took real time.
+            time_s = 0.0 if self._time_s is None else self._time_s + step_s
+            if stamp_s is not None:
+                self._former_origin_s, self._origin_s = self._origin_s, stamp_s - time_s
+        self._time_s, self._clock_s = time_s, clock_s
+        return time_s
+
+    def _by_stamp(self, stamp_s: float, timing: Timing, step_s: float) -> float | None:
+        if self._time_s is None or self._origin_s is None:
+            return None
+        former_s = self._former_origin_s
+        if former_s is not None and 0.5 < (stamp_s - former_s - self._time_s) / step_s < 1.5:
+            # The stamp that moved the origin was a stray one: this one fits the old line.
+            self._origin_s, self._former_origin_s = former_s, None
+            return stamp_s - former_s
+        time_s = stamp_s - self._origin_s
+        longest_s = _LONGEST_BROADCAST_GAP_S if timing.may_jump else _LONGEST_GAP_S
+        return time_s if 1e-6 < time_s - self._time_s <= longest_s else None
+
+
+class Decoder:
+    """A stream's decoder and the container's facts about it. Usable after the container closes."""
+
+    def __init__(
+        self, container: InputContainer, stream: VideoStream, options: SourceOptions, notes: Notes
+    ) -> None:
+        self._notes = notes
+        self._context = context = stream.codec_context
+        context.thread_count = options.threads
+        context.thread_type = "AUTO"
+        vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
+        context.options = DECODER_LIMIT | vectors
+        self._under_way = False
+        self._refusals = 0
+        self.field_order = context.field_order
+        self._container_aspect = float(stream.sample_aspect_ratio or 0)
+        self._opening_size = context.width, context.height
+        self.timing = Timing(
+            tick_s=float(stream.time_base or 0),
+            guessed_rate=float(stream.guessed_rate or 0),
+            average_rate=float(stream.average_rate or 0),
+            given_rate=options.raw_rate,
+            may_jump=Flags.ts_discont in Flags(container.format.flags),
+        )
+
+    @property
+    def baffled(self) -> bool:
+        """Whether the stream seems to have turned into another codec, of which it makes rubbish."""
+        return self._under_way and self._refusals > _MOST_REFUSALS
+
+    def pixel_aspect(self, frame: av.VideoFrame) -> float:
+        """The container's word outranks the bitstream's, but only for the size it described."""
+        if self._container_aspect and (frame.width, frame.height) == self._opening_size:
+            return self._container_aspect
+        return float(self._context.sample_aspect_ratio or 1)
+
+    def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
+        """The frames that this packet completes; with None, those still held back."""
+        try:
+            frames = self._context.decode(packet)
+        except av.EOFError:
+            return []
+        except av.FFmpegError:
+            self._refusals += 1
+            if self._under_way:  # Before that, it is only a stream joined between keyframes.
+                self._notes.add("Some packets could not be decoded; decoding went on without them.")
+            return []
+        if not self._under_way:
+            if self._context.name in _GUESSING_DECODERS:
+                frames = list(dropwhile(lambda frame: not frame.key_frame, frames))
+            self._under_way = bool(frames)
+        if frames and not frames[-1].is_corrupt:
+            self._refusals = 0
+        return frames
+
+    def restart(self) -> int:
+        """Forget earlier pictures before a keyframe. Returns how many were never given out."""
+        unseen = len(self.decode(None))
+        self._context.flush_buffers()
+        return unseen

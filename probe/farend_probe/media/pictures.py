@@ -1,0 +1,270 @@
+"""Decoded frames into pictures: upright 8-bit planes, each with its format and its time."""
+
+import math
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import attrgetter
+from typing import NamedTuple, cast
+
+import av
+import numpy as np
+from av.video.plane import VideoPlane
+from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
+
+from farend_probe.media.decode import (
+    ASSUMED_RATE,
+    Decoder,
+    MediaClock,
+    Timing,
+    steps_s,
+    typical_rate,
+)
+from farend_probe.media.reader import Notes, check_size
+from farend_probe.picture import Picture, Plane
+from farend_shared.errors import MediaError
+from farend_shared.video import Matrix, Scan, Transfer, VideoFormat
+
+Planes = tuple[Plane, Plane, Plane]
+
+# The numbers are those of ITU-T H.273, which FFmpeg uses too.
+_MATRICES = {1: Matrix.BT709, 5: Matrix.BT601, 6: Matrix.BT601, 9: Matrix.BT2020, 10: Matrix.BT2020}
+_TRANSFERS = {16: Transfer.PQ, 18: Transfer.HLG}
+_FULL_RANGE = int(ColorRange.JPEG)
+# FFmpeg's AVFieldOrder. Its muxers write TB for top first and BT for bottom first.
+_FIELD_ORDERS = {2: Scan.TOP_FIRST, 3: Scan.BOTTOM_FIRST, 4: Scan.TOP_FIRST, 5: Scan.BOTTOM_FIRST}
+
+_FRAMES_TO_JUDGE_RATE = 12
+_SAME_RATE = 0.03
+_Stamp = Callable[[av.VideoFrame], int | None]
+
+
+def view(plane: VideoPlane) -> Plane:
+    """An 8-bit plane's own memory, which the array keeps alive."""
+    memory = cast(memoryview, plane)
+    return np.ndarray((plane.height, plane.width), np.uint8, memory, 0, (plane.line_size, 1))
+
+
+def _is_rgb(frame: av.VideoFrame) -> bool:
+    return frame.format.is_rgb or frame.format.has_palette
+
+
+def matrix_of(frame: av.VideoFrame) -> Matrix:
+    """The matrix of the planes that `Converter` makes of this frame."""
+    return Matrix.BT601 if _is_rgb(frame) else _MATRICES.get(frame.colorspace, Matrix.UNTAGGED)
+
+
+def transfer_of(frame: av.VideoFrame) -> Transfer:
+    return _TRANSFERS.get(frame.color_trc, Transfer.SDR)
+
+
+def scan_of(frame: av.VideoFrame, field_order: int) -> Scan:
+    """Which field is shown first, by the frame's own flags or else by the container's."""
+    if not frame.interlaced_frame:
+        return _FIELD_ORDERS.get(field_order, Scan.PROGRESSIVE)
+    # PyAV hides the frame's top-field-first flag, but this filter acts on it without copying.
+    graph = av.filter.Graph()
+    graph.threads = 1
+    try:
+        source = graph.add(
+            "buffer",
+            video_size=f"{frame.width}x{frame.height}",
+            pix_fmt=frame.format.name,
+            time_base="1/25",
+        )
+        graph.link_nodes(source, graph.add("separatefields"), graph.add("buffersink")).configure()
+        graph.vpush(frame)
+        on_top = graph.vpull().planes[0].buffer_ptr == frame.planes[0].buffer_ptr
+    except av.FFmpegError:  # An odd number of lines.
+        return _FIELD_ORDERS.get(field_order, Scan.TOP_FIRST)
+    return Scan.TOP_FIRST if on_top else Scan.BOTTOM_FIRST
+
+
+class Orientation(NamedTuple):
+    """What stands a frame upright: anticlockwise quarter turns, after any mirroring."""
+
+    turns: int
+    mirrored: bool
+
+    def apply(self, plane: Plane) -> Plane:
+        return np.ascontiguousarray(np.rot90(plane[::-1] if self.mirrored else plane, self.turns))
+
+
+UPRIGHT = Orientation(0, mirrored=False)
+
+
+def orientation_of(frame: av.VideoFrame) -> Orientation:
+    display = frame.side_data.get("DISPLAYMATRIX")
+    if display is None:
+        return UPRIGHT
+    a, b, _, c, d = struct.unpack_from("5i", bytes(display))
+    return Orientation(round(math.degrees(math.atan2(-b, a)) / 90) % 4, mirrored=a * d < b * c)
+
+
+class Converter:
+    """Copies nothing where the decoder already gives what is wanted."""
+
+    def __init__(self) -> None:
+        self._reformatter = VideoReformatter()
+
+    def planes(self, frame: av.VideoFrame, orientation: Orientation) -> Planes:
+        y, cb, cr = map(view, self._as_limited_420(frame).planes)
+        if orientation == UPRIGHT:
+            return y, cb, cr
+        return orientation.apply(y), orientation.apply(cb), orientation.apply(cr)
+
+    def _as_limited_420(self, frame: av.VideoFrame) -> av.VideoFrame:
+        if frame.format.name == "yuv420p" and frame.color_range != _FULL_RANGE:
+            return frame
+        try:
+            return self._reformatter.reformat(
+                frame,
+                format="yuv420p",
+                # Naming one matrix twice converts none, and hides tags that the scaler refuses.
+                src_colorspace=None if _is_rgb(frame) else Colorspace.ITU601,
+                # FFmpeg's own choice for RGB, so an untagged encode of the same pictures matches.
+                dst_colorspace=Colorspace.ITU601,
+                dst_color_range=ColorRange.MPEG,
+                interpolation=Interpolation.BICUBIC,
+                threads=1,
+            )
+        except av.FFmpegError:
+            raise MediaError(f"its pixel format, {frame.format.name}, cannot be read") from None
+
+
+@dataclass(frozen=True, slots=True)
+class _Held:
+    frame: av.VideoFrame
+    clock_s: float
+    shed_before: int
+
+
+@dataclass(frozen=True, slots=True)
+class _FrameFormat:
+    """How to read a run of frames that have one size and colour description."""
+
+    decoder: Decoder
+    format: VideoFormat
+    orientation: Orientation
+    step_s: float
+    stamp_of: _Stamp
+
+
+class Assembler:
+    """Holds back the first few frames of each format, to judge their rate and scan."""
+
+    def __init__(self, notes: Notes, *, live: bool = False) -> None:
+        self._live = live
+        self._notes = notes
+        self._converter = Converter()
+        self._timeline = MediaClock()
+        self._decoder: Decoder | None = None
+        self._description: tuple[int, ...] = ()
+        self._layout: _FrameFormat | None = None
+        self._format: VideoFormat | None = None
+        self._held: list[_Held] = []
+
+    @property
+    def step_s(self) -> float:
+        """The usual time from one picture to the next."""
+        return 1 / ASSUMED_RATE if self._layout is None else self._layout.step_s
+
+    def add(
+        self, decoder: Decoder, frame: av.VideoFrame, clock_s: float = 0.0, shed_before: int = 0
+    ) -> Iterator[Picture]:
+        """The pictures that are ready now that this frame has come."""
+        description = frame.width, frame.height, frame.colorspace, frame.color_trc
+        if description != self._description or decoder is not self._decoder:
+            if not self._accepts(frame):
+                return
+            yield from self.flush()
+            if decoder is not self._decoder:
+                self._timeline.disconnect()
+            self._decoder, self._description, self._layout = decoder, description, None
+        if self._layout is not None:
+            yield self._picture(self._layout, frame, clock_s, shed_before)
+            return
+        self._held.append(_Held(frame, clock_s, shed_before))
+        if len(self._held) == _FRAMES_TO_JUDGE_RATE:
+            yield from self.flush()
+
+    def flush(self) -> Iterator[Picture]:
+        """The pictures held back, when no more frames are coming for now."""
+        if not self._held or self._decoder is None:
+            return
+        held, self._held = self._held, []
+        self._layout = layout = self._judge(self._decoder, [each.frame for each in held])
+        for each in held:
+            yield self._picture(layout, each.frame, each.clock_s, each.shed_before)
+
+    def _accepts(self, frame: av.VideoFrame) -> bool:
+        """A damaged header can give any size, which must not end a measurement under way."""
+        try:
+            check_size(frame.width, frame.height)
+        except MediaError as error:
+            if self._decoder is None and not self._live:
+                raise
+            self._notes.add(f"Part of it was left out: {error}.")
+            return False
+        return True
+
+    def _picture(
+        self, layout: _FrameFormat, frame: av.VideoFrame, clock_s: float, shed_before: int
+    ) -> Picture:
+        stamp = layout.stamp_of(frame)
+        step_s = layout.step_s * (1 + shed_before)
+        time_s = self._timeline.place(stamp, layout.decoder.timing, step_s, clock_s)
+        y, cb, cr = self._converter.planes(frame, layout.orientation)
+        return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame)
+
+    def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _FrameFormat:
+        stamp_of = _best_stamp(frames, decoder.timing)
+        rate = typical_rate([stamp_of(frame) for frame in frames], decoder.timing)
+        if rate is None:
+            rate = ASSUMED_RATE
+            self._notes.add(
+                f"It has no frame rate; {rate:g} was assumed. Give one with --raw-rate."
+            )
+        orientation = orientation_of(frames[0])
+        if self._format is not None and abs(rate / self._format.frame_rate - 1) < _SAME_RATE:
+            rate = self._format.frame_rate  # Judging it again must not look like a change.
+        self._format = video = _describe(decoder, frames, rate, orientation)
+        if video.transfer is not Transfer.SDR:
+            self._notes.add(f"It is HDR ({video.transfer.name}); the score was fitted on SDR.")
+        return _FrameFormat(decoder, video, orientation, 1 / rate, stamp_of)
+
+
+def _best_stamp(frames: list[av.VideoFrame], timing: Timing) -> _Stamp:
+    """Which of a frame's timestamps tells its time, if either does."""
+    shown, decoded = [frame.pts for frame in frames], [frame.dts for frame in frames]
+    # AVI stores no presentation times, and FFmpeg's guesses at them come out shuffled.
+    if _faults(decoded) < _faults(shown) - 1 and steps_s(decoded, timing):
+        return attrgetter("dts")
+    if len(frames) == _FRAMES_TO_JUDGE_RATE and not steps_s(shown, timing):
+        return lambda _: None
+    return attrgetter("pts")
+
+
+def _faults(stamps: list[int | None]) -> int:
+    return sum(a is None or b is None or b <= a for a, b in pairwise(stamps))
+
+
+def _describe(
+    decoder: Decoder, frames: list[av.VideoFrame], rate: float, orientation: Orientation
+) -> VideoFormat:
+    first = frames[0]
+    width, height, aspect = first.width, first.height, decoder.pixel_aspect(first)
+    if orientation.turns % 2:
+        width, height, aspect = height, width, 1 / aspect
+    # Broadcast encoders flag frame by frame, so one interlaced frame speaks for them all.
+    telling = next((frame for frame in frames if frame.interlaced_frame), first)
+    return VideoFormat(
+        width=width,
+        height=height,
+        frames_per_1000_s=round(rate * 1000),
+        scan=scan_of(telling, decoder.field_order) if orientation == UPRIGHT else Scan.PROGRESSIVE,
+        matrix=matrix_of(first),
+        transfer=transfer_of(first),
+        pixel_aspect=aspect if 0.05 <= aspect <= 20 else 1.0,
+    )

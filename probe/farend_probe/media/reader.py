@@ -1,0 +1,134 @@
+"""What every reader of a source is given: its options, its notes, its limits and a way to stop."""
+
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import av.container.core
+
+from farend_shared.errors import MediaError, UsageError
+from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE
+
+MIN_FRAME_RATE = 0.1
+MIN_TIMEOUT_S = 0.1
+MAX_TIMEOUT_S = 3600
+MAX_THREADS = 64
+
+# Decoders count the padding of their buffers too.
+DECODER_LIMIT = {"max_pixels": str(MAX_PIXELS + 256 * MAX_SIDE)}
+LARGEST = f"{MAX_SIDE}x{MAX_PIXELS // MAX_SIDE}"
+UNDECODABLE = f"none of its pictures can be decoded: damaged, or larger than the limit of {LARGEST}"
+
+MAX_NOTES = 20
+
+POLL_S = 0.05
+_LEAP_S = 10_000.0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class SourceOptions:
+    """The defaults suit any source that describes itself."""
+
+    realtime: bool = False
+    """Play a recording at its own pace, as if it were live."""
+    must_end: bool = False
+    """Refuse a source that has no end, and do not wait for one that is missing."""
+    programme: int | None = None
+    """The programme number (service id) in a multiplex."""
+    stream: int | None = None
+    """The video stream: its index as FFmpeg counts, or its PID in a transport stream."""
+    input_format: str | None = None
+    """FFmpeg's name for the container or the kind of device, such as `mpegts` or `v4l2`."""
+    input_options: Mapping[str, str] = field(default_factory=dict)
+    """FFmpeg's options for the protocol, container or device. They override Farend's own."""
+    raw_size: tuple[int, int] | None = None
+    """Width and height of headerless video."""
+    raw_pixel_format: str = "yuv420p"
+    raw_rate: float | None = None
+    """Frames a second of headerless video, or of a stream that has no timestamps."""
+    timeout_s: float = 5.0
+    """How long a live source may give no picture before that counts as no signal."""
+    motion_vectors: bool = False
+    """Have the decoder attach its motion vectors to `Picture.decoded`."""
+    threads: int = 1
+    """Decoder threads; 0 for one a core. With more, how damage is concealed can vary by run."""
+
+    def __post_init__(self) -> None:
+        if not MIN_TIMEOUT_S <= self.timeout_s <= MAX_TIMEOUT_S:
+            raise UsageError(f"the source timeout must be {MIN_TIMEOUT_S} to {MAX_TIMEOUT_S} s")
+        if not 0 <= self.threads <= MAX_THREADS:
+            raise UsageError(f"decoder threads must be 0 (one a core) to {MAX_THREADS}")
+        if self.raw_rate is not None and not MIN_FRAME_RATE <= self.raw_rate <= MAX_FRAME_RATE:
+            raise UsageError(f"the frame rate must be {MIN_FRAME_RATE} to {MAX_FRAME_RATE}")
+
+
+def check_size(width: int, height: int) -> None:
+    if max(width, height) > MAX_SIDE or width * height > MAX_PIXELS:
+        raise MediaError(f"its pictures are {width}x{height}, larger than the limit of {LARGEST}")
+    if min(width, height) < MIN_SIDE:
+        raise MediaError(
+            f"its pictures are {width}x{height}, smaller than the limit of {MIN_SIDE}x{MIN_SIDE}"
+        )
+
+
+class Notes:
+    """Short sentences, each kept once however often it is said. Safe between threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self.sentences: tuple[str, ...] = ()
+
+    def add(self, sentence: str) -> None:
+        with self._lock:
+            if sentence not in self.sentences:
+                self.sentences = (*self.sentences, sentence)[-MAX_NOTES:]
+
+
+class Stop:
+    """A flag without a lock, so that a signal handler can raise it whatever it interrupted."""
+
+    requested = False
+    hanging_up = False
+    """Give up the present connection, if not for good."""
+
+    def request(self) -> None:
+        self.requested = True
+
+    @property
+    def ends_reading(self) -> bool:
+        return self.requested or self.hanging_up
+
+    def sleep_until(self, clock_s: float) -> None:
+        while not self.requested and (left_s := clock_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, POLL_S))
+
+    @contextmanager
+    def interrupting_ffmpeg(self) -> Iterator[None]:
+        """In this block, the thread's reads in FFmpeg time out as soon as `ends_reading`."""
+        _clock.stop = self
+        try:
+            yield
+        finally:
+            _clock.stop = None
+
+
+class _LeapingClock(threading.local):
+    """The clock of PyAV's timeouts: true, except that it races for a thread that must stop.
+
+    A timeout is the only way that PyAV offers to break off a read, and closing the container from
+    another thread can crash. Should PyAV stop consulting this, stopping only takes longer.
+    """
+
+    stop: Stop | None = None
+    _lead_s = 0.0
+
+    def monotonic(self) -> float:
+        if self.stop is not None and self.stop.ends_reading:
+            self._lead_s += _LEAP_S
+        return time.monotonic() + self._lead_s
+
+
+_clock = _LeapingClock()
+vars(av.container.core)["time"] = _clock

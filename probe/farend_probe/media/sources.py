@@ -1,0 +1,156 @@
+"""The one way in: a name becomes a `Source`, which is a file or a live stream."""
+
+import os
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+
+from farend_probe.media.container import find_ffmpeg
+from farend_probe.media.decode import ASSUMED_RATE
+from farend_probe.media.demux import Demuxer, open_demuxer
+from farend_probe.media.live import LiveSource, Paced
+from farend_probe.media.location import Location, SourceKind, locate
+from farend_probe.media.pictures import Assembler
+from farend_probe.media.reader import UNDECODABLE, Notes, SourceOptions, Stop
+from farend_probe.media.receiver import PacketReceiver
+from farend_probe.picture import Picture, Source
+from farend_shared.errors import MediaError, UsageError
+
+STILL_S = 5.0
+
+_FIRST_LOOK_S = 4.0
+
+
+class FileSource:
+    """A `Source` that opens its file afresh for each iteration."""
+
+    live = False
+    rewindable = True
+
+    def __init__(self, location: Location, options: SourceOptions) -> None:
+        self._location = location
+        self._options = options
+        self._notes = Notes()
+        self._stop = Stop()
+        self.duration_s: float | None = None
+        # Whatever is wrong with the file is found now. The first iteration goes on from here.
+        self._opened = self._decoded()
+        self._head = list(islice(self._opened, 2))
+        if not self._head:
+            raise MediaError(f"{location.shown}: {UNDECODABLE}")
+        self._still = self._head[0] if len(self._head) == 1 else None
+        if self._still is not None:
+            self.duration_s = STILL_S
+            self._notes.add(f"It is one picture, measured as a still clip of {STILL_S:g} s.")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes.sentences
+
+    def stop(self) -> None:
+        self._stop.request()
+
+    def close(self) -> None:
+        """Let go of the file if it was never read. An iteration closes what it reads."""
+        if self._head:
+            self._opened.close()
+
+    def __iter__(self) -> Iterator[Picture]:
+        head, self._head = self._head, []
+        rest = self._opened if head else self._decoded()
+        with closing(rest):
+            for picture in chain(head, rest) if self._still is None else _held(self._still):
+                if self._stop.requested:
+                    return
+                yield picture
+
+    def _decoded(self) -> Generator[Picture, None, None]:
+        with closing(self._from_the_start()) as pictures:
+            while True:
+                # Only for each step: between them, this thread may be reading something else.
+                with self._stop.interrupting_ffmpeg():
+                    picture = next(pictures, None)
+                if picture is None:
+                    return
+                yield picture
+
+    def _from_the_start(self) -> Generator[Picture, None, None]:
+        try:
+            with open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer:
+                self.duration_s = demuxer.duration_s
+                yield from self._read(demuxer)
+        except MediaError as error:
+            if not self._stop.requested:
+                raise MediaError(f"{self._location.shown}: {error}") from None
+
+    def _read(self, demuxer: Demuxer) -> Iterator[Picture]:
+        decoder, assembler = demuxer.decoder, Assembler(self._notes)
+        for packet in demuxer.packets():
+            demuxer.extent.add(packet)
+            for frame in decoder.decode(packet):
+                yield from assembler.add(decoder, frame)
+        for frame in decoder.decode(None):
+            yield from assembler.add(decoder, frame)
+        yield from assembler.flush()
+        if self._stop.requested:
+            return
+        if warning := demuxer.extent.warning():
+            self._notes.add(warning)
+        elif demuxer.failure:
+            self._notes.add(f"It was measured as far as it could be read: {demuxer.failure}.")
+
+
+def _held(still: Picture) -> Iterator[Picture]:
+    video = still.format.model_copy(update={"frames_per_1000_s": round(ASSUMED_RATE * 1000)})
+    for number in range(round(STILL_S * ASSUMED_RATE)):
+        yield replace(still, format=video, time_s=number / ASSUMED_RATE)
+
+
+@contextmanager
+def open_source(
+    location: str | os.PathLike[str], options: SourceOptions | None = None
+) -> Iterator[Source]:
+    """Open a file, a URL, a device, or `-` for standard input.
+
+    A file that cannot be measured raises a `FarendError` here. A live source that is not there
+    yet does not: it gives `NoSignal` until it is.
+    """
+    options = options or SourceOptions()
+    place = locate(location, options)
+    with ExitStack() as stack:
+        source = _open(place, options, stack)
+        if options.realtime and (not source.live or place.kind is SourceKind.PIPE):
+            source = Paced(source)
+        stack.callback(source.stop)
+        yield source
+
+
+def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
+    if place.kind is SourceKind.FILE:
+        return stack.enter_context(closing(FileSource(place, options)))
+    if options.must_end and place.kind is not SourceKind.PIPE:
+        _check_that_it_ends(place, options)
+        return stack.enter_context(closing(FileSource(place, options)))
+    if place.kind is SourceKind.RELAYED:
+        find_ffmpeg(place.scheme)
+    receiver = PacketReceiver(place, options)
+    stack.callback(receiver.close)
+    if place.scheme.startswith("http"):
+        # Only the server can say whether this is a file or a stream.
+        receiver.tried.wait(min(_FIRST_LOOK_S, options.timeout_s))
+        if receiver.found_recording:
+            receiver.close()
+            return stack.enter_context(closing(FileSource(place, options)))
+    return LiveSource(receiver)
+
+
+def _check_that_it_ends(place: Location, options: SourceOptions) -> None:
+    if place.scheme.startswith("http"):
+        try:
+            with open_demuxer(place, options, Notes(), Stop()) as demuxer:
+                if demuxer.has_an_end:
+                    return
+        except MediaError as error:
+            raise MediaError(f"{place.shown}: {error}") from None
+    raise UsageError(f"{place.shown} is live and has no end: use `farend probe` for it")

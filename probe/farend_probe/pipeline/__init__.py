@@ -1,0 +1,1 @@
+"""The two probes' loops: pictures in, seconds out."""

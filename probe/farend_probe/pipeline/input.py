@@ -1,0 +1,153 @@
+"""The probe at the encoder: it sends the fingerprint and the features of each second."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
+from farend_probe.fingerprint.coding import write_fingerprint
+from farend_probe.fingerprint.reduction import ReducedPicture, reduce_picture
+from farend_probe.link import Link
+from farend_probe.media import Scaler
+from farend_probe.picture import NoSignal, Picture, Source
+from farend_probe.pipeline.run import Description
+from farend_shared.families.picture import choose_layers
+from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, FaultKind, SourceSecond, State
+from farend_shared.video import Region, VideoFormat
+
+_ROUNDING_S = 1e-3
+
+
+@dataclass(slots=True)
+class _OpenSecond:
+    index: int
+    first_frame: int
+    clock_s: float
+    reductions: list[ReducedPicture] = field(default_factory=list)
+    times_s: list[float] = field(default_factory=list)
+    shown: list[Shown] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    full: bool = False
+
+    def millisecond(self, time_s: float) -> int:
+        return min(max(round(1000 * (time_s - self.index)), 0), 1000)
+
+
+def run_input_probe(
+    source: Source, link: Link, *, live: bool, budget_bps: int, region: Region | None = None
+) -> None:
+    """Measure the source until it ends or is stopped."""
+    description = Description(link, source, live=live, budget_bps=budget_bps)
+    cutter: _SecondCutter | None = None
+    for item in source:
+        if isinstance(item, NoSignal):
+            if cutter is not None:
+                cutter.interrupt()
+            link.set_state(State.NO_SIGNAL, shed_frames=cutter.shed if cutter else 0)
+            continue
+        if cutter is None:
+            layers = choose_layers(item.format, region, budget_bps, strict=True)
+            description.update(item.format, region)
+            link.set_layers(layers)
+            cutter = _SecondCutter(link, item.format, region, layers, live=live)
+        if cutter.add(item):
+            link.set_state(State.LOCKED, shed_frames=cutter.shed)
+            description.update(note=cutter.caveat)
+    description.update()
+    if cutter is not None:
+        cutter.interrupt()
+
+
+class _SecondCutter:
+    """Pictures in, seconds out. A later change of size is scaled back to the first format."""
+
+    def __init__(
+        self, link: Link, video: VideoFormat, region: Region | None, layers: int, *, live: bool
+    ) -> None:
+        self.shed = 0
+        self._link, self._video, self._layers, self._live = link, video, layers, live
+        self._extractor = PictureExtractor(video, region, layers)
+        self._scaler = Scaler()
+        self._format = video
+        self._number = self._next_index = 0
+        self._open: _OpenSecond | None = None
+
+    @property
+    def caveat(self) -> str | None:
+        now, first = self._format, self._video
+        if now.width * now.height <= first.width * first.height:
+            return None
+        return (
+            f"It grew to {now.width}x{now.height} but was measured at its first size,"
+            f" {first.width}x{first.height}, which hides the loss of finer detail."
+        )
+
+    def add(self, picture: Picture) -> bool:
+        """Measure a picture, and say whether it began a second."""
+        number = self._number + picture.shed_before
+        self._number = number + 1
+        if picture.shed_before:
+            self._shed(picture.shed_before)
+        index = int(picture.time_s + _ROUNDING_S)
+        began = index >= self._next_index
+        if began:
+            self._send()
+            self._open = _OpenSecond(index, number, picture.clock_s - (picture.time_s - index))
+            self._next_index = index + 1
+        if self._open is None or self._open.full:
+            self._extractor.restart()
+        else:
+            self._measure(picture, self._open)
+        return began
+
+    def interrupt(self) -> None:
+        self._send()
+        self._extractor.restart()
+
+    def _shed(self, frames: int) -> None:
+        """End the second here: a second's frames are numbered without gaps."""
+        self.shed += frames
+        self._extractor.restart()
+        if (current := self._open) is not None and not current.full:
+            start_ms = current.millisecond(current.times_s[-1])
+            current.faults.append(
+                Fault(kind=FaultKind.PROBE_OVERLOAD, start_ms=start_ms, end_ms=1000, frames=frames)
+            )
+            current.full = True
+
+    def _measure(self, picture: Picture, current: _OpenSecond) -> None:
+        video, planes = self._video, (picture.y, picture.cb, picture.cr)
+        if picture.format is not self._format and picture.format != self._format:
+            self._format = picture.format
+            at = current.millisecond(picture.time_s)
+            current.faults[:1] = [Fault(kind=FaultKind.FORMAT_CHANGE, start_ms=at, end_ms=at)]
+        if self._format is not video:
+            planes = self._scaler.scale(
+                picture, picture.format.whole, video.width, video.height, matrix=video.matrix
+            )
+        # The reduced comes first: it reads in order, and leaves the rest a warm cache.
+        current.reductions.append(reduce_picture(planes[0]))
+        current.shown.append(Shown(len(current.shown), self._extractor.measure(*planes)))
+        current.times_s.append(picture.time_s)
+        current.full = len(current.shown) == MAX_SECOND_FRAMES
+
+    def _send(self) -> None:
+        done, self._open = self._open, None
+        if done is None:
+            return
+        times_s, frames = np.array(done.times_s), len(done.shown)
+        self._link.send(
+            write_fingerprint(
+                self._video, done.index, done.first_frame, done.reductions, times_s, self._layers
+            )
+        )
+        self._link.send(
+            SourceSecond(
+                index=done.index,
+                frames=frames,
+                clock_ms=round(1000 * (done.clock_s - self._link.started_s)) if self._live else 0,
+                layers=self._extractor.pack(done.index, frames, done.shown),
+                faults=tuple(done.faults),
+            )
+        )

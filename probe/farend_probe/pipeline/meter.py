@@ -1,0 +1,143 @@
+"""An output's features, measured before anyone knows which source frame a picture shows."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import FrameFeatures
+from farend_probe.families.picture.sampling import Footprint
+from farend_probe.fingerprint.geometry import Geometry, Planes
+from farend_probe.fingerprint.reduction import BLACK_LEVEL
+from farend_probe.media import Scaler
+from farend_probe.media.scaling import TAPS, Enlarger
+from farend_probe.picture import Picture, Runs, Source
+from farend_shared.video import Rect, Region, Scan, VideoFormat
+
+Reopen = Callable[[], AbstractContextManager[Source]]
+
+_NEUTRAL = 128
+_MOST_SAMPLES_A_PIXEL = 0.5
+"""Of the 1.5 that a picture has. Past this, FFmpeg is quicker at scaling all of them."""
+
+
+class Setup(NamedTuple):
+    """All that a picture's features depend on besides the picture."""
+
+    video: VideoFormat
+    region: Region | None
+    layers: int
+    motion_lag: int
+    geometry: Geometry
+
+
+def aligned(picture: Picture, geometry: Geometry, video: VideoFormat, scaler: Scaler) -> Planes:
+    """The picture in the source's frame and colour matrix."""
+    area = geometry.area
+    planes = scaler.scale(
+        picture,
+        geometry.crop,
+        area.width,
+        area.height,
+        matrix=video.matrix,
+        interlaced=video.scan is not Scan.PROGRESSIVE,
+    )
+    return geometry.place(planes, video)
+
+
+class Meter:
+    """Measures the pictures of one pass over a source, in order."""
+
+    def __init__(self) -> None:
+        self._scaler = Scaler()
+        self._setup: Setup | None = None
+        self._extractor: PictureExtractor | None = None
+        self._enlargement: Enlargement | None = None
+        self._next = 0
+
+    def measure(self, number: int, picture: Picture, setup: Setup) -> FrameFeatures:
+        if self._extractor is None or (setup is not self._setup and setup != self._setup):
+            self._extractor = PictureExtractor(*setup[:3], motion_lag=setup.motion_lag)
+            wanted = self._extractor.footprint()
+            self._enlargement = enlargement(setup.geometry, setup.video, wanted)
+        if number != self._next:
+            self._extractor.restart()
+        self._setup, self._next = setup, number + 1
+        planes = self._enlargement and self._enlargement.planes(picture)
+        planes = planes or aligned(picture, setup.geometry, setup.video, self._scaler)
+        return self._extractor.measure(*planes)
+
+
+class SecondPass:
+    """Reads a file again, for pictures that were first measured under the wrong geometry."""
+
+    def __init__(self, reopen: Reopen, resources: ExitStack) -> None:
+        self._reopen, self._resources = reopen, resources
+        self._pictures: Iterator[tuple[int, Picture]] | None = None
+        self._meter = Meter()
+        self._next: int | None = None
+
+    def is_at(self, number: int) -> bool:
+        """Whether the last picture that it measured is the one before this."""
+        return number == self._next
+
+    def measure(self, number: int, setup: Setup) -> FrameFeatures | None:
+        """Numbers must rise from call to call."""
+        if self._pictures is None:
+            source = self._resources.enter_context(self._reopen())
+            self._pictures = enumerate(item for item in source if isinstance(item, Picture))
+        crop = setup.geometry.crop
+        for position, picture in self._pictures:
+            fits = picture.format.width >= crop.right and picture.format.height >= crop.bottom
+            if position >= number - setup.motion_lag and fits:
+                features = self._meter.measure(position, picture, setup)
+                if position == number:
+                    self._next = number + 1
+                    return features
+        return None
+
+
+class Enlargement:
+    """Its planes are valid until the next picture, and only within the footprint."""
+
+    def __init__(self, geometry: Geometry, video: VideoFormat, wanted: Footprint) -> None:
+        self._crop, self._video = geometry.crop, video
+        self._scaler = Scaler()
+        self._enlargers = (
+            _enlarger(geometry, video, wanted.luma, 1, BLACK_LEVEL),
+            _enlarger(geometry, video, wanted.chroma, 2, _NEUTRAL),
+            _enlarger(geometry, video, wanted.chroma, 2, _NEUTRAL),
+        )
+
+    def planes(self, picture: Picture) -> Planes | None:
+        """None for a picture that has to be scaled field by field."""
+        if Scan.PROGRESSIVE not in (self._video.scan, picture.format.scan):
+            return None
+        crop, matrix = self._crop, self._video.matrix
+        small = self._scaler.scale(picture, crop, crop.width, crop.height, matrix=matrix)
+        y, cb, cr = map(Enlarger.enlarge, self._enlargers, small)
+        return y, cb, cr
+
+
+def enlargement(geometry: Geometry, video: VideoFormat, wanted: Footprint) -> Enlargement | None:
+    """None where it would not be quicker than scaling whole pictures."""
+    small, large = ((rect.width, rect.height) for rect in (geometry.crop, geometry.area))
+    grows = small != large and all(2 * TAPS <= a <= b for a, b in zip(small, large, strict=True))
+    sparse = wanted.samples < _MOST_SAMPLES_A_PIXEL * video.width * video.height
+    return Enlargement(geometry, video, wanted) if grows and sparse else None
+
+
+def _enlarger(
+    geometry: Geometry, video: VideoFormat, runs: Runs, subsampling: int, black: int
+) -> Enlarger:
+    def samples(*pixels: int) -> list[int]:
+        return [-(-count // subsampling) for count in pixels]
+
+    crop, area = geometry.crop, geometry.area
+    left, top = samples(area.left - geometry.x.shift, area.top - geometry.y.shift)
+    width, height = samples(area.width, area.height)
+    canvas = np.full(samples(video.height, video.width), black, np.uint8)
+    placed = Rect(left, top, left + width, top + height)
+    return Enlarger(samples(crop.height, crop.width), canvas, placed, runs)

@@ -1,0 +1,290 @@
+"""The output probe's loop."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from farend_probe.alignment.aligner import SHORTEST_S, Aligner, InOrder
+from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, reduce_output
+from farend_probe.families.detectors.extractor import Detectors
+from farend_probe.link import Link
+from farend_probe.picture import NoSignal, Picture, Source
+from farend_probe.pipeline.meter import Meter, Reopen, SecondPass, Setup
+from farend_probe.pipeline.reference import InputRun, ReferenceFeed
+from farend_probe.pipeline.reporter import PictureFeatures, Reporter, SourceProfile
+from farend_probe.pipeline.run import Description
+from farend_shared.families.picture import choose_layers
+from farend_shared.protocol import FaultKind, State
+from farend_shared.video import Region, VideoFormat
+
+_FIRST_STEP_S = 0.25
+_CATCH_UP_S = 3.0
+"""Of a backlog, so much is packed in one step. All at once would make a live probe shed frames."""
+_FEWEST_HELD_S = 4.0
+_MARK_AFTER_S = 2.0
+_STALLED_S = 20.0
+_LAST_FINGERPRINTS_S = 15.0
+"""How long a live source that has ended waits for the fingerprints of its last frames."""
+_HELD_BYTES = 200 * 2**20
+"""For the features of frames that wait: at 1080p30 and 64k, a minute and a half."""
+_HELD_BYTES_A_SECOND = 5 * 2**20
+"""Or this for each second of the delay that is searched, if that is more."""
+
+
+@dataclass(frozen=True, slots=True)
+class OutputOptions:
+    live: bool
+    budget_bps: int
+    max_delay_s: float = 30
+    region: Region | None = None
+    """Only a guess until the input says what it uses."""
+    detectors: Detectors | None = None
+    calibrate: bool = True
+    reopen: Reopen | None = None
+    """Opens a file again, so that frames from before its geometry was found are measured too."""
+    observe: Callable[[Match], None] | None = None
+    head_start_s: float = 0
+    """So much of a file is measured before any is matched, while the input reads as far as the
+    search needs. If its geometry is not the plain one, that much has to be read again."""
+
+
+@dataclass(slots=True)
+class _Following:
+    reference: InputRun
+    aligner: Aligner | InOrder
+    reporter: Reporter
+
+
+class OutputProbe:
+    def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
+        self.has_matched = False
+        self._source, self._link, self._options = source, link, options
+        self._description = Description(
+            link, source, live=options.live, budget_bps=options.budget_bps
+        )
+        self._stopped = False
+        self._feed = ReferenceFeed(link, patient=not options.live, stopped=lambda: self._stopped)
+        self._resources = ExitStack()
+        self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
+        self._meter = Meter()
+        self._profile: SourceProfile | None = None
+        self._setup: Setup | None = None
+        self._following: _Following | None = None
+        self._waiting: dict[OutputPicture, PictureFeatures] = {}
+        self._ahead: deque[tuple[OutputPicture, PictureFeatures]] = deque()
+        """PictureFeatures, but not yet given to the aligner."""
+        self._decided: list[Match] = []
+        self._last: OutputPicture | None = None
+        self._shed = 0
+        self._due_s = self._decided_s = 0.0
+        self._silent = self._ended = False
+
+    def run(self) -> None:
+        """Measure the source until it ends or `stop` is called."""
+        with self._resources:
+            self._link.set_state(State.SEARCHING)
+            for item in self._source:
+                if isinstance(item, NoSignal):
+                    self._lose_signal(item)
+                else:
+                    self._take(item)
+            self._catch_up()
+            self._finish()
+
+    def stop(self) -> None:
+        """Safe from any thread or a signal handler."""
+        self._stopped = True
+        self._source.stop()
+
+    def _take(self, picture: Picture) -> None:
+        last, video = self._ahead[-1][0] if self._ahead else self._last, picture.format
+        if last is None or (video is not last.format and video != last.format):
+            self._catch_up()
+            self._change_format(video)
+        if self._setup is None:
+            assert self._profile is not None
+            geometry = self._following.aligner.geometry if self._following else None
+            self._setup = self._profile.setup(video, geometry)
+        self._shed += picture.shed_before
+        number = picture.shed_before + (last.number + 1 if last else 0)
+        output = reduce_output(number, picture, last)
+        measured = PictureFeatures(
+            self._setup,
+            self._meter.measure(number, picture, self._setup),
+            self._options.detectors.measure(picture) if self._options.detectors else None,
+        )
+        self._ahead.append((output, measured))
+        early = picture.time_s < self._options.head_start_s
+        if not early or len(self._ahead) * _held_bytes(output, measured) > _HELD_BYTES:
+            self._catch_up()
+
+    def _catch_up(self) -> None:
+        while self._ahead:
+            output, measured = self._ahead.popleft()
+            self._last, self._waiting[output] = output, measured
+            if self._following is not None:
+                self._following.aligner.pending.append(output)
+            if output.time_s >= self._due_s or self._silent:
+                self._silent = False
+                self._step(output)
+
+    def _change_format(self, video: VideoFormat) -> None:
+        self._description.update(video)
+        self._setup = None
+        if self._following is not None and self._last is not None:
+            self._report(self._following.aligner.interrupt(keep_geometry=False))
+            self._following.reporter.timeline.interrupt(FaultKind.FORMAT_CHANGE)
+        self._waiting.clear()
+        if self._following is None:
+            # Until the input is heard of, the likeliest source is one of the output's own format.
+            region, budget_bps = self._options.region, self._options.budget_bps
+            layers = choose_layers(video, region, budget_bps, strict=False)
+            self._profile = SourceProfile(video, region, layers)
+            self._link.set_layers(layers)
+            self._follow_input()
+
+    def _follow_input(self) -> None:
+        """Start again whenever the input does."""
+        if not self._feed.renewed():
+            return
+        reference, options = self._feed.current, self._options
+        assert reference is not None
+        if self._following is not None:
+            self._report()
+            self._following.reporter.timeline.flush()
+        video, region = reference.history.video, reference.run.region
+        budget_bps = min(options.budget_bps, reference.run.budget_bps)
+        self._profile = SourceProfile(
+            video, region, choose_layers(video, region, budget_bps, strict=False)
+        )
+        self._link.set_layers(self._profile.layers)
+        live = options.live and reference.run.live
+        aligner = (
+            Aligner(reference.history, max_delay_s=options.max_delay_s, live=live)
+            if options.calibrate
+            else InOrder(reference.history)
+        )
+        aligner.pending += self._waiting
+        reporter = Reporter(
+            self._link, reference, self._profile, self._second_pass, live=options.live
+        )
+        self._following, self._setup = _Following(reference, aligner, reporter), None
+
+    def _step(self, newest: OutputPicture) -> None:
+        self._follow_input()
+        self._description.update()
+        state, step_s = State.SEARCHING, _FIRST_STEP_S
+        if self._following is not None:
+            aligner = self._following.aligner
+            self._decided += aligner.step()
+            hurried = self._options.live and aligner.state is not State.MISMATCH
+            self._report(most=round(_CATCH_UP_S * newest.format.frame_rate) if hurried else None)
+            self._mark_mismatch(newest, _MARK_AFTER_S)
+            stalled = aligner.locked and newest.time_s > self._decided_s + _STALLED_S
+            state = State.SEARCHING if stalled else aligner.state
+            step_s = aligner.step_s
+        self._trim(newest)
+        self._link.set_state(state, shed_frames=self._shed)
+        self._due_s, self._setup = newest.time_s + step_s, None
+
+    def _report(self, more: Iterable[Match] = (), *, most: int | None = None) -> None:
+        """Pass on what has been decided, in order: all of it, or the `most` oldest."""
+        assert self._following is not None
+        self._decided += more
+        matches = self._decided[:most]
+        del self._decided[:most]
+        for match in matches:
+            self._following.reporter.add(match, self._waiting.pop(match.picture))
+            self.has_matched |= match.original is not None
+            if self._options.observe is not None:
+                self._options.observe(match)
+        if matches and self._last is not None:
+            self._decided_s = self._last.time_s
+            if (fit := matches[-1].registration) is not None and (
+                note := self._note(fit.certainty)
+            ):
+                self._description.update(note=note)
+            elif fit is not None and self._options.live:
+                self._description.withdraw_notes()
+
+    def _note(self, certainty: Certainty) -> str | None:
+        assert self._last is not None
+        if not self._options.calibrate:
+            return "It was not calibrated: frames were paired in order from the first."
+        if certainty is Certainty.ASSUMED:
+            return "It is too short to calibrate: no delay, shift or change of level was assumed."
+        if certainty is not Certainty.SURE and self._ended and self._last.time_s < SHORTEST_S:
+            return "It is too short to be sure of its delay: the least that fits was assumed."
+        if certainty is Certainty.AMBIGUOUS:
+            return "Its motion fits more than one delay: the nearest was taken."
+        return None
+
+    def _mark_mismatch(self, newest: OutputPicture, lag_s: float) -> None:
+        assert self._following is not None
+        aligner = self._following.aligner
+        if aligner.state is State.MISMATCH:
+            start_s = aligner.source_time_s(next(iter(self._waiting), newest))
+            end_s = aligner.source_time_s(newest) - lag_s
+            self._following.reporter.timeline.mark(State.MISMATCH, start_s, end_s)
+
+    def _trim(self, newest: OutputPicture) -> None:
+        """Keep what waits within its bounds; the oldest frames go unmeasured."""
+        if (measured := self._waiting.get(newest)) is None:
+            return
+        each = _held_bytes(newest, measured)
+        room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
+        fewest = _FEWEST_HELD_S * newest.format.frame_rate
+        undecided = len(self._waiting) - len(self._decided)
+        if (excess := undecided - int(max(room / each, fewest))) <= 0:
+            return
+        if self._following is not None:
+            self._report(self._following.aligner.abandon(excess))
+        else:
+            self._waiting = dict(list(self._waiting.items())[excess:])
+
+    def _lose_signal(self, loss: NoSignal) -> None:
+        self._follow_input()
+        self._link.set_state(State.NO_SIGNAL, shed_frames=self._shed)
+        if (following := self._following) is None:
+            return
+        history, timeline = following.reference.history, following.reporter.timeline
+        if not self._silent:
+            self._silent = True
+            self._report(following.aligner.interrupt())
+            timeline.interrupt()
+        now_s = history.end_s
+        if self._last is not None:
+            now_s = following.aligner.source_time_s(self._last) + loss.clock_s - self._last.clock_s
+        timeline.mark(State.NO_SIGNAL, now_s - 1, now_s - 1)
+        history.forget(history.end_s - 2 * self._options.max_delay_s - _STALLED_S)
+
+    def _finish(self) -> None:
+        self._ended = True
+        deadline_s = time.monotonic() + _LAST_FINGERPRINTS_S
+        while self._awaits_fingerprints() and not self._stopped and time.monotonic() < deadline_s:
+            self._feed.receive(wait=True)
+            self._follow_input()
+            if self._following is not None:
+                self._report(self._following.aligner.step())
+        if self._following is not None and self._last is not None:
+            aligner = self._following.aligner
+            self._report(aligner.interrupt(last=True))
+            self._mark_mismatch(self._last, -1)
+            self._following.reporter.timeline.flush()
+            self._link.set_state(aligner.state, shed_frames=self._shed)
+        self._description.update()
+
+    def _awaits_fingerprints(self) -> bool:
+        if not self._options.live or not self._waiting or self._last is None:
+            return False
+        if self._following is None:
+            return True
+        history, aligner = self._following.reference.history, self._following.aligner
+        beyond = aligner.source_time_s(self._last) >= history.end_s
+        return not history.ended and (beyond or not aligner.locked)
+
+
+def _held_bytes(output: OutputPicture, measured: PictureFeatures) -> int:
+    return measured.features.nbytes + sum(part.nbytes for part in output.reduced)

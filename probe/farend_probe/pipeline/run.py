@@ -1,0 +1,76 @@
+"""What both probes do alike: describe their run, and get their kernels ready."""
+
+import numpy as np
+
+from farend_probe.alignment.correlation import Window
+from farend_probe.alignment.history import SourceHistory
+from farend_probe.alignment.pictures import reduce_output
+from farend_probe.alignment.search import search
+from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.picture.frame import Shown
+from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
+from farend_probe.link import Link
+from farend_probe.media.scaling import Enlarger
+from farend_probe.picture import Picture, Source
+from farend_shared.protocol import Run
+from farend_shared.video import Region, VideoFormat
+
+_MOST_NOTES = 8
+_LONGEST_NOTE = 240
+
+
+class Description:
+    """A run's description, sent again whenever it changes."""
+
+    def __init__(self, link: Link, source: Source, *, live: bool, budget_bps: int) -> None:
+        self._link, self._source = link, source
+        self._run = Run(live=live, budget_bps=budget_bps)
+        self._own_notes: list[str] = []
+        link.describe(self._run)
+
+    def withdraw_notes(self) -> None:
+        """Those that were given to `update` no longer hold."""
+        self._own_notes = []
+
+    def update(
+        self,
+        video: VideoFormat | None = None,
+        region: Region | None = None,
+        *,
+        note: str | None = None,
+    ) -> None:
+        if note is not None and note not in self._own_notes:
+            self._own_notes = [*self._own_notes, note][-_MOST_NOTES // 2 :]
+        notes = [*self._own_notes, *self._source.notes][:_MOST_NOTES]
+        run = self._run.model_copy(
+            update={
+                "format": video or self._run.format,
+                "region": region or self._run.region,
+                "notes": tuple(text[:_LONGEST_NOTE] for text in notes),
+            }
+        )
+        if run != self._run:
+            self._run = run
+            self._link.describe(run)
+
+
+def warm_up() -> None:
+    """Run every kernel once, so that a live source is not kept waiting while they compile."""
+    video = VideoFormat(width=64, height=64, frames_per_1000_s=30_000)
+    lumas = np.random.default_rng(0).integers(16, 235, (30, 64, 64), np.uint8)
+    chroma = lumas[0, :32, :32]
+    pictures = [Picture(y, chroma, chroma, video, n / 30) for n, y in enumerate(lumas)]
+    extractor = PictureExtractor(video, None, 6)
+    features = [extractor.measure(one.y, one.cb, one.cr) for one in pictures[:3]]
+    extractor.pack(0, 3, [Shown(n, one) for n, one in enumerate(features)])
+    Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
+    outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]
+    times_s = np.array([one.time_s for one in outputs])
+    history = SourceHistory(video, lambda _: None)
+    history.add(
+        read_fingerprint(
+            video, write_fingerprint(video, 0, 0, [s.reduced for s in outputs], times_s, 3)
+        )
+    )
+    if source := history.stretch((0, 1)):
+        search(Window(outputs, source, video, 0), None, thorough=False)

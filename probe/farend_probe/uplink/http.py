@@ -1,0 +1,235 @@
+"""Batches over HTTP: the collector's address, the fewest headers, and an account of every byte."""
+
+from __future__ import annotations
+
+import ipaddress
+import json
+import logging
+import re
+import socket
+import struct
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from farend_probe.uplink.transport import NoAnswerError, RejectedError, Traffic, UnreachableError
+from farend_shared.errors import CollectorError, UsageError
+from farend_shared.text import read_text
+from farend_shared.wire import MAX_BODY_BYTES
+
+if TYPE_CHECKING:
+    import ssl
+
+    import httpx
+if TYPE_CHECKING:
+    import httpx
+
+_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
+
+log = logging.getLogger(__name__)
+
+_KEEP_ALIVE_S = 60.0
+_FIRST_REPLY_HEAD_BYTES = 250
+# TLS hides its framing from the program, so it is charged at generous fixed prices.
+_HANDSHAKE = Traffic(sent=2_000, received=6_000)
+_RECORD_BYTES = 29
+_RECORD_PAYLOAD_BYTES = 4_096
+# Closing with a reset stops the kernel from pushing an abandoned batch through a slow link.
+_RESET_ON_CLOSE = (
+    socket.SOL_SOCKET,
+    socket.SO_LINGER,
+    struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0),
+)
+
+
+def parse_url(text: str) -> httpx.URL:
+    import httpx
+
+    text = text.strip()
+    try:
+        url = httpx.URL(text if "://" in text else f"http://{text}")
+        url.host.encode("idna")
+    except (httpx.InvalidURL, ValueError):
+        url = httpx.URL()
+    if url.userinfo:
+        raise UsageError("the collector's address must hold no user or password; use --token")
+    port_is_valid = url.port is None or 0 < url.port < 2**16
+    if url.scheme not in ("http", "https") or not url.host or url.query or not port_is_valid:
+        raise UsageError(f"{text!r} is not a collector's address; write it like http://host:8400")
+    return url.copy_with(fragment=None)
+
+
+def authorization(token: str | None) -> dict[str, str]:
+    token = (token or "").strip()
+    if not re.fullmatch(r"[!-~]{0,256}", token):
+        raise UsageError("the token must be up to 256 ASCII characters without spaces")
+    return {"Authorization": f"Bearer {token}"} if token else {}
+
+
+def trust(ca: Path | None) -> ssl.SSLContext:
+    """Trust the certificates in `ca` alone, or without it those that the system trusts."""
+    import ssl
+
+    if ca is None:
+        return ssl.create_default_context()
+    blocks = _CERTIFICATE.findall(read_text(ca))
+    lines = [line.strip() for block in blocks for line in block.splitlines() if line.strip()]
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        context.load_verify_locations(cadata="\n".join(lines))
+    except (ssl.SSLError, TypeError, ValueError):
+        raise UsageError(f"{ca} holds no readable PEM certificate") from None
+    return context
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def refusal_detail(body: bytes) -> str:
+    """The collector's own reason, as one printable line; nothing from any other server's page."""
+    try:
+        detail = json.loads(body[:4096])["detail"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return ""
+    return "".join(letter if letter.isprintable() else " " for letter in str(detail))[:240]
+
+
+class HttpTransport:
+    """One kept-alive connection to a collector's ingest route."""
+
+    metered = True
+
+    def __init__(self, url: str, token: str | None = None, ca: Path | None = None) -> None:
+        import httpx  # A tenth of a second that `compare` need not spend.
+
+        base = parse_url(url)
+        self._name = str(base).rstrip("/")
+        self._url = base.copy_with(path=base.path.rstrip("/") + "/v1/ingest")
+        self._secure = base.scheme == "https"
+        if ca is not None and not self._secure:
+            raise UsageError(f"a CA is of use only with an https:// collector, not {self._name}")
+        self._headers = authorization(token)
+        if self._headers and not self._secure and not is_loopback(base.host):
+            log.warning("the token goes to %s unencrypted; use https://", self._name)
+        self._pool = httpx.HTTPTransport(
+            verify=trust(ca) if self._secure else False,
+            limits=httpx.Limits(max_connections=1, keepalive_expiry=_KEEP_ALIVE_S),
+            socket_options=[_RESET_ON_CLOSE],
+        )
+        request = httpx.Request("POST", self._url, headers=self._headers, content=b"")
+        self._head_bytes = len(b"POST  HTTP/1.1\r\n" + self._url.raw_path) + _size(request.headers)
+        self._reply_head_bytes = _FIRST_REPLY_HEAD_BYTES
+        self._connected = False
+        self._has_answered = False
+        self.last_traffic = Traffic()
+
+    @property
+    def overhead(self) -> Traffic:
+        setup = _HANDSHAKE if self._secure and not self._connected else Traffic()
+        length_digits = len(str(MAX_BODY_BYTES))
+        return Traffic(
+            setup.sent + self._framed(self._head_bytes + length_digits),
+            setup.received + self._framed(self._reply_head_bytes + length_digits),
+        )
+
+    def exchange(self, body: bytes, *, timeout_s: float) -> bytes:
+        import httpx
+
+        self.last_traffic = Traffic()
+        self._connected = False
+        try:
+            response, reply = self._post(body, timeout_s)
+        except (httpx.ReadTimeout, httpx.WriteTimeout):
+            raise NoAnswerError(
+                f"the collector at {self._name} gave no answer in {timeout_s:.0f} s"
+            ) from None
+        except httpx.TransportError as error:
+            raise self._connection_error(error) from None
+        self._connected = True
+        if response.status_code != 200:
+            raise self._status_error(response, reply)
+        if not reply.startswith(b"\x92"):  # Every message is an array: version, fields.
+            raise self._stranger_error("something else")
+        self._has_answered = True
+        return reply
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _post(self, body: bytes, timeout_s: float) -> tuple[httpx.Response, bytes]:
+        import httpx
+
+        def trace(event: str, _details: object) -> None:
+            if event == "connection.start_tls.started":
+                self._count(*_HANDSHAKE)
+            elif event == "http11.send_request_headers.started":
+                length_digits = len(str(len(body))) - 1
+                self._count(sent=self._framed(self._head_bytes + length_digits + len(body)))
+
+        extensions = {"timeout": httpx.Timeout(timeout_s).as_dict(), "trace": trace}
+        request = httpx.Request(
+            "POST", self._url, headers=self._headers, content=body, extensions=extensions
+        )
+        response = self._pool.handle_request(request)
+        head_bytes = len(f"HTTP/1.1 200 {response.reason_phrase}\r\n") + _size(response.headers)
+        if response.status_code == 200:
+            self._reply_head_bytes = head_bytes
+        reply = bytearray()
+        try:
+            for chunk in response.iter_raw():
+                reply += chunk
+                if len(reply) > MAX_BODY_BYTES:
+                    raise self._stranger_error("an endless reply")
+        finally:
+            self._count(received=self._framed(head_bytes + len(reply)))
+            response.close()
+        return response, bytes(reply)
+
+    def _framed(self, size: int) -> int:
+        records = 2 + size // _RECORD_PAYLOAD_BYTES if self._secure else 0
+        return size + records * _RECORD_BYTES
+
+    def _count(self, sent: int = 0, received: int = 0) -> None:
+        before = self.last_traffic
+        self.last_traffic = Traffic(before.sent + sent, before.received + received)
+
+    def _connection_error(self, error: Exception) -> CollectorError:
+        cause = re.sub(r"\[.*?\] | \(_ssl\.c:\d+\)", "", str(error)).rstrip(".") or "timed out"
+        if "CERTIFICATE_VERIFY_FAILED" in str(error) and not self._has_answered:
+            return CollectorError(
+                f"the collector at {self._name} is not trusted ({cause}); give its CA with --ca"
+            )
+        if "WRONG_VERSION_NUMBER" in str(error):
+            cause = "it does not speak TLS; try http://"
+        elif "disconnected without" in cause and not (self._secure or self._has_answered):
+            cause = "it hung up without a reply; if it uses TLS, write https://"
+        return UnreachableError(f"cannot reach the collector at {self._name}: {cause}")
+
+    def _status_error(self, response: httpx.Response, body: bytes) -> CollectorError:
+        status = response.status_code
+        detail = refusal_detail(body) or f"HTTP {status} {response.reason_phrase}"
+        collector = f"the collector at {self._name}"
+        if status == 401 and not self._headers:
+            return CollectorError(f"{collector} needs a token; give one with --token")
+        if status in (401, 403) and self._headers:
+            return CollectorError(f"{collector} refused the token: {detail}")
+        if status in (403, 421):
+            return CollectorError(f"{collector} refused this probe: {detail}")
+        if status in (400, 409, 413, 422):
+            return RejectedError(f"{collector} refused a batch: {detail}")
+        if status in (408, 429) or status >= 500:
+            return UnreachableError(f"{collector} is unavailable: {detail}")
+        return self._stranger_error(f"HTTP {status}")
+
+    def _stranger_error(self, answer: str) -> CollectorError:
+        # An address that has worked before is only passing through a proxy's restart.
+        kind = UnreachableError if self._has_answered else CollectorError
+        return kind(f"{self._name} is not a Farend collector: it answered with {answer}")
+
+
+def _size(headers: httpx.Headers) -> int:
+    return sum(len(name) + len(value) + len(": \r\n") for name, value in headers.raw) + len("\r\n")

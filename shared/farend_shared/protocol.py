@@ -1,0 +1,234 @@
+"""The messages of the ancillary channel. `docs/protocol.md` describes the exchange.
+
+A *run* is one life of a probe. A *second* is one second of an input run's source time. Features and
+fingerprints come in *layers*: the first n layers are the nth profile, so dropping layers
+from the end makes any item coarser without measuring again.
+"""
+
+import re
+from enum import IntEnum
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from farend_shared.errors import UsageError
+from farend_shared.units import MAX_DELAY_S
+from farend_shared.video import MAX_SIDE, Region, VideoFormat
+from farend_shared.wire import Message
+
+MAX_LAYERS = 10
+MAX_SECOND_FRAMES = 255
+_NAME = re.compile(r"\w(?:[\w .+@-]{0,62}[\w+])?")
+
+
+def check_name(name: str) -> str:
+    """Return a channel's or point's name, or say why it cannot be one."""
+    if not _NAME.fullmatch(name):
+        raise UsageError(
+            f"{name[:80]!r} is not a valid name: use up to 64 letters, digits, spaces and _ . + @ -"
+            ", beginning with a letter, digit or _ and ending with one of those or +"
+        )
+    return name
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+RunId = Annotated[int, Field(ge=0, lt=2**32)]
+Count = Annotated[int, Field(ge=0, lt=2**40)]
+Index = Annotated[int, Field(ge=0, lt=2**31)]
+Frames = Annotated[int, Field(ge=0, le=MAX_SECOND_FRAMES)]
+ClockMs = Annotated[int, Field(gt=-(2**40), lt=2**40)]
+"""Milliseconds on the probe's monotonic clock since its run began."""
+UtcMs = Annotated[int, Field(ge=0, lt=2**43)]
+Layers = Annotated[tuple[bytes, ...], Field(max_length=MAX_LAYERS)]
+Edge = Annotated[int, Field(ge=0, le=MAX_SIDE)]
+Edges = tuple[Edge, Edge, Edge, Edge]
+"""A `Rect`: left, top, right, bottom."""
+
+
+class State(IntEnum):
+    """What a probe sees. An input probe with video is `LOCKED`; only a collector says `SILENT`."""
+
+    SEARCHING = 0
+    LOCKED = 1
+    STILL = 2
+    MISMATCH = 3
+    NO_SIGNAL = 4
+    SILENT = 5
+
+
+class FaultKind(IntEnum):
+    FREEZE = 0
+    BLACK = 1
+    FRAMES_DROPPED = 2
+    DELAY_CHANGE = 3
+    FORMAT_CHANGE = 4
+    PROBE_OVERLOAD = 5
+
+
+class Fault(Message):
+    """Something that happened within one second. The collector joins neighbours into events."""
+
+    kind: FaultKind
+    start_ms: Annotated[int, Field(ge=0, le=1000)]
+    end_ms: Annotated[int, Field(ge=0, le=1000)]
+    frames: Annotated[int, Field(gt=-(2**31), lt=2**31)] = 0
+    """Frames dropped or shed, or the change of delay."""
+
+
+class Run(Message):
+    """What holds for a run. Sent until acknowledged, and again when it changes."""
+
+    live: bool
+    """Paced by a clock: a live source, or a file with `--realtime`."""
+    budget_bps: Annotated[int, Field(ge=1, le=10**8)]
+    format: VideoFormat | None = None
+    """Unknown until the first picture. An input's never changes afterwards."""
+    region: Region | None = None
+    notes: Annotated[tuple[Annotated[str, Field(max_length=240)], ...], Field(max_length=8)] = ()
+    """Warnings and assumptions for the report, such as a truncated file."""
+
+
+class Fingerprint(Message):
+    """What an output probe needs to find one second: signatures and landmarks. Sent in order."""
+
+    index: Index
+    first_frame: Count
+    frames: Frames
+    layers: Layers
+    times: Annotated[bytes, Field(max_length=MAX_SECOND_FRAMES)] = b""
+    """Each frame's time in 250ths of the second; empty where the nominal rate gives it."""
+
+
+class SourceSecond(Message):
+    """The input's features for one second."""
+
+    index: Index
+    frames: Frames
+    clock_ms: ClockMs
+    """When the second's start reached the probe."""
+    layers: Layers
+    faults: Annotated[tuple[Fault, ...], Field(max_length=8)] = ()
+
+
+class Calibration(Message):
+    """How the output differs from the source, and was corrected before it was measured."""
+
+    delay_frames: Annotated[int, Field(gt=-(2**40), lt=2**40)]
+    delay_ms: ClockMs
+    """The output's media time less the source's."""
+    shift_x: Annotated[int, Field(ge=-128, le=128)] = 0
+    shift_y: Annotated[int, Field(ge=-128, le=128)] = 0
+    gain_per_1000: Annotated[int, Field(ge=100, le=4000)] = 1000
+    offset_per_10: Annotated[int, Field(ge=-2550, le=2550)] = 0
+    fields_swapped: bool = False
+    assumed: bool = False
+    """The pairing was assumed (calibration off, or too short a clip), not found."""
+    valid: Edges | None = None
+    """The part of the source that the output shows, where blanking hides some of it."""
+    output_area: Edges | None = None
+    """The part of the output that holds the picture, where it adds bars."""
+    source_area: Edges | None = None
+    """The part of the source that the output's picture covers, where it leaves bars out."""
+
+
+class Detection(Message):
+    """What an output probe found in one second without the reference; null is unavailable."""
+
+    flats: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    mcea: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
+
+
+class OutputSecond(Message):
+    """What one point showed for one second of the source. Unmeasured seconds have no layers."""
+
+    input_run: RunId
+    index: Index
+    state: State
+    clock_ms: ClockMs = 0
+    """When the second's start reached the probe."""
+    calibration: Calibration | None = None
+    shown: Annotated[bytes, Field(max_length=32)] = b""
+    """A bit for each source frame that was measured, the first frame in the lowest bit."""
+    layers: Layers = ()
+    faults: Annotated[tuple[Fault, ...], Field(max_length=16)] = ()
+    detection: Detection | None = None
+
+
+class Status(Message):
+    """The probe now. Every batch carries one, so an empty batch is a heartbeat."""
+
+    clock_ms: ClockMs
+    """When it was sent; a collector keeps the latest."""
+    state: State
+    layers: Annotated[int, Field(ge=0, le=MAX_LAYERS)] = 0
+    """The profile in use."""
+    used_bps: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    """The busier direction over the last 10 s."""
+    epoch_ms: UtcMs = 0
+    """When the run began, on the collector's clock; 0 until known."""
+    uncertainty_ms: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    ended: bool = False
+    """The source is over and this batch holds the last of the run."""
+    backlog: Count = 0
+    """Items waiting to be sent."""
+    discarded: Count = 0
+    """Items lost to a full queue or spool."""
+    shed_frames: Count = 0
+    """Frames left unmeasured because the probe could not keep up."""
+
+
+class Want(Message):
+    """An output probe's request for fingerprints."""
+
+    layers: Annotated[int, Field(ge=1, le=MAX_LAYERS)]
+    max_bytes: Count
+    """The most that the encoded reply may take."""
+    reach_s: Annotated[int, Field(ge=0, le=MAX_DELAY_S)]
+    """How far behind the newest fingerprint a live probe starts."""
+    input_run: RunId | None = None
+    next_index: Index = 0
+
+
+class Batch(Message):
+    """One request of a probe. Sending it again changes nothing."""
+
+    channel: Name
+    point: Name | None
+    """Null from the input probe."""
+    run_id: RunId
+    status: Status
+    fingerprints: tuple[Fingerprint, ...] = ()
+    source_seconds: tuple[SourceSecond, ...] = ()
+    output_seconds: tuple[OutputSecond, ...] = ()
+    want: Want | None = None
+    run: Run | None = None
+
+    @model_validator(mode="after")
+    def _one_role(self) -> Self:
+        if self.point is None and (self.output_seconds or self.want):
+            raise ValueError("an input probe sends no output seconds and asks for no fingerprints")
+        if self.point is not None and (self.fingerprints or self.source_seconds):
+            raise ValueError("an output probe sends no fingerprints or source seconds")
+        return self
+
+
+class Reference(Message):
+    """The fingerprints of one input run, in order, from where the output probe asked."""
+
+    input_run: RunId
+    fingerprints: tuple[Fingerprint, ...] = ()
+    ended: bool = False
+    """No fingerprint follows these."""
+    run: Run | None = None
+    """Present, with its format, when `input_run` is not the one that the probe named."""
+
+
+class Reply(Message):
+    """The acknowledgement that a batch is stored."""
+
+    now_ms: UtcMs
+    layers: Annotated[int, Field(ge=0, le=MAX_LAYERS)] = 0
+    """To an output probe: the input's profile, past which layers are of no use. 0: unknown."""
+    reference: Reference | None = None
+    need_run: bool = False
+    """The run is unknown and nothing was stored: send the batch again with `run`."""
