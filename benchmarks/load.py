@@ -22,12 +22,12 @@ import numpy as np
 from sqlalchemy import Connection, func, select, text
 
 from benchmarks.processes import running
+from benchmarks.traffic import batch_in, request
 from farend.comparison.job import Job
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_collector import Collector
 from farend_collector.store.schema import seconds
-from farend_shared import wire
 from farend_shared.profiles import interval_s, profiles_within
 from farend_shared.protocol import Batch, Run, State, Status, Want
 
@@ -61,8 +61,8 @@ class Recording:
             )
         clock_ms = 1000 * (first + INTERVAL_S)
         status = Status(clock_ms=clock_ms, state=State.LOCKED, layers=LAYERS, epoch_ms=epoch_ms)
-        run = self.run if new else None
-        return wire.encode(
+        run = self.run.model_copy(update={"layouts": ()} if point else {}) if new else None
+        return request(
             Batch(channel=channel, point=point, run_id=1, status=status, run=run, **items)
         )
 
@@ -75,7 +75,7 @@ def record(folder: Path) -> Recording:
     with Collector.temporary() as collector:
 
         def exchange(body: bytes) -> bytes:
-            batches.append(wire.decode(Batch, body))
+            batches.append(batch_in(body))
             return collector.exchange(body)
 
         Job(folder / "source.mkv", folder / "output.mkv", BUDGET_BPS).run(exchange)

@@ -8,18 +8,25 @@ from typing import Any
 import numpy as np
 
 from farend.lab.scene import Scene
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
+from farend_probe.families.picture.schedule import FrameFeatures
 from farend_shared import wire
-from farend_shared.families.fingerprint import fingerprint_bytes
+from farend_shared.budget import plan
+from farend_shared.families.detectors import DETECTORS, Detection
+from farend_shared.families.fingerprint import FINGERPRINT, FINGERPRINT_LAYERS
+from farend_shared.families.picture import PICTURE
 from farend_shared.profiles import profiles_within
 from farend_shared.protocol import (
     Batch,
+    Batches,
     Calibration,
     Fingerprint,
     OutputSecond,
+    Replies,
     Reply,
     Run,
+    Section,
     SourceSecond,
     State,
     Status,
@@ -35,19 +42,22 @@ _SAMPLINGS = 4
 
 
 @cache
-def _measured(noise: int) -> tuple[PictureExtractor, list[Shown]]:
-    extractor, random = PictureExtractor(VIDEO, None, LAYERS), np.random.default_rng(noise)
+def _measured(noise: int) -> tuple[PictureExtractor, list[Shown[FrameFeatures]]]:
+    extractor, random = (
+        PictureExtractor(Setup.planned(VIDEO, None, LAYERS)),
+        np.random.default_rng(noise),
+    )
     shown = []
     for position, (y, cb, cr) in enumerate(Scene(VIDEO.width, VIDEO.height, rate=FRAMES).frames(1)):
         noisy = np.clip(y + random.normal(0, noise, y.shape), 0, 255).astype(np.uint8)
-        shown.append(Shown(position, extractor.measure(noisy, cb, cr)))
+        shown.append(Shown(position, extractor.measure((noisy, cb, cr))))
     return extractor, shown
 
 
 @cache
 def _packed(index: int, noise: int) -> tuple[bytes, ...]:
     extractor, shown = _measured(noise)
-    return extractor.pack(index, FRAMES, shown)
+    return extractor.pack(PairedSecond(index, FRAMES, shown))
 
 
 def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
@@ -55,18 +65,24 @@ def features(index: int, noise: int = 0) -> tuple[bytes, ...]:
     return _packed(index % _SAMPLINGS, noise)
 
 
-def fingerprint(index: int) -> Fingerprint:
+def fingerprint(index: int, layers: tuple[bytes, ...] | None = None) -> Fingerprint:
     """A collector only passes fingerprints on, so these are blank."""
-    layers = tuple(bytes(fingerprint_bytes(layer, FRAMES)) for layer in range(LAYERS))
-    return Fingerprint(index=index, first_frame=index * FRAMES, frames=FRAMES, layers=layers)
+    blank = tuple(bytes(layer.size(FRAMES)) for layer in FINGERPRINT_LAYERS[:LAYERS])
+    sections = Section.of(FINGERPRINT, layers or blank)
+    return Fingerprint(index=index, first_frame=index * FRAMES, frames=FRAMES, sections=sections)
 
 
 def source_second(index: int, **changes: Any) -> SourceSecond:
-    fields = {"index": index, "frames": FRAMES, "clock_ms": 1000 * index, "layers": features(index)}
+    sections = Section.of(PICTURE, changes.pop("layers", features(index)))
+    fields = {"index": index, "frames": FRAMES, "clock_ms": 1000 * index, "sections": sections}
     return SourceSecond(**(fields | changes))
 
 
-def output_second(index: int, noise: int = 0, **changes: Any) -> OutputSecond:
+def output_second(
+    index: int, noise: int = 0, detection: Detection | None = None, **changes: Any
+) -> OutputSecond:
+    sections = Section.of(PICTURE, changes.pop("layers", features(index, noise)))
+    sections += Section.of(DETECTORS, (detection.pack(),) if detection else ())
     fields = {
         "input_run": 1,
         "index": index,
@@ -74,9 +90,23 @@ def output_second(index: int, noise: int = 0, **changes: Any) -> OutputSecond:
         "clock_ms": 1000 * index + DELAY.delay_ms,
         "calibration": DELAY,
         "shown": (2**FRAMES - 1).to_bytes(4, "little"),
-        "layers": features(index, noise),
+        "sections": sections,
     }
     return OutputSecond(**(fields | changes))
+
+
+def request(*batches: Batch) -> bytes:
+    return wire.encode(Batches(batches=batches))
+
+
+def batch_in(body: bytes) -> Batch:
+    """A single probe's request holds one."""
+    (batch,) = wire.decode(Batches, body).batches
+    return batch
+
+
+def response(*replies: Reply) -> bytes:
+    return wire.encode(Replies(replies=replies))
 
 
 @dataclass
@@ -104,11 +134,13 @@ class Probe:
             ended=ended,
         )
         run = Run(live=self.live, budget_bps=BUDGET_BPS, format=self.video, notes=self.notes)
+        if self.video and self.point is None:
+            run = run.model_copy(update={"layouts": plan(self.video, None, LAYERS)})
         sender = {"channel": self.channel, "point": self.point, "run_id": self.run_id}
         return Batch(**(sender | {"status": status, "run": run} | items))
 
     def send(self, **items: Any) -> Reply:
-        return wire.decode(Reply, self.exchange(wire.encode(self.batch(**items))))
+        return wire.decode(Replies, self.exchange(request(self.batch(**items)))).replies[0]
 
     def feed(self, indexes: Iterable[int], *, ended: bool = False) -> Reply:
         """As the input probe: send the fingerprints and features of these seconds."""

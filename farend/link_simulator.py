@@ -15,8 +15,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from farend_shared.budget import WINDOW_S
 from farend_shared.errors import UsageError
-from farend_shared.profiles import WINDOW_S
 from farend_shared.units import parse_duration, parse_rate
 
 _SLOWEST_BPS = 100

@@ -14,10 +14,10 @@ from rich.styled import Styled
 from rich.table import Table
 from rich.text import Text
 
-from farend_collector.alarms.rules import Severity
 from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
+from farend_shared.events import Severity
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 12

@@ -5,8 +5,8 @@ from statistics import median_low
 
 from benchmarks.calibration.chains import BLACK, Chain
 from benchmarks.calibration.replay import Outcome
-from farend_probe.alignment.levels import Levels
 from farend_probe.alignment.pictures import Certainty, MatchState
+from farend_probe.picture import Levels
 
 PLACED_WITHIN_S = 0.25
 _WATCHED = ("freeze", "black", "frames_dropped")

@@ -17,7 +17,8 @@ from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.media import open_source
 from farend_probe.picture import Picture, Source
 from farend_probe.pipeline.timeline import ShownSecond, SourceTimeline
-from farend_shared.families.picture import choose_layers
+from farend_shared.budget import choose_layers
+from farend_shared.events import EventKind
 from farend_shared.profiles import interval_s
 from farend_shared.protocol import Fingerprint, State
 
@@ -35,7 +36,7 @@ class Outcome:
         """Faults, joined across seconds."""
         joined: list[tuple[str, float, float]] = []
         for kind, start_s, end_s in sorted(
-            (fault.kind.name.lower(), at + fault.start_ms / 1000, at + fault.end_ms / 1000)
+            (EventKind(fault.kind).key, at + fault.start_ms / 1000, at + fault.end_ms / 1000)
             for account in self.accounts
             for at in [account.second.index]
             for fault in account.faults

@@ -13,7 +13,7 @@ from benchmarks.detectors.material import (
     read_frames,
     through_codec,
 )
-from farend_collector.scoring.measurement import Tiling
+from farend_collector.results import Tiling
 from farend_collector.scoring.picture.parameters import tiling_parameters
 from farend_probe.families.picture.tiling import edge_energy
 from farend_probe.picture import Plane

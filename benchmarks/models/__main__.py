@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.models import held_out, ladder, plots, regions
 from benchmarks.models.recordings import load_corpus
-from benchmarks.models.shipped import fit_farend, fit_wolf_pinson, with_errors
+from benchmarks.models.shipped import LAYER_COUNTS, fit_farend, fit_wolf_pinson, with_errors
 
 _ROOT = Path(__file__).parents[2]
 _MODELS = _ROOT / "collector" / "farend_collector" / "quality" / "models"

@@ -93,9 +93,9 @@ def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
     }
     lines = [
         f"{len(farend.corpus.videos)} videos, {len(farend.corpus.pictures)} pictures\n",
-        "| | " + " | ".join(PROFILES[profile - 1].name for profile in PROFILES) + " |",
-        "|---" * (1 + len(PROFILES)) + "|",
-        *(f"| {name} | " + " | ".join(map(row, PROFILES)) + " |" for name, row in rows.items()),
+        "| | " + " | ".join(PROFILES[profile - 1].name for profile in LAYER_COUNTS) + " |",
+        "|---" * (1 + len(LAYER_COUNTS)) + "|",
+        *(f"| {name} | " + " | ".join(map(row, LAYER_COUNTS)) + " |" for name, row in rows.items()),
     ]
     moves = np.ptp(
         [farend.scores(profile) for profile in LAYER_COUNTS if profile >= _TEN_K], axis=0

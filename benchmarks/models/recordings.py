@@ -15,8 +15,8 @@ from benchmarks.models.ladder import Clip, build
 from farend.comparison.job import Recording, record
 from farend.fitting.manifest import ManifestRow, read_manifest
 from farend.fitting.samples import Sample
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
 from farend_shared.profiles import PROFILES
 from farend_shared.video import VideoFormat
 
@@ -59,7 +59,7 @@ def recording_of(clip: Clip) -> Recording:
 
 @lru_cache
 def _suffix() -> str:
-    return f".{feature_fingerprint()}.recording"
+    return f".{feature_digest()}.recording"
 
 
 def _scorable(samples: list[Sample]) -> list[Sample]:
@@ -69,13 +69,15 @@ def _scorable(samples: list[Sample]) -> list[Sample]:
     return [sample for sample in samples if sample.has_picture(1)]
 
 
-def feature_fingerprint() -> str:
+def feature_digest() -> str:
     """Changes when the bytes of the features do, and with it the names of the cached files."""
     video = VideoFormat(width=96, height=64, frames_per_1000_s=30_000)
-    extractor = PictureExtractor(video, None, FINEST_PROFILE)
+    extractor = PictureExtractor(Setup.planned(video, None, FINEST_PROFILE))
     ramp = (np.arange(3 * 64 * 96) ** 2 % 251).astype(np.uint8).reshape(3, 64, 96)
-    shown = [Shown(n, extractor.measure(y, y[:32, :48], y[32:, 48:])) for n, y in enumerate(ramp)]
-    return hashlib.sha256(b"".join(extractor.pack(0, len(shown), shown))).hexdigest()[:8]
+    shown = [Shown(n, extractor.measure((y, y[:32, :48], y[32:, 48:]))) for n, y in enumerate(ramp)]
+    return hashlib.sha256(b"".join(extractor.pack(PairedSecond(0, len(shown), shown)))).hexdigest()[
+        :8
+    ]
 
 
 def recorded(reference: Path, output: Path, cached: Path) -> Recording:

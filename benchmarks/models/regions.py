@@ -10,14 +10,15 @@ from farend.fitting.samples import Sample
 from farend.fitting.validation import agreement
 from farend.lab.encode import to_frame
 from farend_collector.scoring.picture import parameters
-from farend_collector.scoring.picture.layers import pair
+from farend_collector.scoring.picture.layers import pair_layers
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
 from farend_probe.media import open_source
 from farend_probe.media.pictures import view
-from farend_probe.picture import Picture, Plane
-from farend_shared.families.picture import REGION_LAYER
-from farend_shared.protocol import OutputSecond, SourceSecond, State
+from farend_probe.picture import Picture, Planes
+from farend_shared.budget import plan
+from farend_shared.families.picture import PICTURE, REGION_LAYER
+from farend_shared.protocol import OutputSecond, Run, Section, SourceSecond, State
 from farend_shared.video import Region, VideoFormat
 
 SIDES = (2, 4, 8, 16, 32, 64, 128)
@@ -53,18 +54,22 @@ def _packed(
     packed: dict[Size, tuple[bytes, ...]] = {}
     for side in SIDES:
         extractors = {
-            n: PictureExtractor(video, _region((side, n)), REGION_LAYER + 1) for n in durations
+            n: PictureExtractor(Setup.planned(video, _region((side, n)), REGION_LAYER + 1))
+            for n in durations
         }
         measure = extractors[durations[0]].measure
-        shown = [Shown(number, measure(*planes)) for number, planes in enumerate(frames)]
-        packed |= {(side, n): one.pack(0, len(shown), shown) for n, one in extractors.items()}
+        shown = [Shown(number, measure(planes)) for number, planes in enumerate(frames)]
+        packed |= {
+            (side, n): one.pack(PairedSecond(0, len(shown), shown)) for n, one in extractors.items()
+        }
     return packed
 
 
-def _scaled(picture: Picture, video: VideoFormat) -> list[Plane]:
+def _scaled(picture: Picture, video: VideoFormat) -> Planes:
     frame = to_frame((picture.y, picture.cb, picture.cr))
     scaled = frame.reformat(video.width, video.height, interpolation="BICUBIC")
-    return [view(plane) for plane in scaled.planes]
+    y, cb, cr = map(view, scaled.planes)
+    return y, cb, cr
 
 
 def _loss(
@@ -74,11 +79,13 @@ def _loss(
     source: tuple[bytes, ...],
     output: tuple[bytes, ...],
 ) -> float:
-    paired = pair(
-        video,
-        _region(size),
-        SourceSecond(index=0, frames=frames, clock_ms=0, layers=source),
-        OutputSecond(input_run=0, index=0, state=State.LOCKED, layers=output),
+    layouts = plan(video, _region(size), REGION_LAYER + 1)
+    paired = pair_layers(
+        Run(live=False, budget_bps=10**7, format=video, region=_region(size), layouts=layouts),
+        SourceSecond(index=0, frames=frames, clock_ms=0, sections=Section.of(PICTURE, source)),
+        OutputSecond(
+            input_run=0, index=0, state=State.LOCKED, sections=Section.of(PICTURE, output)
+        ),
     )
     assert paired is not None
     changes = parameters.changes(*parameters.activities(paired.grids[-1]))

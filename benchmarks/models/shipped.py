@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.models.recordings import FINEST_PROFILE, Corpus
 from farend.fitting import score_fit, vmaf_fit
 from farend.fitting.samples import Sample, rated
-from farend_collector.scoring.measurement import Parameters
+from farend_collector.results import Parameters
 from farend_collector.scoring.picture import terms
 from farend_collector.scoring.picture.model import Model, ScoreWeights, VmafEstimator, VmafWeights
 
@@ -75,7 +75,7 @@ def with_errors(model: Model, rms_errors: dict[int, float], clip_s: float) -> Mo
         for profile in model.estimator.profiles
     ]
     return model.model_copy(
-        update={"vmaf": VmafEstimator(basis=model.estimator.basis, rungs=profiles)}
+        update={"vmaf": VmafEstimator(basis=model.estimator.basis, profiles=profiles)}
     )
 
 
@@ -110,4 +110,4 @@ def _fit_vmaf(videos: Sequence[Sample]) -> VmafEstimator:
         profiles.append(
             VmafWeights(least=profile, weights=weights.tolist(), model_error=0, sampling_error=0)
         )
-    return VmafEstimator(basis=basis, rungs=profiles)
+    return VmafEstimator(basis=basis, profiles=profiles)

@@ -7,7 +7,7 @@ from typing import Self
 from sqlalchemy import delete
 
 from farend_collector.errors import NotFoundError
-from farend_collector.ingest.exchange import Exchange
+from farend_collector.ingest.exchange import Exchange, IngestRequest
 from farend_collector.reports import timeline
 from farend_collector.reports.periods import When, cover, find_point, parse_period
 from farend_collector.reports.present import channels_now
@@ -18,7 +18,7 @@ from farend_collector.scoring.picture.model import Model, load_model
 from farend_collector.store.database import Store
 from farend_collector.store.runs import lock_channel
 from farend_collector.store.schema import channels, points, runs
-from farend_shared import wire
+from farend_shared.errors import StoreError
 from farend_shared.protocol import Batch, Reply
 
 MAX_CHANNELS = 2_000
@@ -65,8 +65,9 @@ class Collector:
         return round(self.clock() * 1000)
 
     def exchange(self, body: bytes) -> bytes:
-        """The encoded reply to an encoded batch."""
-        return wire.encode(self.take(wire.decode(Batch, body)))
+        """The encoded reply to an encoded request."""
+        request = IngestRequest.read(body)
+        return request.answer(self.take_each(request.batches))
 
     def take(self, batch: Batch) -> Reply:
         """Store a batch, all or nothing, and score what it completes."""
@@ -77,6 +78,18 @@ class Collector:
         now_ms = self.now_ms()
         with self.store.writing() as connection:
             return [self._exchange.take(connection, batch, now_ms) for batch in batches]
+
+    def take_each(self, batches: Sequence[Batch]) -> list[Reply | Exception]:
+        """For each batch its reply, or why it was not stored. A bad one fails no other."""
+        try:
+            return list(self.take_together(batches))
+        except StoreError as error:
+            return [StoreError(str(error)) for _ in batches]
+        except Exception as error:
+            if len(batches) == 1:
+                return [error]
+        half = len(batches) // 2
+        return self.take_each(batches[:half]) + self.take_each(batches[half:])
 
     def channels(self, *, recent_s: int = 0) -> list[ChannelStatus]:
         """Every channel and its points now, each with its last `recent_s` scores."""

@@ -3,19 +3,73 @@
 from datetime import datetime
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field
-
-from farend_collector.scoring.measurement import (
-    Causes,
-    DamageMap,
-    Estimates,
-    Parameters,
-    Result,
-    Tiling,
-    WorstRegion,
-)
+from pydantic import BaseModel, ConfigDict, Field
 
 StateName = Literal["searching", "locked", "still", "mismatch", "no_signal", "silent"]
+
+
+class Result(BaseModel):
+    """An immutable result that always serialises as strict JSON."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Parameters(Result):
+    """Wolf & Pinson's five parameters. Each is 0 for an untouched picture and grows with harm."""
+
+    spatial_loss: float
+    spatial_temporal_gain: float
+    chroma_gain: float
+    chroma_loss: float
+    temporal_gain: float
+
+
+class Tiling(Result):
+    """Melcher & Wolf's parameters."""
+
+    p_hv1: float
+    p_hv2: float
+    p_hv2_prime: float
+    p_hv4: float
+
+
+class Estimates(Result):
+    """What full-reference tools would have printed, each with one standard error."""
+
+    vmaf: float | None = None
+    psnr_db: float | None = None
+    vmaf_error: float | None = None
+    psnr_error_db: float | None = None
+
+
+class Causes(Result):
+    """The points that each cause costs. They add up to 100 less the score."""
+
+    blur: float = 0.0
+    blocking: float = 0.0
+    noise: float = 0.0
+    colour: float = 0.0
+    local_damage: float = 0.0
+    freezing: float = 0.0
+    black: float = 0.0
+
+
+class WorstRegion(Result):
+    """The most damaged region: its edges as shares of the picture, and its damage from 0 to 1."""
+
+    left: float
+    top: float
+    right: float
+    bottom: float
+    damage: float
+
+
+class DamageMap(Result):
+    """Damage from 0 to 100 over the measured area, row by row; at most 16 columns by 8 rows."""
+
+    columns: int
+    rows: int
+    cells: list[int]
 
 
 class Answer(Result):
@@ -158,6 +212,8 @@ class Period(Answer):
     percentile_50: float | None = None
     states: dict[str, int] = Field(default_factory=dict)
     """The seconds spent in each state."""
+    skipped: int = 0
+    """Sections and events from later releases' probes, which this collector does not know."""
     worst_moments: list[Moment] = Field(default_factory=list)
 
 
@@ -215,6 +271,8 @@ class PointStatus(Quality):
     utc: datetime | None = None
     age_s: float | None = None
     """The time since that second was scored."""
+    skipped: int = 0
+    """That second's sections and events that this collector does not know."""
     probe: ProbeStatus
     recent: list[float | None] = Field(default_factory=list)
     """The scores of the `recent_s` seconds up to its newest, oldest first."""

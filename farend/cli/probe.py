@@ -103,7 +103,7 @@ def output_probe(
     region: RegionSize = None,
 ) -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
-    from farend_probe.families.detectors.extractor import Detectors, parse_detectors
+    from farend_probe.families.detectors.extractor import needs_motion_vectors, parse_detectors
     from farend_probe.media import open_source
     from farend_probe.pipeline.output import OutputOptions, OutputProbe
     from farend_shared.families.picture import parse_region
@@ -112,20 +112,18 @@ def output_probe(
 
     budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
     size = None if region is None else parse_region(region)
-    suite = Detectors(names) if (names := parse_detectors(detectors)) else None
-    vectors = suite is not None and suite.needs_motion_vectors
+    names = parse_detectors(detectors)
+    reading = replace(reading, motion_vectors=needs_motion_vectors(names))
     with (
-        open_source(
-            location, replace(reading, motion_vectors=vectors, realtime=realtime)
-        ) as source,
+        open_source(location, replace(reading, realtime=realtime)) as source,
         connect(
             point=point, budget_bps=budget_bps, live=source.live, max_delay_s=max_delay_s
         ) as link,
     ):
         reopen = partial(open_source, location, reading) if source.rewindable else None
-        options = OutputOptions(source.live, budget_bps, max_delay_s, size, suite, reopen=reopen)
+        options = OutputOptions(source.live, budget_bps, max_delay_s, size, names, reopen=reopen)
         probe = OutputProbe(source, link, options)
-        _run(probe.run, probe.stop, link, live=source.live)
+        _run(probe.run, probe.stop, link, live=source.live, detectors=names)
     if not (source.live or probe.has_matched):
         _log.error("farend: nothing in it matched the input probe's pictures")
         raise typer.Exit(1)
@@ -138,6 +136,7 @@ def _run(
     *,
     live: bool,
     hurried: Callable[[], bool] = lambda: False,
+    detectors: tuple[str, ...] = (),
 ) -> None:
     """A signal is the ordinary end of a live probe, and interrupts a file's."""
     from farend_probe.pipeline.run import warm_up
@@ -155,7 +154,7 @@ def _run(
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
-    warm_up()
+    warm_up(detectors)
     run()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

@@ -8,8 +8,7 @@ from typing import Any
 
 import plotly.io
 
-from farend_collector.results import Entry, Event, Report
-from farend_collector.scoring.measurement import Causes, DamageMap
+from farend_collector.results import Causes, DamageMap, Entry, Event, Report
 from farend_shared.errors import UsageError
 from farend_shared.units import format_rate
 

@@ -20,7 +20,7 @@ from farend_shared import wire
 from farend_shared.errors import UsageError
 from farend_shared.families.picture import parse_region
 from farend_shared.profiles import parse_budget
-from farend_shared.protocol import Batch, OutputSecond, SourceSecond
+from farend_shared.protocol import Batch, Batches, OutputSecond, Run, SourceSecond
 from farend_shared.units import parse_max_delay
 from farend_shared.video import Region, VideoFormat
 
@@ -51,9 +51,13 @@ def compare(
 class Recording(NamedTuple):
     """The seconds that the two probes sent, joined."""
 
-    video: VideoFormat
-    region: Region | None
+    run: Run
     pairs: list[tuple[SourceSecond, OutputSecond]]
+
+    @property
+    def video(self) -> VideoFormat:
+        assert self.run.format is not None
+        return self.run.format
 
 
 def record(
@@ -69,17 +73,16 @@ def record(
     with Collector.temporary() as collector:
 
         def exchange(body: bytes) -> bytes:
-            batches.append(wire.decode(Batch, body))
+            batches.extend(wire.decode(Batches, body).batches)
             return collector.exchange(body)
 
         Job(reference, output, bandwidth, calibrate, region).run(exchange)
     run = [batch.run for batch in batches if batch.point is None and batch.run][-1]
-    assert run.format is not None
     sources = {item.index: item for batch in batches for item in batch.source_seconds}
     sent = [item for batch in batches for item in batch.output_seconds]
-    outputs = {item.index: item for item in sorted(sent, key=lambda item: bool(item.layers))}
+    outputs = {item.index: item for item in sorted(sent, key=lambda item: bool(item.shown))}
     pairs = [(sources[index], outputs[index]) for index in sorted(sources.keys() & outputs.keys())]
-    return Recording(run.format, run.region, pairs)
+    return Recording(run, pairs)
 
 
 @dataclass(frozen=True)

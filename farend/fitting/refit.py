@@ -47,4 +47,4 @@ def _corrected(base: VmafEstimator, samples: Sequence[Sample], typical: Evidence
         profile.model_copy(update={"weights": (profile.weights + correction).round(4).tolist()})
         for profile in base.profiles
     ]
-    return VmafEstimator(basis=base.basis, rungs=profiles)
+    return VmafEstimator(basis=base.basis, profiles=profiles)

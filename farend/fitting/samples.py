@@ -11,17 +11,17 @@ from farend.comparison.job import Recording, record
 from farend.fitting.manifest import ManifestRow
 from farend.fitting.score_fit import Ratings
 from farend.lab.full_reference import decoded_frames, full_reference
+from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.interruptions import interruptions
 from farend_collector.scoring.measurement import Measurement, pool
 from farend_collector.scoring.picture import terms
-from farend_collector.scoring.picture.comparison import duration_s, measure
 from farend_collector.scoring.picture.evidence import Evidence, gather
-from farend_collector.scoring.picture.layers import pair
-from farend_collector.scoring.picture.model import Basis, Model
-from farend_collector.scoring.second import MEASURED_STATES
+from farend_collector.scoring.picture.layers import pair_layers
+from farend_collector.scoring.picture.model import Basis, Model, load_model
+from farend_collector.scoring.second import compare
 from farend_shared.errors import MediaError
 from farend_shared.families.quantisers import Values
-from farend_shared.protocol import MAX_LAYERS, OutputSecond, SourceSecond
+from farend_shared.protocol import MAX_LAYERS
 
 _log = logging.getLogger(__name__)
 
@@ -48,23 +48,20 @@ class Sample:
 
     def scored(self, model: Model, layers: int = MAX_LAYERS) -> Measurement | None:
         """What `compare` would report."""
-        video, region, _ = self.recording
-        seconds = [measure(video, region, *both, model) for both in self._pairs(layers)]
+        seconds = [compare(pair).measurement for pair in self._pairs(layers, model)]
         measured = [second for second in seconds if second]
         return pool(measured) if measured else None
 
     def seconds(self, layers: int = MAX_LAYERS) -> list[SampleSecond]:
         if layers not in self._seconds:
-            video, region, _ = self.recording
             self._seconds[layers] = []
-            for source, output in self._pairs(layers):
-                paired, faults = pair(video, region, source, output), interruptions(source, output)
+            for pair in self._pairs(layers, load_model("farend")):
+                paired = pair_layers(pair.run, pair.source, pair.output)
+                faults = interruptions(pair.source, pair.output)
                 if paired or faults.hides_most:
-                    evidence = gather(video, paired) if paired else None
-                    seen = 1 - sum(faults.costs)
-                    self._seconds[layers].append(
-                        SampleSecond(evidence, duration_s(video, source), seen)
-                    )
+                    evidence = gather(pair.video, paired) if paired else None
+                    seen = 1 - sum(faults.costs.values())
+                    self._seconds[layers].append(SampleSecond(evidence, pair.duration_s, seen))
         return self._seconds[layers]
 
     def descriptors(self, layers: int = MAX_LAYERS) -> tuple[Values, Values]:
@@ -80,10 +77,10 @@ class Sample:
     def has_picture(self, layers: int = MAX_LAYERS) -> bool:
         return any(second.evidence for second in self.seconds(layers))
 
-    def _pairs(self, layers: int) -> Iterable[tuple[SourceSecond, OutputSecond]]:
-        for source, output in self.recording.pairs:
-            if output.state in MEASURED_STATES:
-                yield source, output.model_copy(update={"layers": output.layers[:layers]})
+    def _pairs(self, layers: int, model: Model) -> Iterable[SecondPair]:
+        run, pairs = self.recording
+        every = (SecondPair(run, source, output.cut(layers), model) for source, output in pairs)
+        return (pair for pair in every if pair.is_matched)
 
 
 def measure_entries(

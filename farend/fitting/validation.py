@@ -9,7 +9,8 @@ from scipy.stats import rankdata
 
 from farend.fitting.refit import refit
 from farend.fitting.samples import Sample
-from farend_collector.scoring.measurement import Measurement, Result
+from farend_collector.results import Result
+from farend_collector.scoring.measurement import Measurement
 from farend_collector.scoring.picture.model import Model
 from farend_shared.errors import UsageError
 from farend_shared.families.quantisers import Values

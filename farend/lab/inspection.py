@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
 
-from farend_collector.scoring.measurement import Result
+from farend_collector.results import Result
 from farend_collector.scoring.picture.parameters import axis_ratio
 from farend_probe.families.detectors.coding import read_coding
 from farend_probe.families.detectors.flats import (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -12,8 +12,16 @@ from farend_shared.video import VideoFormat
 
 Plane = NDArray[np.uint8]
 """Rows by columns. Columns are adjacent in memory; rows may be padded. May be read-only."""
+Planes = tuple[Plane, Plane, Plane]
 Runs = NDArray[np.int64]
 """Some pixels of a plane, as runs by three: a row, a first column, and one past the last."""
+
+
+class Levels(NamedTuple):
+    """Output luma is `gain × source + offset`."""
+
+    gain: float = 1.0
+    offset: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,21 +1,9 @@
-"""The nested profiles, and the bytes that each profile leaves for features."""
+"""The nested profiles. Each adds a layer to the one below, so cutting layers steps down."""
 
-import math
 from typing import NamedTuple
 
 from farend_shared.errors import UsageError
-from farend_shared.families.fingerprint import fingerprint_bytes
 from farend_shared.units import format_rate, parse_rate
-from farend_shared.video import VideoFormat
-
-WINDOW_S = 10.0
-"""The budget holds over any span this long."""
-STEADY_SHARE = 0.8
-"""Of the budget, what steady traffic may use. The rest is for catching up after an outage."""
-EXCHANGE_BYTES = 190
-"""A request's HTTP head with a token, and a batch's envelope with ordinary names."""
-_SECOND_BYTES = 22
-_LAYER_BYTES = 5
 
 
 class Profile(NamedTuple):
@@ -57,17 +45,3 @@ def profiles_within(rate_bps: float) -> int:
 def interval_s(budget_bps: int) -> float:
     """The time between the requests of a probe with this budget."""
     return PROFILES[profiles_within(budget_bps) - 1].interval_s
-
-
-def overhead_bytes(video: VideoFormat, layers: int, interval: float) -> int:
-    """What the input probe sends in a second besides features: HTTP, envelopes and fingerprints."""
-    frames = math.ceil(video.frame_rate)
-    fingerprints = sum(fingerprint_bytes(layer, frames) + _LAYER_BYTES for layer in range(layers))
-    return math.ceil(EXCHANGE_BYTES / interval) + _SECOND_BYTES + fingerprints
-
-
-def feature_allowance(video: VideoFormat, layers: int) -> int:
-    """The bytes that a second's first `layers` feature layers may take together."""
-    profile = PROFILES[layers - 1]
-    steady = int(profile.budget_bps / 8 * STEADY_SHARE)
-    return steady - overhead_bytes(video, layers, profile.interval_s)

@@ -1,22 +1,24 @@
 """The messages of the ancillary channel. `docs/protocol.md` describes the exchange.
 
-A *run* is one life of a probe. A *second* is one second of an input run's source time. Features and
-fingerprints come in *layers*: the first n layers are the nth profile, so dropping layers
-from the end makes any item coarser without measuring again.
+A *run* is one life of a probe. Each *second* of an input run's source time travels as *sections*,
+one for each family. A section comes in *layers*: the first n layers are the nth profile, so
+dropping layers from the end makes any item coarser without measuring again.
 """
 
 import re
 from enum import IntEnum
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from farend_shared.errors import UsageError
+from farend_shared.families.family import Family, Rows
 from farend_shared.units import MAX_DELAY_S
 from farend_shared.video import MAX_SIDE, Region, VideoFormat
 from farend_shared.wire import Message
 
 MAX_LAYERS = 10
+MAX_FAMILIES = 32
 MAX_SECOND_FRAMES = 255
 _NAME = re.compile(r"\w(?:[\w .+@-]{0,62}[\w+])?")
 
@@ -40,6 +42,9 @@ ClockMs = Annotated[int, Field(gt=-(2**40), lt=2**40)]
 """Milliseconds on the probe's monotonic clock since its run began."""
 UtcMs = Annotated[int, Field(ge=0, lt=2**43)]
 Layers = Annotated[tuple[bytes, ...], Field(max_length=MAX_LAYERS)]
+Code = Annotated[int, Field(ge=0, lt=2**16)]
+"""Of a family, a version or a kind of event. A later release may use ones that are unknown here."""
+LayoutRow = Annotated[tuple[Annotated[int, Field(ge=-1, lt=2**31)], ...], Field(max_length=16)]
 Edge = Annotated[int, Field(ge=0, le=MAX_SIDE)]
 Edges = tuple[Edge, Edge, Edge, Edge]
 """A `Rect`: left, top, right, bottom."""
@@ -56,19 +61,67 @@ class State(IntEnum):
     SILENT = 5
 
 
-class FaultKind(IntEnum):
-    FREEZE = 0
-    BLACK = 1
-    FRAMES_DROPPED = 2
-    DELAY_CHANGE = 3
-    FORMAT_CHANGE = 4
-    PROBE_OVERLOAD = 5
+class Section(Message):
+    """One family's part of an item. A reader skips those whose family or version it lacks."""
+
+    family: Code
+    version: Code
+    layers: Layers
+
+    @classmethod
+    def of(cls, family: Family, layers: tuple[bytes, ...]) -> tuple[Self, ...]:
+        """A family's section, or none if it has no layers."""
+        return (cls(family=family.tag, version=family.version, layers=layers),) if layers else ()
+
+
+Sections = Annotated[tuple[Section, ...], Field(max_length=MAX_FAMILIES)]
+
+
+class Layout(Message):
+    """What the layers of one family's sections hold, throughout an input's run."""
+
+    family: Code
+    version: Code
+    rows: Annotated[tuple[LayoutRow, ...], Field(max_length=MAX_LAYERS)]
+
+
+def rows_in(layouts: tuple[Layout, ...], family: Family) -> Rows:
+    """The family's layers, or none if it is absent or of another version."""
+    for layout in layouts:
+        if layout.family == family.tag and layout.version == family.version:
+            return layout.rows
+    return ()
+
+
+class Sectioned(Message):
+    """An item. Each kind declares `sections` in its own place among its fields."""
+
+    if TYPE_CHECKING:
+        sections: Sections = ()
+
+    @property
+    def layer_count(self) -> int:
+        return max((len(section.layers) for section in self.sections), default=0)
+
+    def layers_of(self, family: Family) -> tuple[bytes, ...]:
+        for section in self.sections:
+            if section.family == family.tag and section.version == family.version:
+                return section.layers
+        return ()
+
+    def cut(self, layers: int) -> Self:
+        """The same item at a profile of no more than so many layers."""
+        if self.layer_count <= layers:
+            return self
+        cut = (one.model_copy(update={"layers": one.layers[:layers]}) for one in self.sections)
+        return self.model_copy(update={"sections": tuple(cut)})
 
 
 class Fault(Message):
     """Something that happened within one second. The collector joins neighbours into events."""
 
-    kind: FaultKind
+    kind: Code
+    """An `EventKind`."""
     start_ms: Annotated[int, Field(ge=0, le=1000)]
     end_ms: Annotated[int, Field(ge=0, le=1000)]
     frames: Annotated[int, Field(gt=-(2**31), lt=2**31)] = 0
@@ -86,27 +139,32 @@ class Run(Message):
     region: Region | None = None
     notes: Annotated[tuple[Annotated[str, Field(max_length=240)], ...], Field(max_length=8)] = ()
     """Warnings and assumptions for the report, such as a truncated file."""
+    layouts: Annotated[tuple[Layout, ...], Field(max_length=MAX_FAMILIES)] = ()
+    """Stated by an input, with its format. Its outputs measure by the same."""
+
+    def rows_of(self, family: Family) -> Rows:
+        return rows_in(self.layouts, family)
 
 
-class Fingerprint(Message):
+class Fingerprint(Sectioned):
     """What an output probe needs to find one second: signatures and landmarks. Sent in order."""
 
     index: Index
     first_frame: Count
     frames: Frames
-    layers: Layers
+    sections: Sections
     times: Annotated[bytes, Field(max_length=MAX_SECOND_FRAMES)] = b""
     """Each frame's time in 250ths of the second; empty where the nominal rate gives it."""
 
 
-class SourceSecond(Message):
+class SourceSecond(Sectioned):
     """The input's features for one second."""
 
     index: Index
     frames: Frames
     clock_ms: ClockMs
     """When the second's start reached the probe."""
-    layers: Layers
+    sections: Sections
     faults: Annotated[tuple[Fault, ...], Field(max_length=8)] = ()
 
 
@@ -131,15 +189,8 @@ class Calibration(Message):
     """The part of the source that the output's picture covers, where it leaves bars out."""
 
 
-class Detection(Message):
-    """What an output probe found in one second without the reference; null is unavailable."""
-
-    flats: Annotated[float, Field(ge=0, le=1e9)] | None = None
-    mcea: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
-
-
-class OutputSecond(Message):
-    """What one point showed for one second of the source. Unmeasured seconds have no layers."""
+class OutputSecond(Sectioned):
+    """What one point showed for one second of the source."""
 
     input_run: RunId
     index: Index
@@ -149,9 +200,8 @@ class OutputSecond(Message):
     calibration: Calibration | None = None
     shown: Annotated[bytes, Field(max_length=32)] = b""
     """A bit for each source frame that was measured, the first frame in the lowest bit."""
-    layers: Layers = ()
+    sections: Sections = ()
     faults: Annotated[tuple[Fault, ...], Field(max_length=16)] = ()
-    detection: Detection | None = None
 
 
 class Status(Message):
@@ -190,7 +240,7 @@ class Want(Message):
 
 
 class Batch(Message):
-    """One request of a probe. Sending it again changes nothing."""
+    """What one run has to say in a request. Sending it again changes nothing."""
 
     channel: Name
     point: Name | None
@@ -232,3 +282,17 @@ class Reply(Message):
     reference: Reference | None = None
     need_run: bool = False
     """The run is unknown and nothing was stored: send the batch again with `run`."""
+    refusal: Annotated[str, Field(max_length=240)] = ""
+    """Why this batch will never be stored, where others of its request were."""
+
+
+class Batches(Message):
+    """A request's body: a batch from each of any number of runs."""
+
+    batches: Annotated[tuple[Batch, ...], Field(min_length=1)]
+
+
+class Replies(Message):
+    """The answer to `Batches`, in the same order."""
+
+    replies: Annotated[tuple[Reply, ...], Field(min_length=1)]

@@ -5,6 +5,7 @@ that hold their default are left out, and a reader ignores fields past those it 
 release may therefore append a field with a default, and may never reorder or remove one.
 """
 
+from collections.abc import Collection
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,12 +14,13 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from farend_shared.errors import ProtocolError
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 CONTENT_TYPE = "application/msgpack"
 MAX_BODY_BYTES = 8 * 2**20
 MAX_ITEMS = 256
 """The most entries in any one array."""
-_MAX_ARRAYS = 16 * MAX_ITEMS
+_MAX_ARRAYS = 64 * MAX_ITEMS
+Fields = tuple[object, ...]
 
 
 class Message(BaseModel):
@@ -49,9 +51,9 @@ def _as_array(message: Message) -> list[Any]:
     return [getattr(message, name) for name, _ in defaults]
 
 
-def encode(message: Message) -> bytes:
-    """The message as bytes, preceded by the protocol version."""
-    return bytes(msgpack.packb([PROTOCOL_VERSION, message], default=_as_array))
+def encode(message: Message, version: int = PROTOCOL_VERSION) -> bytes:
+    """The message as bytes, preceded by the version of the protocol or of a stored format."""
+    return bytes(msgpack.packb([version, message], default=_as_array))
 
 
 def encoded_size(message: Message) -> int:
@@ -60,23 +62,31 @@ def encoded_size(message: Message) -> int:
 
 
 def decode(kind: type[M], body: bytes) -> M:
-    """The message in `body`. Anything else raises `ProtocolError`."""
+    """The message in `body`, in today's protocol. Anything else raises `ProtocolError`."""
+    return validate(kind, unwrap(body, (PROTOCOL_VERSION,))[1])
+
+
+def unwrap(body: bytes, versions: Collection[int]) -> tuple[int, Fields]:
+    """Which of these versions the body is in, and its message's fields, not yet checked."""
     if len(body) > MAX_BODY_BYTES:
         raise ProtocolError(f"the message is larger than {MAX_BODY_BYTES} bytes")
     match _unpack(body):
-        case (int(version), tuple(fields)) if version == PROTOCOL_VERSION:
-            try:
-                return kind.model_validate(fields)
-            except ValidationError as error:
-                first = error.errors()[0]
-                place = ".".join(str(part) for part in first["loc"]) or "message"
-                raise ProtocolError(f"{place}: {first['msg']}") from None
-        case (int(version), *_) if version != PROTOCOL_VERSION:
-            raise ProtocolError(
-                f"protocol version {version} is unknown; this end speaks {PROTOCOL_VERSION}"
-            )
+        case (int(version), tuple(fields)) if version in versions:
+            return version, fields
+        case (int(version), *_) if version not in versions:
+            spoken = " and ".join(map(str, versions))
+            raise ProtocolError(f"protocol version {version} is unknown; this end speaks {spoken}")
         case _:
             raise ProtocolError("the body is not a Farend message")
+
+
+def validate(kind: type[M], fields: object) -> M:
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(str(part) for part in first["loc"]) or "message"
+        raise ProtocolError(f"{place}: {first['msg']}") from None
 
 
 def _unpack(body: bytes) -> object:

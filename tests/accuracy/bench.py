@@ -6,12 +6,24 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from farend.lab.scene import Planes, Scene
+from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.measurement import pool
-from farend_collector.scoring.picture.comparison import measure
 from farend_collector.scoring.picture.model import load_model
+from farend_collector.scoring.second import compare
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
-from farend_shared.protocol import Calibration, OutputSecond, SourceSecond, State
+from farend_probe.picture import Levels
+from farend_shared.budget import plan
+from farend_shared.families.picture import PICTURE
+from farend_shared.protocol import (
+    MAX_LAYERS,
+    Calibration,
+    OutputSecond,
+    Run,
+    Section,
+    SourceSecond,
+    State,
+)
 from farend_shared.video import VideoFormat
 
 RATE = 30
@@ -26,32 +38,38 @@ def scene(seconds=2):
 
 def packed(frames, layers=SIXTY_FOUR_K, *, video=VIDEO, region=None, keep=None, **levels):
     """Each second's layers. `keep` picks, by number, the frames that are shown."""
-    extractor = PictureExtractor(video, region, layers)
-    measured = [extractor.measure(*frame) for frame in frames]
+    extractor = PictureExtractor(Setup.planned(video, region, layers))
+    measured = [extractor.measure(frame) for frame in frames]
     rate = round(video.frame_rate)
     seconds = []
     for index, first in enumerate(range(0, len(measured), rate)):
         second = measured[first : first + rate]
         shown = [Shown(n, one) for n, one in enumerate(second) if not keep or keep(first + n)]
-        seconds.append((len(second), extractor.pack(index, len(second), shown, **levels)))
+        seconds.append(
+            (len(second), extractor.pack(PairedSecond(index, len(second), shown, Levels(**levels))))
+        )
     return seconds
 
 
 def seconds(source, output, *, video=VIDEO, region=None, model="farend", faults=(), **calibration):
     found = Calibration(delay_frames=0, delay_ms=0, **calibration)
-    return [
-        measure(
-            video,
-            region,
-            SourceSecond(index=index, frames=frames, clock_ms=0, layers=near),
+    layouts = plan(video, region, MAX_LAYERS)
+    run = Run(live=False, budget_bps=10**7, format=video, region=region, layouts=layouts)
+    pairs = (
+        SecondPair(
+            run,
+            SourceSecond(
+                index=index, frames=frames, clock_ms=0, sections=Section.of(PICTURE, near)
+            ),
             OutputSecond(
-                input_run=0, index=index, state=State.LOCKED, calibration=found, layers=far,
-                faults=faults,
+                input_run=0, index=index, state=State.LOCKED, calibration=found,
+                sections=Section.of(PICTURE, far), faults=faults,
             ),
             load_model(model),
         )
         for index, ((frames, near), (_, far)) in enumerate(zip(source, output, strict=True))
-    ]  # fmt: skip
+    )  # fmt: skip
+    return [compare(pair).measurement for pair in pairs]
 
 
 @cache

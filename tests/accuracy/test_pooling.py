@@ -3,13 +3,14 @@
 import pytest
 
 from farend_collector.scoring.measurement import Measurement, pool
-from farend_shared.protocol import Fault, FaultKind
+from farend_shared.events import EventKind
+from farend_shared.protocol import Fault
 from tests.accuracy.bench import blurred, noisy, packed, scene, seconds, source
 
 
 @pytest.fixture(scope="module")
 def mixed():
-    frozen = Fault(kind=FaultKind.FREEZE, start_ms=0, end_ms=1000)
+    frozen = Fault(kind=EventKind.FREEZE, start_ms=0, end_ms=1000)
     return [
         *seconds(source(), packed(blurred(2))),
         *seconds(source()[:1], [(30, ())], faults=(frozen,)),

@@ -10,7 +10,8 @@ from farend.lab.full_reference import decoded_frames, full_reference
 from farend.lab.impairments import framed, levelled
 from farend_collector.scoring.measurement import pool
 from farend_probe.media.pictures import view
-from farend_shared.protocol import Fault, FaultKind
+from farend_shared.events import EventKind
+from farend_shared.protocol import Fault
 from tests.accuracy import bench
 from tests.accuracy.bench import (
     TEN_K,
@@ -147,7 +148,7 @@ def test_a_still_scene_is_not_charged_for_an_encoder_s_flicker(tmp_path):
 def test_the_score_falls_with_the_length_of_a_freeze():
     found = []
     for frozen in (3, 12, 24, 30):
-        fault = Fault(kind=FaultKind.FREEZE, start_ms=1000 - frozen * 1000 // 30, end_ms=1000)
+        fault = Fault(kind=EventKind.FREEZE, start_ms=1000 - frozen * 1000 // 30, end_ms=1000)
         shown = packed(scene()[:30], keep=lambda number, frozen=frozen: number < 30 - frozen)
         found += seconds(source()[:1], shown, faults=(fault,))
     assert falling(found)
@@ -160,10 +161,10 @@ def test_a_second_without_layers_is_scored_only_for_its_faults():
     def without_layers(*faults):
         return seconds(source()[:1], [(30, ())], faults=faults)[0]
 
-    black = without_layers(Fault(kind=FaultKind.BLACK, start_ms=0, end_ms=1000))
+    black = without_layers(Fault(kind=EventKind.BLACK, start_ms=0, end_ms=1000))
     assert (black.score, black.causes.black, black.dmos, black.grade) == (0, 100, -3, "bad")
     assert without_layers() is None
-    assert without_layers(Fault(kind=FaultKind.FREEZE, start_ms=0, end_ms=100)) is None
+    assert without_layers(Fault(kind=EventKind.FREEZE, start_ms=0, end_ms=100)) is None
 
 
 @pytest.mark.parametrize("layers", [1, 3, 5])

@@ -11,7 +11,7 @@ from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import CELLS, cell_edges, reduce_picture
 from farend_probe.fingerprint.signature import cells_of, spectra
 from farend_shared.errors import ProtocolError
-from farend_shared.families.fingerprint import FINGERPRINT_LAYERS, fingerprint_bytes
+from farend_shared.families.fingerprint import FINGERPRINT, FINGERPRINT_LAYERS
 from farend_shared.video import VideoFormat
 from tests.calibration.conftest import generated
 
@@ -43,7 +43,7 @@ def test_motion_is_each_signature_less_a_running_mean():
     np.testing.assert_allclose(found, signatures - weights @ signatures, atol=1e-5)
 
 
-SURVEYS = [reduce_picture(one.y) for one in generated(120, rate=120, size=(160, 120))]
+REDUCED = [reduce_picture(one.y) for one in generated(120, rate=120, size=(160, 120))]
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -51,17 +51,16 @@ SURVEYS = [reduce_picture(one.y) for one in generated(120, rate=120, size=(160, 
 def test_a_fingerprint_has_its_stated_size_and_gives_back_what_went_in(frames, layers):
     video = VideoFormat(width=160, height=120, frames_per_1000_s=30_000)
     times_s = 7 + np.arange(frames) / frames
-    fingerprint = write_fingerprint(video, 7, 500, SURVEYS[:frames], times_s, layers)
-    assert [len(layer) for layer in fingerprint.layers] == [
-        fingerprint_bytes(n, frames) for n in range(layers)
+    fingerprint = write_fingerprint(video, 7, 500, REDUCED[:frames], times_s, layers)
+    assert [len(layer) for layer in fingerprint.layers_of(FINGERPRINT)] == [
+        FINGERPRINT_LAYERS[n].size(frames) for n in range(layers)
     ]
-    assert (
-        fingerprint.layers[:1]
-        == write_fingerprint(video, 7, 500, SURVEYS[:frames], times_s, 1).layers
-    )
+    assert fingerprint.layers_of(FINGERPRINT)[:1] == write_fingerprint(
+        video, 7, 500, REDUCED[:frames], times_s, 1
+    ).layers_of(FINGERPRINT)
     second = read_fingerprint(video, fingerprint)
     plain = Geometry.plain((160, 120), video)
-    true = spectra(cells_of(SURVEYS[:frames]), (160, 120), plain, video).signatures
+    true = spectra(cells_of(REDUCED[:frames]), (160, 120), plain, video).signatures
     steps = np.abs(np.diff(true, axis=0)).max(initial=0)
     allowed = 0.01 + steps * (0.2 if frames <= FINGERPRINT_LAYERS[0].most_frames else 2)
     assert np.abs(second.signatures - true[:, : second.signatures.shape[1]]).max() < allowed
@@ -70,6 +69,6 @@ def test_a_fingerprint_has_its_stated_size_and_gives_back_what_went_in(frames, l
 
 def test_a_fingerprint_of_the_wrong_size_is_refused():
     video = VideoFormat(width=160, height=120, frames_per_1000_s=30_000)
-    fingerprint = write_fingerprint(video, 0, 0, SURVEYS[:30], np.arange(30) / 30, 2)
+    fingerprint = write_fingerprint(video, 0, 0, REDUCED[:30], np.arange(30) / 30, 2)
     with pytest.raises(ProtocolError, match="wrong size"):
         read_fingerprint(video, fingerprint.model_copy(update={"frames": 29}))

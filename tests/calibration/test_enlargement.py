@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from farend.lab.scene import Scene
+from farend_probe.families.extractor import Setup
 from farend_probe.families.picture.extractor import PictureExtractor
 from farend_probe.fingerprint.geometry import Axis, Geometry
 from farend_probe.media import Scaler
@@ -33,12 +34,12 @@ def masks(video, footprint):
 )
 def test_no_pixel_outside_the_footprint_changes_a_feature(size, region, layers, scan):
     video, random = video_of(*size, scan), np.random.default_rng(0)
-    whole, spoiled = (PictureExtractor(video, region, layers) for _ in range(2))
+    whole, spoiled = (PictureExtractor(Setup.planned(video, region, layers)) for _ in range(2))
     read = masks(video, whole.footprint())
     for _ in range(2):
         planes = [random.integers(1, 256, mask.shape, np.uint8) for mask in read]
-        expected = whole.measure(*planes)
-        found = spoiled.measure(*map(np.multiply, planes, read))
+        expected = whole.measure(planes)
+        found = spoiled.measure(tuple(map(np.multiply, planes, read)))
         for name in ("base", "extra", "patches", "edges"):
             np.testing.assert_equal(getattr(found, name), getattr(expected, name))
 
@@ -55,7 +56,7 @@ def test_no_pixel_outside_the_footprint_changes_a_feature(size, region, layers, 
 )
 def test_measured_pixels_are_ffmpegs_but_for_rounding(size, x, y):
     video, geometry = video_of(1920, 1080), Geometry(x, y)
-    footprint = PictureExtractor(video, None, 5).footprint()
+    footprint = PictureExtractor(Setup.planned(video, None, 5)).footprint()
     half = (size[1] + 1) // 2, (size[0] + 1) // 2
     chroma = np.random.default_rng(0).integers(100, 156, (2, *half), np.uint8)
     luma = np.tile(Scene(240, 180).at(0).y, (6, 6))[: size[1], : size[0]]

@@ -6,13 +6,15 @@ from dataclasses import replace
 import pytest
 
 from farend.lab.impairments import shifted
-from farend_collector.scoring.picture.comparison import measure
+from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.picture.model import load_model
+from farend_collector.scoring.second import compare
 from farend_probe.media.live import UntilLarger
 from farend_probe.picture import NoSignal, Picture
 from farend_probe.pipeline.input import run_input_probe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
-from farend_shared.protocol import FaultKind, Fingerprint, Reference, SourceSecond, State
+from farend_shared.events import EventKind
+from farend_shared.protocol import Fingerprint, Reference, SourceSecond, State
 from farend_shared.video import VideoFormat
 from tests.calibration.conftest import generated
 
@@ -102,7 +104,7 @@ def scores(source, output, run_id=1):
     sources = {item.index: item for _, item in source.sent if isinstance(item, SourceSecond)}
     model = load_model("farend")
     measured = {
-        item.index: measure(VIDEO, None, sources[item.index], item, model)
+        item.index: compare(SecondPair(source.run, sources[item.index], item, model)).measurement
         for _, item in output.sent
         if item.input_run == run_id
     }
@@ -175,7 +177,7 @@ def test_a_probe_that_sheds_frames_blames_itself(end):
     shedding = [*whole[:160], replace(whole[285], shed_before=125), *whole[286:]]
     source, arrivals = input_run(shedding if end == "input" else whole)
     output = output_run(shedding if end == "output" else whole, arrivals)
-    assert faults(source) | faults(output) == {FaultKind.PROBE_OVERLOAD}
+    assert faults(source) | faults(output) == {EventKind.PROBE_OVERLOAD}
     found = scores(source, output)
     assert set(found.values()) == {100}
     assert found.keys() >= {*range(6), *range(12, 20)}

@@ -6,15 +6,15 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
-from benchmarks.traffic import Probe, output_second, source_second
+from benchmarks.traffic import Probe, output_second, request, source_second
 from farend_collector import Collector
 from farend_collector.alarms.monitor import Monitor
 from farend_collector.alarms.settings import load_alarm_settings
 from farend_collector.history.retention import Retention, apply_retention
 from farend_collector.store import tokens
 from farend_collector.web.app import create_app
-from farend_shared import wire
-from farend_shared.protocol import Detection, FaultKind
+from farend_shared.events import EventKind
+from farend_shared.families.detectors import Detection
 from tests.collector.support import Clock, fault, served
 
 KEPT = Path(__file__).parent / "kept"
@@ -37,7 +37,7 @@ def fill(collector, clock):
     for index in range(3596, 3606):
         clock.now_s += 1
         near.feed([index])
-        far.show([index], 3, faults=fault(FaultKind.FREEZE) if index > 3599 else ())
+        far.show([index], 3, faults=fault(EventKind.FREEZE) if index > 3599 else ())
         monitor.run_round()
     list(apply_retention(collector.store, Retention(), collector.now_ms()))
 
@@ -60,7 +60,7 @@ def main(version):
         Probe(None, "later", "file").batch(output_seconds=(output_second(0),)),
     )
     expected = {"now_s": clock.now_s, "token": token, "answers": answers}
-    expected["batches"] = [wire.encode(batch).hex() for batch in batches]
+    expected["batches"] = [request(batch).hex() for batch in batches]
     for name, content in (("expected", expected), ("openapi", document)):
         (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
 

@@ -8,11 +8,17 @@ import httpx
 import uvicorn
 from sqlalchemy import func, select
 
-from benchmarks.traffic import Probe, fingerprint, output_second, source_second
+from benchmarks.traffic import (
+    Probe,
+    fingerprint,
+    output_second,
+    request,
+    source_second,
+)
 from farend_collector.web import server
 from farend_collector.web.app import create_app
-from farend_shared import wire
-from farend_shared.protocol import Fault, FaultKind, State
+from farend_shared.events import EventKind
+from farend_shared.protocol import Fault, State
 from tests.support import started, wait_for
 
 START_S = 1_800_000_000
@@ -82,7 +88,7 @@ def over_http(client, **options):
 def conversation():
     """Both ends' batches for 70 s that cross a minute and hold a freeze and a lost lock."""
     near, far = Probe(None), Probe(None, "output")
-    special = {index: {"faults": fault(FaultKind.FREEZE), "layers": ()} for index in range(57, 63)}
+    special = {index: {"faults": fault(EventKind.FREEZE), "layers": ()} for index in range(57, 63)}
     special[20] = {"state": State.SEARCHING, "layers": ()}
     batches = []
     for first in range(0, 70, 5):
@@ -95,4 +101,4 @@ def conversation():
             )
         )
         batches.append(far.batch(output_seconds=outputs, ended=ended))
-    return [wire.encode(batch) for batch in batches]
+    return [request(batch) for batch in batches]

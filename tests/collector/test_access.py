@@ -9,13 +9,12 @@ from shutil import which
 import httpx
 import pytest
 
-from benchmarks.traffic import Probe
+from benchmarks.traffic import Probe, request
 from farend_collector import Collector
 from farend_collector.store import tokens
 from farend_collector.store.tokens import Role
 from farend_collector.web.app import Settings
 from farend_collector.web.guard import RateLimit
-from farend_shared import wire
 from tests.collector.support import collector_process, served
 from tests.support import assert_refused, need, run_farend, wait_for
 
@@ -44,7 +43,7 @@ def bearer(token):
 
 
 def batch(channel="news"):
-    return wire.encode(Probe(None, channel=channel).batch())
+    return request(Probe(None, channel=channel).batch())
 
 
 @pytest.fixture(scope="module")

@@ -7,12 +7,23 @@ from contextlib import closing
 
 import pytest
 
-from benchmarks.traffic import VIDEO, Probe, fingerprint, output_second, source_second
+from benchmarks.traffic import (
+    VIDEO,
+    Probe,
+    features,
+    fingerprint,
+    output_second,
+    request,
+    source_second,
+)
 from farend_collector import Collector
 from farend_collector.store import runs, schema
 from farend_collector.web.ingest import Writer
+from farend_shared import wire
 from farend_shared.errors import ProtocolError
-from farend_shared.protocol import FaultKind, State
+from farend_shared.events import EventKind
+from farend_shared.families.picture import PICTURE, PictureLayer
+from farend_shared.protocol import Layout, Replies, Section, State
 from tests.collector.support import conversation, count, fault
 
 
@@ -83,7 +94,7 @@ def test_a_batch_with_a_wrong_size_is_refused_whole(collector, probe):
     for sender, items in (
         (
             near,
-            {"fingerprints": (fingerprint(1), fingerprint(2).model_copy(update={"layers": wrong}))},
+            {"fingerprints": (fingerprint(1), fingerprint(2, wrong))},
         ),
         (near, {"source_seconds": (source_second(1), source_second(2, layers=wrong))}),
         (far, {"output_seconds": (output_second(0), output_second(1, layers=wrong))}),
@@ -109,7 +120,7 @@ def test_channels_and_points_are_limited(database_url, monkeypatch):
 def test_removing_a_channel_leaves_none_of_its_rows(collector, probe):
     probe().feed(range(70))
     for name in ("first", "second"):
-        probe(name).show(range(72), faults=fault(FaultKind.BLACK, 0, 200))
+        probe(name).show(range(72), faults=fault(EventKind.BLACK, 0, 200))
     collector.remove("news", "first")
     assert [point.name for point in collector.channel("news").points] == ["second"]
     assert count(collector, schema.seconds) == 70
@@ -135,3 +146,77 @@ def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
         n == 5 for n in range(9)
     ]
     assert count(collector, schema.fingerprints) == 8
+
+
+def test_unknown_sections_and_events_are_counted_and_skipped_and_the_rest_is_scored(collector):
+    unknown = (
+        Section(family=999, version=1, layers=(b"new",)),
+        Section(family=PICTURE.tag, version=999, layers=(b"newer",)),
+    )
+
+    def extended(item, **changes):
+        return item.model_copy(update={"sections": (*unknown, *item.sections), **changes})
+
+    near, far = Probe(collector.exchange), Probe(collector.exchange, "output")
+    run = near.batch().run
+    layouts = (*run.layouts, Layout(family=999, version=1, rows=((3,),)))
+    near.send(
+        run=run.model_copy(update={"layouts": layouts}),
+        fingerprints=(extended(fingerprint(0)),),
+        source_seconds=(extended(source_second(0)),),
+    )
+    faults = fault(999) + fault(EventKind.DELAY_CHANGE)
+    for _ in range(2):
+        far.send(output_seconds=(extended(output_second(0, 3), faults=faults),))
+    Probe(collector.exchange, "plain").show([0], 3)
+
+    report, plain = (collector.report("news", point) for point in ("output", "plain"))
+    assert report.score == plain.score < 100
+    assert [event.kind for event in report.events] == ["delay_change"]
+    assert (report.period.skipped, plain.period.skipped) == (5, 2)
+    assert "upgrade the collector" in report.notes[0]
+
+
+def test_one_request_carries_many_runs_and_a_bad_one_fails_alone(collector):
+    batches = [
+        Probe(None).batch(source_seconds=(source_second(0),)),
+        Probe(None, channel="bad").batch(source_seconds=(source_second(0, layers=(b"short",)),)),
+        Probe(None, "output").batch(output_seconds=(output_second(0),)),
+    ]
+
+    replies = wire.decode(Replies, collector.exchange(request(*batches))).replies
+
+    assert ["wrong sizes" in reply.refusal for reply in replies] == [False, True, False]
+    assert collector.report("news", "output").score == 100
+    assert [channel.name for channel in collector.channels()] == ["news"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"columns": 3}, {"rows": 0}, {"grids": 10**6}, {"omitted": 99}, {"first": 0}, {"number": -1}],
+)
+def test_a_layout_that_could_not_be_measured_is_refused(collector, changes):
+    probe = Probe(collector.exchange)
+    run = probe.batch().run
+    row = PictureLayer(*run.rows_of(PICTURE)[0])._replace(**changes)
+    layout = Layout(family=PICTURE.tag, version=PICTURE.version, rows=(row,))
+
+    with pytest.raises(ProtocolError, match="layout of the picture"):
+        probe.send(run=run.model_copy(update={"layouts": (layout,)}))
+
+
+def test_seconds_are_read_by_the_layout_that_their_run_states(collector):
+    near, far = Probe(collector.exchange), Probe(collector.exchange, "output")
+    run = near.batch().run
+    first = PictureLayer(*run.rows_of(PICTURE)[0])
+    other = first._replace(sketches=first.sketches - 2, omitted=0)
+    layout = Layout(family=PICTURE.tag, version=PICTURE.version, rows=(other,))
+    source, noisy = ((features(0, noise)[0][: other.size],) for noise in (0, 6))
+
+    near.send(
+        run=run.model_copy(update={"layouts": (layout,)}),
+        source_seconds=(source_second(0, layers=source),),
+    )
+    far.show([0], layers=noisy)
+
+    assert 20 < collector.report("news", "output").score < 95

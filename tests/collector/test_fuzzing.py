@@ -12,12 +12,21 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.traffic import Probe, features, fingerprint, output_second, source_second
+from benchmarks.traffic import (
+    Probe,
+    batch_in,
+    features,
+    fingerprint,
+    output_second,
+    request,
+    source_second,
+)
 from farend_collector import Collector
 from farend_collector.history.retention import Retention, apply_retention
-from farend_shared import wire
 from farend_shared.errors import ProtocolError
-from farend_shared.protocol import Batch, Detection, FaultKind, Want
+from farend_shared.events import EventKind
+from farend_shared.families.detectors import Detection
+from farend_shared.protocol import Want
 from tests.collector.support import fault, over_http, served
 
 seeded = settings(derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
@@ -38,14 +47,14 @@ def genuine():
     """A batch from each end that uses every part of the protocol."""
     probe = {"live": True, "epoch_ms": 1_800_000_000_000, "notes": ("A note.",)}
     shown = output_second(
-        0, 3, faults=fault(FaultKind.FREEZE, 0, 400), detection=Detection(flats=1)
+        0, 3, faults=fault(EventKind.FREEZE, 0, 400), detection=Detection(flats=1)
     )
     want = Want(layers=2, max_bytes=900, reach_s=5, input_run=1, next_index=1)
     near = Probe(None, **probe).batch(
         fingerprints=(fingerprint(0), fingerprint(1)), source_seconds=(source_second(0),)
     )
     far = Probe(None, "output", **probe).batch(output_seconds=(shown,), want=want)
-    return wire.encode(near), wire.encode(far)
+    return request(near), request(far)
 
 
 def places(node):
@@ -69,7 +78,7 @@ def test_the_decoder_takes_or_refuses_any_bytes_in_little_memory(data):
     tracemalloc.start()
     try:
         with suppress(ProtocolError):
-            assert wire.decode(Batch, body).channel
+            assert batch_in(body).channel
         assert tracemalloc.get_traced_memory()[1] < 2**20
     finally:
         tracemalloc.stop()

@@ -1,7 +1,6 @@
 """Which fingerprints an output probe is given."""
 
-from benchmarks.traffic import LAYERS, VIDEO, fingerprint
-from farend_shared import wire
+from benchmarks.traffic import LAYERS, VIDEO, fingerprint, response
 from farend_shared.protocol import Want
 
 
@@ -35,13 +34,13 @@ def test_a_reply_never_exceeds_its_allowance_and_the_fingerprints_come_in_order(
     for most in range(20, 2000, 23):
         want = Want(layers=1, max_bytes=most, reach_s=0, input_run=named, next_index=len(got))
         reply = far.send(want=want)
-        assert len(wire.encode(reply)) <= most
+        assert len(response(reply)) <= most
         if reference := reply.reference:
             assert (reference.run is None) == (named is not None)
             named, got = reference.input_run, got + list(reference.fingerprints)
             assert reference.ended == (len(got) == 40)
     assert [item.index for item in got] == list(range(40))
-    assert {item.layers for item in got} == {fingerprint(0).layers[:1]}
+    assert {item.sections for item in got} == {fingerprint(0).cut(1).sections}
 
 
 def test_a_missing_fingerprint_is_waited_for_but_not_for_ever(probe, clock):

@@ -19,7 +19,8 @@ from farend_collector import Collector
 from farend_collector.errors import NotFoundError
 from farend_collector.reports.periods import Bound, parse_bound
 from farend_shared.errors import UsageError
-from farend_shared.protocol import FaultKind, State
+from farend_shared.events import EventKind
+from farend_shared.protocol import State
 from farend_shared.video import Transfer
 from tests.collector.support import START_S, fault, play
 
@@ -56,7 +57,7 @@ def test_a_report_on_files_does_not_depend_on_the_clock_or_the_database(collecto
         for each in (collector, other):
             Probe(each.exchange).feed(range(130), ended=True)
             far = Probe(each.exchange, "output")
-            far.show(range(130), 4, faults=fault(FaultKind.FREEZE, 0, 300), ended=True)
+            far.show(range(130), 4, faults=fault(EventKind.FREEZE, 0, 300), ended=True)
         assert collector.report("news", "output") == other.report("news", "output")
 
 
@@ -95,11 +96,11 @@ def test_neighbouring_faults_are_one_event_and_a_freeze_scores_low(collector, pr
     probe().feed(range(9))
     far = probe("output")
     far.show([0, 4, 5, 8])
-    far.show([3], faults=fault(FaultKind.FREEZE, 0, 240))
-    far.show([1], faults=fault(FaultKind.FREEZE, 600, 1000))
-    far.show([2], faults=fault(FaultKind.FREEZE), layers=())
-    far.show([6], faults=fault(FaultKind.FRAMES_DROPPED, 920, 1000, frames=2))
-    far.show([7], faults=fault(FaultKind.FRAMES_DROPPED, 0, 120, frames=3))
+    far.show([3], faults=fault(EventKind.FREEZE, 0, 240))
+    far.show([1], faults=fault(EventKind.FREEZE, 600, 1000))
+    far.show([2], faults=fault(EventKind.FREEZE), layers=())
+    far.show([6], faults=fault(EventKind.FRAMES_DROPPED, 920, 1000, frames=2))
+    far.show([7], faults=fault(EventKind.FRAMES_DROPPED, 0, 120, frames=3))
     report = collector.report("news", "output")
     assert [(event.kind, event.start_s, event.end_s, event.frames) for event in report.events] == [
         ("freeze", 1.6, 3.24, 0),
@@ -167,7 +168,7 @@ def test_live_latency_comes_from_the_two_clocks(collector, clock, live):
 def test_a_point_keeps_no_stale_score(collector, clock, live):
     near, far = live(), live("output")
     near.feed(range(3))
-    far.show([0, 2], faults=fault(FaultKind.BLACK, 500))
+    far.show([0, 2], faults=fault(EventKind.BLACK, 500))
     now = collector.point("news", "output", recent_s=4)
     assert (now.state, now.t_s, now.recent) == ("locked", 2, [None, now.recent[1], None, now.score])
     assert [event.start_s for event in now.events] == [2.5]

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.traffic import Probe, source_second
 from farend_collector.history.retention import Retention, apply_retention
 from farend_collector.store import schema
-from farend_shared.protocol import FaultKind
+from farend_shared.events import EventKind
 from tests.collector.support import count, fault, play
 
 HOUR_S = 3600
@@ -93,7 +93,7 @@ def test_the_database_stops_growing_while_probes_keep_restarting(collector, cloc
     for run in range(1, 9):
         near, far = live(run_id=run), live("output", run_id=run)
         near.send(source_seconds=tuple(map(source_second, range(55, 65))))
-        far.show(range(55, 65), input_run=run, faults=fault(FaultKind.BLACK, 0, 100))
+        far.show(range(55, 65), input_run=run, faults=fault(EventKind.BLACK, 0, 100))
         clock.now_s += HOUR_S
         tidy_up(collector, features_s=HOUR_S, seconds_s=HOUR_S, minutes_s=2.5 * HOUR_S)
         sizes.append({name: count(collector, t) for name, t in schema.metadata.tables.items()})

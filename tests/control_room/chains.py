@@ -6,18 +6,10 @@ from farend_collector.alarms.history import alarm_page
 from farend_collector.alarms.monitor import Monitor
 from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.history.recorder import Recorder, Scored
-from farend_collector.results import Alignment
-from farend_collector.scoring.measurement import (
-    Causes,
-    DamageMap,
-    Estimates,
-    Measurement,
-    Parameters,
-    dmos,
-    grade,
-)
+from farend_collector.results import Alignment, Causes, DamageMap, Estimates, Parameters
+from farend_collector.scoring.measurement import Measurement, dmos, grade
+from farend_collector.scoring.second import EventPart, Second
 from farend_collector.store import runs
-from farend_collector.store.records import EventPart, Second
 from farend_collector.store.runs import pair
 from farend_collector.store.schema import channels
 from farend_shared.protocol import Batch, Run, State, Status

@@ -10,10 +10,10 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.traffic import request
 from farend_collector import Collector
 from farend_collector.web.metrics import Metrics
 from farend_collector.web.wall import current_wall
-from farend_shared import wire
 from farend_shared.protocol import Batch, State, Status
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
@@ -109,7 +109,7 @@ def test_alarms_are_filtered_and_paged(client):
 def test_a_name_that_could_be_read_as_markup_or_a_formula_never_gets_in(client, field, name):
     status = Status(clock_ms=0, state=State.LOCKED)
     batch = Batch(channel="new", point="edge", run_id=1, status=status, run=client.chain.run)
-    answer = client.post("/v1/ingest", content=wire.encode(batch.model_copy(update={field: name})))
+    answer = client.post("/v1/ingest", content=request(batch.model_copy(update={field: name})))
     assert answer.is_client_error
     assert "not a valid name" in answer.json()["detail"]
     assert [tile["channel"] for tile in client.get("/v1/wall").json()["points"]] == ["Télé 1"]

@@ -10,11 +10,17 @@ from benchmarks.detectors.mcea import FRAME, PAPER_CORRELATIONS, measure
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_probe.families.detectors.coding import Coding, MotionField, read_coding
-from farend_probe.families.detectors.extractor import Detectors, Findings, parse_detectors, pool
+from farend_probe.families.detectors.extractor import (
+    Detected,
+    Detectors,
+    needs_motion_vectors,
+    parse_detectors,
+    pool,
+)
 from farend_probe.families.detectors.mcea import MceaMeter
 from farend_probe.families.detectors.prediction import split_energies
 from farend_shared.errors import UsageError
-from farend_shared.protocol import Detection
+from farend_shared.families.detectors import Detection
 
 FRAMES = list(Scene(176, 144).frames(0.5))
 
@@ -133,12 +139,12 @@ def test_no_picture_is_predicted_across_shed_pictures_or_a_change_of_size():
 
 def test_pooling_passes_over_what_is_unknown():
     assert pool([]) == Detection()
-    assert pool([Findings(2, None), Findings(4, 0.25)]) == Detection(flats=3, mcea=0.25)
+    assert pool([Detected(2, None), Detected(4, 0.25)]) == Detection(flats=3, mcea=0.25)
 
 
 def test_detectors_are_named_as_people_type_them():
     assert parse_detectors(" MCEA, flats,flats") == ("flats", "mcea")
     assert parse_detectors("") == parse_detectors("none") == ()
-    assert not Detectors(["flats"]).needs_motion_vectors
+    assert not needs_motion_vectors(["flats"])
     with pytest.raises(UsageError, match="'flat' is not a detector"):
         parse_detectors("flat")

@@ -17,12 +17,13 @@ from farend_probe.uplink.spool import Spool
 from farend_shared import wire
 from farend_shared.protocol import (
     Batch,
+    Batches,
     Calibration,
-    Detection,
     Fault,
     Fingerprint,
     OutputSecond,
     Reference,
+    Replies,
     Reply,
     Run,
     SourceSecond,
@@ -37,26 +38,26 @@ KEPT = Path(__file__).parent / "kept"
 
 
 def samples():
-    """A message of each direction and role. Between them, no field is left at its default."""
+    """A message of each direction. Between them, no field is left at its default."""
     video = VideoFormat.model_validate([1920, 1080, 29_970, 1, 2, 1, 1.5])
-    run = Run.model_validate([True, 64_000, video, Region(width=8, height=16, frames=6), ["é"]])
+    region, layouts = Region(width=8, height=16, frames=6), [[1, 1, [[0, 1, 1, 2]]]]
+    run = Run.model_validate([True, 64_000, video, region, ["é"], layouts])
     status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6])
-    fingerprint = Fingerprint.model_validate([7, 210, 30, [b"\x01\x02", b"\x03"], b"\x00\x08"])
+    sections = [[1, 1, [b"\x04", b"\x05\x06"]]]
+    fingerprint = Fingerprint.model_validate([7, 210, 30, sections, b"\x00\x08"])
     faults = [Fault.model_validate([2, 100, 900, 5])]
-    source = SourceSecond.model_validate([7, 30, 7_040, [b"\x04", b"\x05\x06"], faults])
+    source = SourceSecond.model_validate([7, 30, 7_040, sections, faults])
     areas = [[0, 2, 1900, 1070], [4, 6, 1280, 720], [8, 10, 1910, 1060]]
     calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas])
-    detection = Detection(flats=1.5, mcea=-0.25)
     output = OutputSecond.model_validate(
-        [99, 7, 1, 7_440, calibration, b"\xff\x3f", [b"\x07"], faults, detection]
+        [99, 7, 1, 7_440, calibration, b"\xff\x3f", sections, faults]
     )
     want = Want.model_validate([5, 8_000, 30, 99, 8])
     reference = Reference.model_validate([99, [fingerprint], True, run])
-    return [
-        Batch.model_validate(["news", None, 99, status, [fingerprint], [source], [], None, run]),
-        Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run]),
-        Reply.model_validate([1_800_000_061_000, 4, reference, True]),
-    ]
+    near = Batch.model_validate(["news", None, 99, status, [fingerprint], [source], [], None, run])
+    far = Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run])
+    reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused"])
+    return [Batches(batches=(near, far)), Replies(replies=(reply,))]
 
 
 def plain(message):

@@ -1,26 +1,30 @@
 """A live probe's conversation in simulated time, over a link that is a few lines of arithmetic.
 
-Items are as large as the profiles allow, so what holds here holds for any real profile.
+Items have the sizes of 1080p at 30 frames a second, which fills each profile.
 """
 
 import math
 import random
 from dataclasses import dataclass, field
 
+from benchmarks.traffic import response
 from farend.link_simulator import Conditions
 from farend_probe.uplink.conversation import Conversation
 from farend_probe.uplink.pacing import LivePace, Outcome
 from farend_probe.uplink.spool import Spool
 from farend_probe.uplink.transport import Traffic
 from farend_shared import wire
-from farend_shared.families.fingerprint import fingerprint_bytes
-from farend_shared.profiles import WINDOW_S, feature_allowance, profiles_within
+from farend_shared.budget import WINDOW_S, plan
+from farend_shared.families import known_family
+from farend_shared.families.fingerprint import FINGERPRINT
+from farend_shared.profiles import profiles_within
 from farend_shared.protocol import (
     Fingerprint,
     OutputSecond,
     Reference,
     Reply,
     Run,
+    Section,
     SourceSecond,
     State,
 )
@@ -32,24 +36,30 @@ UTC_MS = 1_800_000_000_000
 PERFECT = Conditions()
 
 
-def fingerprint(index, layers):
-    sizes = (fingerprint_bytes(layer, 30) for layer in range(layers))
-    return Fingerprint(
-        index=index, first_frame=30 * index, frames=30, layers=tuple(map(bytes, sizes))
+def sections(layers, *, pairing):
+    return tuple(
+        section
+        for layout in plan(VIDEO, None, layers)
+        if ((family := known_family(layout.family, layout.version)) is FINGERPRINT) == pairing
+        for section in Section.of(
+            family, tuple(bytes(family.layer_bytes(row, 30)) for row in layout.rows)
+        )
     )
 
 
-def features(layers):
-    totals = [0, *(feature_allowance(VIDEO, count + 1) for count in range(layers))]
-    return tuple(bytes(totals[layer + 1] - totals[layer]) for layer in range(layers))
+def fingerprint(index, layers):
+    parts = sections(layers, pairing=True)
+    return Fingerprint(index=index, first_frame=30 * index, frames=30, sections=parts)
 
 
 def source_second(index, layers):
-    return SourceSecond(index=index, frames=30, clock_ms=1000 * index, layers=features(layers))
+    parts = sections(layers, pairing=False)
+    return SourceSecond(index=index, frames=30, clock_ms=1000 * index, sections=parts)
 
 
 def output_second(index, layers):
-    return OutputSecond(input_run=1, index=index, state=State.LOCKED, layers=features(layers))
+    parts = sections(layers, pairing=False)
+    return OutputSecond(input_run=1, index=index, state=State.LOCKED, sections=parts)
 
 
 def busiest_bps(passages):
@@ -90,7 +100,7 @@ class Simulation:
             started_utc_ms=self.started_utc_ms,
         )
         self.talk.measured_layers = self.layers
-        self.chance = random.Random(1)
+        self.random = random.Random(1)
         self.now_s, self.produced = 0.0, 0
         self.sent, self.received, self.batches = [], [], []
         self.seconds, self.fingerprints = {}, []
@@ -125,7 +135,7 @@ class Simulation:
     def _exchange(self):
         request, started_s = self.talk.compose(HEADS, self.now_s), self.now_s
         reply = Reply(now_ms=UTC_MS + round(1000 * started_s), reference=self._answer(request))
-        traffic = Traffic(HEADS.sent + len(request.body), HEADS.received + len(wire.encode(reply)))
+        traffic = Traffic(HEADS.sent + len(request.body), HEADS.received + len(response(reply)))
         self.sent.append((started_s, traffic.sent))
         took_s = self._travel_s(traffic)
         self.now_s += min(took_s, request.timeout_s)
@@ -138,7 +148,7 @@ class Simulation:
         self.talk.acknowledge(request, reply, Outcome(traffic, *times))
 
     def _travel_s(self, traffic):
-        transits = [self.link.transit_s(self.chance) for _ in traffic]
+        transits = [self.link.transit_s(self.random) for _ in traffic]
         if None in transits:
             return math.inf
         took_s = 0.003 + sum(transits) + 8 * sum(traffic) / self.link.bandwidth_at(self.now_s)
@@ -165,5 +175,5 @@ class Simulation:
         self.fingerprints += [sent.index for sent in batch.fingerprints]
         for item in batch.source_seconds + batch.output_seconds:
             self.seconds.setdefault(
-                item.index, Arrival(self.now_s - item.index - 1, len(item.layers))
+                item.index, Arrival(self.now_s - item.index - 1, item.layer_count)
             )

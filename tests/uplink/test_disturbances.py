@@ -7,8 +7,7 @@ import threading
 import pytest
 
 import farend
-from farend_shared import wire
-from farend_shared.protocol import Batch
+from benchmarks.traffic import batch_in
 from tests.uplink.rig import CollectorProcess, forward, http_server, make_clips, probes
 
 pytestmark = pytest.mark.slow
@@ -40,7 +39,7 @@ def assert_same(report, undisturbed):
 
 
 def seconds_in(body):
-    batch = wire.decode(Batch, body)
+    batch = batch_in(body)
     return batch.source_seconds + batch.output_seconds
 
 
@@ -86,7 +85,7 @@ def test_duplicated_and_reordered_batches(clips, undisturbed, tmp_path):
 
     def answer(body):
         with turn:
-            batch = wire.decode(Batch, body)
+            batch = batch_in(body)
             if batch.source_seconds and not (held or batch.run or batch.status.ended):
                 held.append(body)  # Acknowledged now, and delivered after its successor.
                 return forward(collector.url, first_of_input())
@@ -99,7 +98,7 @@ def test_duplicated_and_reordered_batches(clips, undisturbed, tmp_path):
             return answered
 
     def first_of_input():
-        return next(body for body in past if wire.decode(Batch, body).point is None)
+        return next(body for body in past if batch_in(body).point is None)
 
     with CollectorProcess(tmp_path / "farend.db") as collector:
         run_through(answer, clips)
@@ -115,7 +114,7 @@ def test_killing_one_of_two_collectors_on_postgresql(clips, undisturbed, postgre
 
     def balance(body):
         collector = (doomed, survivor)[next(requests) % 2]
-        outputs_seen.extend(wire.decode(Batch, body).output_seconds)
+        outputs_seen.extend(batch_in(body).output_seconds)
         if len(outputs_seen) >= SECONDS // 3 and not killer.ident:
             killer.start()
         status, reply = forward(collector.url, body)

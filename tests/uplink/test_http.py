@@ -9,16 +9,16 @@ from contextlib import closing
 
 import pytest
 
+from benchmarks.traffic import batch_in, request, response
 from farend.cli.uplink_options import open_uplink
 from farend_probe.uplink import DirectTransport, HttpTransport, Uplink
-from farend_shared import wire
 from farend_shared.errors import CollectorError, UsageError
 from farend_shared.protocol import Batch, Reply, Run, State, Status
 from tests.support import free_port, need, run_farend, wait_for
 from tests.uplink.rig import LOOPBACK, CollectorProcess, counting_proxy, http_server
 from tests.uplink.simulation import source_second
 
-HEARTBEAT = wire.encode(
+HEARTBEAT = request(
     Batch(
         channel="news",
         point=None,
@@ -27,7 +27,7 @@ HEARTBEAT = wire.encode(
         run=Run(live=True, budget_bps=64_000),
     )
 )
-ACKNOWLEDGED = (200, wire.encode(Reply(now_ms=1_800_000_000_000)))
+ACKNOWLEDGED = (200, response(Reply(now_ms=1_800_000_000_000)))
 
 
 @pytest.fixture(scope="module")
@@ -194,12 +194,12 @@ def test_a_live_probe_with_a_spool_waits_for_a_collector_that_starts_late(tmp_pa
 
     with http_server(answer) as server, link_to(server.url, live=True, spool=tmp_path) as link:
         link.send(source_second(0, 1))
-        wait_for(lambda: any(wire.decode(Batch, body).source_seconds for body in bodies))
+        wait_for(lambda: any(batch_in(body).source_seconds for body in bodies))
 
 
 def test_a_collector_that_answers_heartbeats_but_stores_nothing_is_given_up():
     def answer(body):
-        return (503, b"") if wire.decode(Batch, body).source_seconds else ACKNOWLEDGED
+        return (503, b"") if batch_in(body).source_seconds else ACKNOWLEDGED
 
     with (
         http_server(answer) as server,

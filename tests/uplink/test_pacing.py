@@ -23,7 +23,7 @@ def layers_of(run, seconds):
 
 @ends
 @pytest.mark.parametrize("rung", PROFILES, ids=lambda profile: profile.name)
-def test_every_rung_delivers_promptly_within_its_budget(profile, point):
+def test_every_profile_delivers_promptly_within_its_budget(profile, point):
     run = Simulation(profile.budget_bps, PERFECT, point).run(35)
 
     assert_within_budget(run)

@@ -7,12 +7,22 @@ import msgpack
 import pytest
 
 from farend_collector import Collector
+from farend_collector.ingest.exchange import IngestRequest
 from farend_probe.uplink.spool import Spool
-from farend_shared import protocol, wire
+from farend_shared import protocol, video, wire
+from farend_shared.families.detectors import DETECTORS, Detection
+from farend_shared.protocol import Reference, Reply, Section
 from tests.uplink.keep import KEPT, plain, samples
 from tests.uplink.simulation import Simulation
 
 releases = pytest.mark.parametrize("kept", sorted(KEPT.iterdir()), ids=lambda folder: folder.name)
+
+
+FORMER_NAMES = {
+    "fingerprints": "cues",
+    "source_seconds": "source_slices",
+    "output_seconds": "output_slices",
+}
 
 
 def known_part(now, then):
@@ -24,6 +34,21 @@ def known_part(now, then):
     return now
 
 
+def in_protocol_1(now):
+    """A message's plain fields, by their former names and with sections as they were."""
+    if isinstance(now, list):
+        return list(map(in_protocol_1, now))
+    if not isinstance(now, dict):
+        return now
+    then = {FORMER_NAMES.get(name, name): in_protocol_1(value) for name, value in now.items()}
+    for section in now.get("sections", ()):
+        if section["family"] == DETECTORS.tag:
+            then["detection"] = Detection.unpack(bytes.fromhex(section["layers"][0]))._asdict()
+        else:
+            then["layers"] = section["layers"]
+    return then
+
+
 def parts_of(value):
     if isinstance(value, wire.Message):
         yield value
@@ -33,17 +58,31 @@ def parts_of(value):
             yield from parts_of(part)
 
 
-@releases
-def test_messages_mean_what_they_meant_and_are_written_as_they_were(kept):
-    for sample in json.loads((kept / "messages.json").read_text()):
-        message = wire.decode(getattr(protocol, sample["type"]), bytes.fromhex(sample["hex"]))
+def test_protocol_1_s_batches_mean_what_they_meant():
+    *batches, _ = json.loads((KEPT / "0.1.0" / "messages.json").read_text())
+    for sample in batches:
+        (batch,) = IngestRequest.read(bytes.fromhex(sample["hex"])).batches
 
-        assert known_part(plain(message), sample["fields"]) == sample["fields"]
-        assert wire.encode(message).hex() == sample["hex"]
+        assert known_part(in_protocol_1(plain(batch)), sample["fields"]) == sample["fields"]
+
+
+def test_protocol_1_s_replies_are_written_as_they_were():
+    near, _, sample = json.loads((KEPT / "0.1.0" / "messages.json").read_text())
+    request = IngestRequest.read(bytes.fromhex(near["hex"]))
+    (batch,) = request.batches
+    (sent,) = batch.fingerprints
+    later = sent.model_copy(
+        update={"sections": (*sent.sections, Section.model_validate([99, 1, []]))}
+    )
+    reference = Reference(input_run=99, fingerprints=(later,), ended=True, run=batch.run)
+    reply = Reply(now_ms=1_800_000_061_000, layers=4, reference=reference, need_run=True)
+
+    assert request.answer([reply]).hex() == sample["hex"]
 
 
 def test_the_samples_for_the_next_release_leave_out_no_field():
-    kinds = [kind for kind in wire.Message.__subclasses__() if "farend_shared" in kind.__module__]
+    every = (*wire.Message.__subclasses__(), *protocol.Sectioned.__subclasses__())
+    kinds = [kind for kind in every if kind.__module__ in (protocol.__name__, video.__name__)]
 
     shown = {
         (type(part), name)
@@ -83,7 +122,7 @@ def test_an_earlier_release_s_spool_is_delivered_whole(kept, tmp_path):
 
     late = [batch for batch in run.batches if batch.run_id != run.talk.run_id]
     items = [item for batch in late for item in batch.source_seconds]
-    assert [(item.index, item.clock_ms, len(item.layers)) for item in items] == [
+    assert [(item.index, item.clock_ms, item.layer_count) for item in items] == [
         (index, 1000 * index, 3) for index in range(6, 14)
     ]
     assert [fingerprint.index for batch in late for fingerprint in batch.fingerprints] == list(

@@ -17,12 +17,12 @@ from farend_collector.alarms.rules import (
     Rules,
 )
 from farend_collector.results import Alignment
-from farend_collector.scoring.measurement import Measurement
-from farend_collector.store.records import Second, main_cause, read_run
+from farend_collector.scoring.measurement import Measurement, main_cause
+from farend_collector.scoring.second import Second
+from farend_collector.store.records import read_run, read_status
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
 from farend_shared.profiles import PROFILES, interval_s
-from farend_shared.protocol import State, Status
-from farend_shared.wire import decode
+from farend_shared.protocol import State
 
 MAX_SECONDS_AT_ONCE = 300
 _OPENING_MS = 10_000
@@ -107,7 +107,7 @@ def scored_after(connection: Connection, pairing_id: int, after_t_s: int) -> lis
 
 @lru_cache(maxsize=2**14)
 def _read_messages(description: bytes, status: bytes) -> tuple[State, bool, int]:
-    run, now = read_run(description), decode(Status, status)
+    run, now = read_run(description), read_status(status)
     in_use_bps = PROFILES[: now.layers][-1].budget_bps if now.layers else run.budget_bps
     is_opening = run.format is None and now.clock_ms < _OPENING_MS
     return (

@@ -7,9 +7,10 @@ from typing import Any, Literal
 from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
 from farend_collector.alarms.conditions import ProbeName
-from farend_collector.alarms.rules import Kind, Severity
+from farend_collector.alarms.rules import Kind
 from farend_collector.results import Answer
 from farend_collector.store.schema import alarms
+from farend_shared.events import Severity
 
 Selection = Literal["open", "cleared", "all"]
 

@@ -11,11 +11,12 @@ from typing import Literal, NamedTuple, Self
 from sqlalchemy import Connection, delete, func, insert, select, update
 
 from farend_collector.alarms.history import Alarm
-from farend_collector.alarms.rules import Severity, Table
+from farend_collector.alarms.rules import Table
 from farend_collector.collector import Collector
 from farend_collector.results import Answer
 from farend_collector.store.schema import alarm_deliveries as deliveries
 from farend_shared.errors import FarendError
+from farend_shared.events import Severity
 
 log = logging.getLogger(__name__)
 

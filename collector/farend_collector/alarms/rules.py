@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from farend_shared.events import Severity
 from farend_shared.units import parse_duration
 
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=86_400)]
@@ -29,25 +30,6 @@ class Kind(StrEnum):
     NOT_MEASURED = "not_measured"
     LEVEL = "level"
     LATENCY = "latency"
-
-
-class Severity(StrEnum):
-    """The perceived severities of ITU-T X.733, mildest first."""
-
-    WARNING = "warning"
-    MINOR = "minor"
-    MAJOR = "major"
-    CRITICAL = "critical"
-
-    @classmethod
-    def _missing_(cls, value: object) -> "Severity | None":
-        """Logs and notices write a severity in capitals, so a file may too."""
-        return next((each for each in cls if each == str(value).lower()), None)
-
-    @property
-    def rank(self) -> int:
-        """From 1 for a warning to 4 for critical."""
-        return list(Severity).index(self) + 1
 
 
 class Table(BaseModel):

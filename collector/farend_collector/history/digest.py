@@ -6,9 +6,11 @@ from itertools import islice
 
 from pydantic import AliasChoices, Field
 
-from farend_collector.results import Alignment
-from farend_collector.scoring.measurement import Measurement, Result, WorstRegion, pool
-from farend_collector.store.records import Packed, Second, main_cause, state_name
+from farend_collector.results import Alignment, Result, WorstRegion
+from farend_collector.scoring.measurement import Measurement, main_cause, pool
+from farend_collector.scoring.second import Second
+from farend_collector.store.records import Packed, state_name
+from farend_shared.events import Effect, EventKind
 from farend_shared.protocol import State
 
 ERRORED_BELOW = 50.0
@@ -31,8 +33,10 @@ GUESSED = "still_"
 _MODEL = "model "
 _MOMENT_S = 10
 """Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
-_OUTAGES = frozenset({"freeze", "black"})
-_ERRORS = _OUTAGES | {"frames_dropped", "picture_damage"}
+_OUTAGES = {kind.key for kind in EventKind if kind.effect is Effect.UNAVAILABLE}
+_ERRORS = {kind.key for kind in EventKind if kind.effect is not Effect.NONE}
+_COUNTED = "_seconds"
+"""Marks the count of the seconds behind a sum."""
 _MERGED_AT_ONCE = 600
 
 
@@ -58,11 +62,17 @@ class Digest(Packed):
     def models(self) -> list[str]:
         return [name.removeprefix(_MODEL) for name in self.sums if name.startswith(_MODEL)]
 
+    @property
+    def means(self) -> dict[str, float]:
+        """Of every figure, over the seconds that have it."""
+        names = (name.removesuffix(_COUNTED) for name in self.sums if name.endswith(_COUNTED))
+        return {name: self.sums[name] / self.sums[name + _COUNTED] for name in names}
+
     def count(self, name: str) -> int:
         return round(self.sums.get(name, 0))
 
     def mean(self, name: str) -> float | None:
-        count = self.sums.get(f"{name}_seconds")
+        count = self.sums.get(name + _COUNTED)
         return self.sums[name] / count if count else None
 
     def percentile(self, name: str, percent: float) -> float | None:
@@ -86,8 +96,9 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
     prefix = GUESSED if second.state == State.STILL else ""
     values = {prefix + name: getattr(second.alignment, name, None) for name in MEDIAN_FIELDS}
     worst: tuple[WorstSecond, ...] = ()
-    if second.detection:
-        means |= vars(second.detection)
+    means |= second.figures
+    if second.skipped:
+        sums["skipped"] = second.skipped
     if found := second.measurement:
         means["score"] = found.score
         sums[_MODEL + found.model] = 1
@@ -100,7 +111,7 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
         )
     for name, value in means.items():
         if value is not None:
-            sums |= {name: value, f"{name}_seconds": 1}
+            sums |= {name: value, name + _COUNTED: 1}
     return Digest(
         sums=sums,
         tallies={name: [(value, 1)] for name, value in values.items() if value is not None},

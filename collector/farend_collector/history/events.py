@@ -3,8 +3,9 @@
 from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
+from farend_collector.scoring.second import EventPart
 from farend_collector.store.database import Prepared
-from farend_collector.store.records import EventPart, utc
+from farend_collector.store.records import utc
 from farend_collector.store.schema import AnyRow, events
 
 JOINING_GAP_MS = 100

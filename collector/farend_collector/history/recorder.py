@@ -6,8 +6,10 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from farend_collector.history.events import add_event_part
 from farend_collector.history.rollups import Rollups, minute_of
+from farend_collector.scoring.measurement import main_cause
+from farend_collector.scoring.second import Second
 from farend_collector.store.database import Prepared, Store
-from farend_collector.store.records import Second, main_cause
+from farend_collector.store.records import pack_figures
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
 
 _THAT = (
@@ -91,6 +93,7 @@ def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
         "cause": main_cause(measurement),
         "delay_frames": alignment.delay_frames if alignment else None,
         "delay_s": alignment.delay_s if alignment else None,
+        "figures": pack_figures(item.second.figures),
         "shown_ms": item.shown_ms,
         "stored_ms": now_ms,
         "detail": item.second.pack(),

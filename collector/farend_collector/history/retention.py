@@ -6,8 +6,14 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, delete, exists, or_, select, update
 
-from farend_collector.history.rollups import HOUR, MINUTE, Rollups, minute_of, roll_hour
-from farend_collector.reports.periods import first_second_from
+from farend_collector.history.rollups import (
+    HOUR,
+    MINUTE,
+    Rollups,
+    first_second_from,
+    minute_of,
+    roll_hour,
+)
 from farend_collector.store.database import Store
 from farend_collector.store.runs import StoredRun, lock_channel, run_by_id
 from farend_collector.store.schema import (

@@ -10,13 +10,14 @@ from typing import Any
 from sqlalchemy import Connection, Select, Table, delete, insert, select, update
 
 from farend_collector.history.digest import Digest, digest_of, merge
+from farend_collector.scoring.second import Second
 from farend_collector.store.database import Store
-from farend_collector.store.records import Second
+from farend_collector.store.runs import StoredRun
 from farend_collector.store.schema import AnyRow, hours, minutes, seconds
 
 MINUTE = 60
 HOUR = 3600
-CHART_COLUMNS = ("state", "score", "vmaf", "psnr_db", "cause", "delay_frames", "delay_s")
+CHART_COLUMNS = ("state", "score", "vmaf", "psnr_db", "cause", "delay_frames", "delay_s", "figures")
 
 
 def minute_of(index: int) -> int:
@@ -104,3 +105,26 @@ class Rollups:
         connection.execute(insert(minutes), values)
         hour = {"pairing_id": pairing_id, "t_s": minute - minute % HOUR}
         connection.execute(self._mark_hour_due, hour)
+
+
+def first_second_from(connection: Connection, pairing_id: int, run: StoredRun, utc_ms: int) -> int:
+    """The first second that starts at or after a UTC time. Live source time drifts and stalls."""
+    marks: list[Any] = []
+    if run.description.live:
+        minute = select(minutes.c.t_s, minutes.c.utc_ms).where(
+            minutes.c.pairing_id == pairing_id, minutes.c.utc_ms < utc_ms
+        )
+        marks += connection.execute(minute.order_by(minutes.c.utc_ms.desc()).limit(1))
+        near = select(seconds.c.t_s, seconds.c.utc_ms).where(
+            seconds.c.pairing_id == pairing_id, seconds.c.t_s >= (marks[0][0] if marks else 0)
+        )
+        marks += connection.execute(near.order_by(seconds.c.t_s).limit(2 * MINUTE + 1))
+    before = next((mark for mark in reversed(marks) if mark[1] < utc_ms), None)
+    after = next((mark for mark in marks if mark[1] >= utc_ms), None)
+    index, mark_ms = before or after or (0, run.origin_ms)
+    guess: int = index + seconds_up(utc_ms - mark_ms)
+    return min(guess, int(after[0])) if after else guess
+
+
+def seconds_up(ms: int) -> int:
+    return -(-ms // 1000)

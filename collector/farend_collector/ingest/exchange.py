@@ -1,9 +1,12 @@
 """One exchange with a probe, in one transaction: the reply is sent only once it is durable."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from sqlalchemy import Connection
 
+from farend_collector.errors import ForbiddenError
 from farend_collector.ingest import reference
 from farend_collector.ingest.join import Join
 from farend_collector.scoring.picture.model import Model
@@ -11,10 +14,49 @@ from farend_collector.store import runs
 from farend_collector.store.database import Store
 from farend_collector.store.runs import StoredRun
 from farend_collector.store.schema import AnyRow
+from farend_shared import protocol1, wire
+from farend_shared.budget import check_layouts
 from farend_shared.errors import ProtocolError
-from farend_shared.families.fingerprint import fingerprint_bytes
-from farend_shared.families.picture import layer_sizes
-from farend_shared.protocol import MAX_SECOND_FRAMES, Batch, OutputSecond, Reply, Run
+from farend_shared.families import known_family
+from farend_shared.protocol import (
+    MAX_SECOND_FRAMES,
+    Batch,
+    Batches,
+    OutputSecond,
+    Replies,
+    Reply,
+    Run,
+    Sectioned,
+)
+
+
+class IngestRequest(NamedTuple):
+    """A request's batches, in whichever protocol it came."""
+
+    version: int
+    batches: tuple[Batch, ...]
+
+    @classmethod
+    def read(cls, body: bytes) -> Self:
+        version, fields = wire.unwrap(body, (protocol1.VERSION, wire.PROTOCOL_VERSION))
+        if version == protocol1.VERSION:
+            return cls(version, (protocol1.upgrade(Batch, fields),))
+        return cls(version, wire.validate(Batches, fields).batches)
+
+    def answer(self, outcomes: Sequence[Reply | Exception]) -> bytes:
+        """The reply's body. A refusal is raised only if the request has nothing else to show."""
+        failures = [one for one in outcomes if isinstance(one, Exception)]
+        for failure in failures:
+            is_final = isinstance(failure, ProtocolError | ForbiddenError)
+            if not is_final or len(failures) == len(outcomes):
+                raise failure
+        replies = tuple(
+            Reply(now_ms=0, refusal=str(one)[:240]) if isinstance(one, Exception) else one
+            for one in outcomes
+        )
+        if self.version == protocol1.VERSION:
+            return protocol1.encode_reply(replies[0])
+        return wire.encode(Replies(replies=replies))
 
 
 class Exchange:
@@ -24,6 +66,8 @@ class Exchange:
         self._max_channels = max_channels
 
     def take(self, connection: Connection, batch: Batch, now_ms: int) -> Reply:
+        if batch.run and batch.point is None:
+            check_layouts(batch.run)
         channel = runs.lock_channel(connection, batch.channel)
         if channel is None:
             if batch.run is None:
@@ -85,32 +129,31 @@ def _useful_layers(named: StoredRun | None, current: StoredRun | None) -> int:
     return current.status.layers if current and not current.ended else 0
 
 
-def fits(layers: tuple[bytes, ...], source: Run, frames: int) -> bool:
-    if source.format is None:
-        return False
-    expected = layer_sizes(source.format, source.region, frames)
-    return tuple(map(len, layers)) == expected[: len(layers)]
-
-
 def check_input(batch: Batch, run: Run) -> None:
     if run.format is None and (batch.fingerprints or batch.source_seconds):
         raise ProtocolError("seconds came before their run's format")
-    for fingerprint in batch.fingerprints:
-        if any(
-            len(data) != fingerprint_bytes(layer, fingerprint.frames)
-            for layer, data in enumerate(fingerprint.layers)
-        ):
-            raise ProtocolError(
-                f"the layers of fingerprint {fingerprint.index} have the wrong sizes"
-            )
-    for source in batch.source_seconds:
-        if not fits(source.layers, run, source.frames):
-            raise ProtocolError(f"the layers of second {source.index} have the wrong sizes")
+    for what, items in (("fingerprint", batch.fingerprints), ("second", batch.source_seconds)):
+        for item in items:
+            if not _fits(item, run, item.frames):
+                raise ProtocolError(f"the layers of {what} {item.index} have the wrong sizes")
 
 
 def check_output(output: OutputSecond, source: Run) -> None:
     """Its source second may be yet to come, so the sizes for any number of frames will do."""
     usual = round(source.format.frame_rate) if source.format else 0
-    counts = (usual, *range(MAX_SECOND_FRAMES + 1))
-    if not any(fits(output.layers, source, frames) for frames in counts):
+    counts = (usual, *range(MAX_SECOND_FRAMES + 1)) if source.format else ()
+    if not any(_fits(output, source, frames) for frames in counts):
         raise ProtocolError(f"the layers of second {output.index} have the wrong sizes")
+
+
+def _fits(item: Sectioned, run: Run, frames: int) -> bool:
+    """Whether its known sections have the sizes that the input's run states."""
+    for section in item.sections:
+        family = known_family(section.family, section.version)
+        if family and (rows := run.rows_of(family)):
+            layers = zip(section.layers, rows, strict=False)
+            if len(section.layers) > len(rows) or not all(
+                family.fits(*one, frames) for one in layers
+            ):
+                return False
+    return True

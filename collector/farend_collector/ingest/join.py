@@ -7,12 +7,11 @@ from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
 from farend_collector.scoring.picture.model import Model
-from farend_collector.scoring.second import score_second
+from farend_collector.scoring.second import Second, score_second
 from farend_collector.store.database import Prepared, Store
-from farend_collector.store.records import Second
+from farend_collector.store.records import pack_message, unpack_message
 from farend_collector.store.runs import StoredRun, pair, point_of, run_by_id, show_if_current
 from farend_collector.store.schema import AnyRow, fingerprints, source_seconds, waiting_seconds
-from farend_shared import wire
 from farend_shared.protocol import Batch, Fingerprint, OutputSecond, SourceSecond, State
 
 _SOURCE = Prepared(
@@ -58,7 +57,7 @@ class Join:
             self._keep_source.run(connection, run_id=run.id, **_row(source, run))
             for row in _WAITING.run(connection, run_id=run.id, index=source.index):
                 _STOP_WAITING.run(connection, run_id=run.id, index=source.index)
-                ready[row.output_run_id].append((source, wire.decode(OutputSecond, row.body)))
+                ready[row.output_run_id].append((source, unpack_message(OutputSecond, row.body)))
         for output_run_id, pairs in sorted(ready.items()):
             output_run = run_by_id(connection, output_run_id)
             point = point_of(connection, run.channel_id, output_run.point)
@@ -76,7 +75,7 @@ class Join:
         pairs = []
         for output in outputs:
             if source := _SOURCE.first(connection, run_id=input_run.id, index=output.index):
-                pairs.append((wire.decode(SourceSecond, source.body), output))
+                pairs.append((unpack_message(SourceSecond, source.body), output))
             else:
                 row = _row(output, run) | owners
                 self._keep_waiting.run(connection, state=int(output.state), **row)
@@ -119,14 +118,14 @@ def _frameless_before(connection: Connection, run: StoredRun, index: int) -> ran
     rows = _LAST_TWO_FINGERPRINTS.run(connection, run_id=run.id, index=index)
     if len(rows) < 2 or rows[0].t_s != index or rows[1].t_s == index - 1:
         return range(0)
-    this, previous = (wire.decode(Fingerprint, row.body) for row in rows)
+    this, previous = (unpack_message(Fingerprint, row.body) for row in rows)
     if previous.first_frame + previous.frames != this.first_frame:
         return range(0)
     return range(max(previous.index + 1, index - _LONGEST_FRAME_S), index)
 
 
 def _row(item: Fingerprint | SourceSecond | OutputSecond, run: StoredRun) -> dict[str, object]:
-    return {"t_s": item.index, "stored_ms": run.heard_ms, "body": wire.encode(item)}
+    return {"t_s": item.index, "stored_ms": run.heard_ms, "body": pack_message(item)}
 
 
 def _utc_ms(source: SourceSecond, run: StoredRun) -> int:

@@ -3,10 +3,11 @@
 from sqlalchemy import Connection, bindparam, select
 
 from farend_collector.store.database import Prepared
+from farend_collector.store.records import unpack_message
 from farend_collector.store.runs import StoredRun, find_pairing, pair, run_by_id
 from farend_collector.store.schema import AnyRow, fingerprints
 from farend_shared import wire
-from farend_shared.protocol import Fingerprint, Reference, Reply, Want
+from farend_shared.protocol import Fingerprint, Reference, Replies, Reply, Want
 
 _PATIENCE_MS = 2_000
 """How long a missing fingerprint holds up the next: it may be overtaken, or may never come."""
@@ -67,8 +68,12 @@ class ReferenceRequest:
     def _read(self, source: StoredRun, start: int, *, introduce: bool) -> Reference | None:
         run = source.description.model_copy(update={"notes": ()}) if introduce else None
         envelope = Reference(input_run=source.number, ended=True, run=run)
-        empty_reply = wire.encode(self._reply.model_copy(update={"reference": envelope}))
-        room = self._want.max_bytes - len(empty_reply) - _ARRAY_HEAD_BYTES
+        empty_reply = self._reply.model_copy(update={"reference": envelope})
+        room = (
+            self._want.max_bytes
+            - len(wire.encode(Replies(replies=(empty_reply,))))
+            - _ARRAY_HEAD_BYTES
+        )
         if room < 0:
             return None
         found, is_all = self._fingerprints(source, start, room)
@@ -86,11 +91,7 @@ class ReferenceRequest:
         keys = {"run_id": source.id, "start": start, "most": most}
         found: list[Fingerprint] = []
         for index, stored_ms, body in _FINGERPRINTS_FROM.run(self._connection, **keys):
-            fingerprint = wire.decode(Fingerprint, body)
-            if len(fingerprint.layers) > self._want.layers:
-                fingerprint = fingerprint.model_copy(
-                    update={"layers": fingerprint.layers[: self._want.layers]}
-                )
+            fingerprint = unpack_message(Fingerprint, body).cut(self._want.layers)
             room -= wire.encoded_size(fingerprint)
             is_early = index > start and stored_ms > overdue_ms
             if room < 0 or is_early or len(found) == wire.MAX_ITEMS:

@@ -2,9 +2,8 @@
 
 from typing import Any, TypeVar, overload
 
-from farend_collector.results import Format, Measured
-from farend_collector.scoring.measurement import Causes, Measurement, Result
-from farend_collector.store.records import main_cause
+from farend_collector.results import Causes, Format, Measured, Result
+from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_shared.protocol import Run
 from farend_shared.video import Scan, Transfer, VideoFormat
 

@@ -3,15 +3,15 @@
 import re
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
 from farend_collector.errors import NotFoundError
-from farend_collector.history.rollups import MINUTE, minute_of
+from farend_collector.history.rollups import first_second_from, minute_of, seconds_up
 from farend_collector.reports.present import probe_state
 from farend_collector.store.runs import StoredRun, run_by_id
-from farend_collector.store.schema import AnyRow, channels, minutes, pairings, points, seconds
+from farend_collector.store.schema import AnyRow, channels, pairings, points
 from farend_shared.errors import UsageError
 from farend_shared.protocol import State
 from farend_shared.units import parse_duration
@@ -166,7 +166,7 @@ def _clip(connection: Connection, span: Span, start: Bound | None, end: Bound | 
     def second_at(bound: Bound) -> int:
         if bound.is_utc:
             return first_second_from(connection, span.pairing.id, span.source, bound.ms)
-        return _seconds_up(bound.ms)
+        return seconds_up(bound.ms)
 
     first = max(span.start, second_at(start)) if start else span.start
     last = min(span.end, second_at(end)) if end and first < span.end else span.end
@@ -175,26 +175,3 @@ def _clip(connection: Connection, span: Span, start: Bound | None, end: Bound | 
         first = max(span.start, minute_of(first))
         last = min(span.end, -minute_of(-last)) if last < span.pairing.seconds_from else last
     return replace(span, start=first, end=last)
-
-
-def first_second_from(connection: Connection, pairing_id: int, run: StoredRun, utc_ms: int) -> int:
-    """The first second that starts at or after a UTC time. Live source time drifts and stalls."""
-    marks: list[Any] = []
-    if run.description.live:
-        minute = select(minutes.c.t_s, minutes.c.utc_ms).where(
-            minutes.c.pairing_id == pairing_id, minutes.c.utc_ms < utc_ms
-        )
-        marks += connection.execute(minute.order_by(minutes.c.utc_ms.desc()).limit(1))
-        near = select(seconds.c.t_s, seconds.c.utc_ms).where(
-            seconds.c.pairing_id == pairing_id, seconds.c.t_s >= (marks[0][0] if marks else 0)
-        )
-        marks += connection.execute(near.order_by(seconds.c.t_s).limit(2 * MINUTE + 1))
-    before = next((mark for mark in reversed(marks) if mark[1] < utc_ms), None)
-    after = next((mark for mark in marks if mark[1] >= utc_ms), None)
-    index, mark_ms = before or after or (0, run.origin_ms)
-    guess: int = index + _seconds_up(utc_ms - mark_ms)
-    return min(guess, int(after[0])) if after else guess
-
-
-def _seconds_up(ms: int) -> int:
-    return -(-ms // 1000)

@@ -7,20 +7,22 @@ from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
 
 from farend_collector.history.events import JOINING_GAP_MS, as_event
 from farend_collector.reports.figures import (
-    all_rounded,
     as_format,
     notes_on,
     quality_fields,
     rounded,
 )
 from farend_collector.results import (
+    Alignment,
     Bandwidth,
     ChannelStatus,
     Event,
     PointStatus,
     ProbeStatus,
 )
-from farend_collector.store.records import Second, state_name, utc
+from farend_collector.scoring.registry import report_parts
+from farend_collector.scoring.second import Second
+from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import StoredRun
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
 from farend_shared.families.picture import profile_name
@@ -125,6 +127,7 @@ def _point_fields(
     if row.detail is not None:
         second, age_ms = Second.unpack(row.detail), max(0, now_ms - row.stored_ms)
         fields |= {"t_s": row.t_s, "utc": utc(row.utc_ms), "age_s": age_ms / 1000}
+        fields["skipped"] = second.skipped
         patience_ms = max(run.patience_ms, source.patience_ms if source else 0)
         if run.ended and not run.description.live:
             state = second.state
@@ -132,8 +135,8 @@ def _point_fields(
             state = State.SEARCHING  # The probe may be locked, but nothing is being compared.
         if state in (State.LOCKED, State.STILL):
             fields |= quality_fields(second.measurement, model)
-            found = {"calibration": second.alignment, "detection": all_rounded(second.detection)}
-            fields |= {name: value for name, value in found.items() if value}
+            fields |= report_parts(second.figures)
+            fields["calibration"] = second.alignment or Alignment()
     return fields | {"state": state_name(state)}
 
 

@@ -22,13 +22,13 @@ from farend_collector.reports.present import probe_state
 from farend_collector.results import (
     Alignment,
     Bandwidth,
-    Detections,
     Entry,
     Moment,
     Period,
     Report,
     StateName,
 )
+from farend_collector.scoring.registry import report_parts
 from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import run_by_id
 from farend_collector.store.schema import channels, minutes, seconds
@@ -57,7 +57,7 @@ def make_report(
     return Report(
         **quality_fields(digest.measurement, model),
         state=_state(digest, probe_state(coverage.output, now_ms)),
-        detection=all_rounded(Detections(flats=digest.mean("flats"), mcea=digest.mean("mcea"))),
+        **report_parts(digest.means),
         calibration=_calibration(digest),
         bandwidth=Bandwidth(
             budget_bps=min(output.budget_bps, (source or output).budget_bps),
@@ -124,6 +124,7 @@ def _period(digest: Digest, states: dict[str, int], spans: list[Span]) -> Period
         percentile_5=digest.percentile("score", 5),
         percentile_50=digest.percentile("score", 50),
         states=states,
+        skipped=digest.count("skipped"),
         worst_moments=[
             Moment(
                 t_s=second.t_s,
@@ -154,6 +155,11 @@ def _caveats(period: Period, models: list[str], events: int) -> list[str]:
         )
     if len(models) > 1:
         notes.append(f"The period mixes the scores of different models: {', '.join(models)}.")
+    if period.skipped:
+        notes.append(
+            f"The probes sent {period.skipped} sections and events that this collector does not"
+            " know. They were skipped; upgrade the collector."
+        )
     if events == MAX_EVENTS:
         notes.append(f"Only the last {MAX_EVENTS} events are listed.")
     return notes

@@ -9,11 +9,14 @@ from sqlalchemy import Column, Connection, case, literal, select
 from farend_collector.history.digest import Digest
 from farend_collector.history.events import MAX_EVENTS, as_event, events_between
 from farend_collector.history.rollups import CHART_COLUMNS, MINUTE, minute_of, within, worst_of
-from farend_collector.reports.figures import all_rounded, quality_fields, rounded
+from farend_collector.reports.figures import quality_fields, rounded
 from farend_collector.reports.periods import Span
-from farend_collector.results import Detections, Event
+from farend_collector.results import Entry, Event, Quality
+from farend_collector.scoring.comparison import Figures
 from farend_collector.scoring.measurement import Measurement
-from farend_collector.store.records import Second, state_name, utc
+from farend_collector.scoring.registry import COMPARISONS, report_parts
+from farend_collector.scoring.second import Second
+from farend_collector.store.records import state_name, unpack_figures, utc
 from farend_collector.store.schema import AnyRow, minutes, seconds
 
 MAX_ENTRIES = 86_400
@@ -22,6 +25,14 @@ _KEYS_AT_ONCE = 500
 
 Fields = dict[str, Any]
 """The fields of a `DetailedEntry`."""
+
+
+_EMPTY_PARTS = {
+    one.report_key: Quality.model_fields[one.report_key].default
+    for one in COMPARISONS
+    if one.report_key
+}
+"""A roll-up's detail has them as a report does."""
 
 
 def choose_step(spans: list[Span], max_entries: int) -> int:
@@ -109,6 +120,8 @@ def _measured(rows: list[AnyRow], worst: AnyRow) -> Fields:
     mean = sum(row.score_sum for row in rows if row.scored) / scored if scored else None
     fields = {name: getattr(worst, name) for name in CHART_COLUMNS}
     fields |= {name: rounded(fields[name]) for name in ("score", "vmaf", "psnr_db")}
+    parts = report_parts(unpack_figures(fields.pop("figures")))
+    fields |= {key: part for key, part in parts.items() if key in Entry.model_fields}
     fields |= {"measured_s": scored, "mean_score": rounded(mean)}
     return fields | {"state": state_name(worst.state)}
 
@@ -124,14 +137,13 @@ def _details(connection: Connection, span: Span, rows: list[AnyRow]) -> dict[int
     details: dict[int, Fields] = {}
     for index, blob in packed(seconds.c.detail, [row.t_s for row in rows if not row.rolled]):
         second = Second.unpack(blob)
-        details[index] = _detail(second.measurement, second.detection)
+        details[index] = _detail(second.measurement, second.figures)
     for index, blob in packed(minutes.c.digest, [row.t_s for row in rows if row.rolled]):
         digest = Digest.unpack(blob)
-        detection = Detections(flats=digest.mean("flats"), mcea=digest.mean("mcea"))
-        details[index] = _detail(digest.measurement, detection)
+        details[index] = _EMPTY_PARTS | _detail(digest.measurement, digest.means)
     return details
 
 
-def _detail(found: Measurement | None, detection: Detections | None) -> Fields:
+def _detail(found: Measurement | None, figures: Figures) -> Fields:
     measured = quality_fields(found, found.model) if found else None
-    return {"measurement": measured, "detection": all_rounded(detection)}
+    return {"measurement": measured, **report_parts(figures)}

@@ -5,47 +5,21 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import Field
 
-from farend_collector.scoring.picture.comparison import mean_square_error, psnr_db
+from farend_collector.results import (
+    Causes,
+    DamageMap,
+    Estimates,
+    Parameters,
+    Result,
+    Tiling,
+    WorstRegion,
+)
 from farend_shared.families.quantisers import Values
 
 _GRADES = ((80, "excellent"), (60, "good"), (40, "fair"), (20, "poor"))
 _WORST_DMOS = -3.0
-
-
-class Result(BaseModel):
-    """An immutable result that always serialises as strict JSON."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Parameters(Result):
-    """Wolf & Pinson's five parameters. Each is 0 for an untouched picture and grows with harm."""
-
-    spatial_loss: float
-    spatial_temporal_gain: float
-    chroma_gain: float
-    chroma_loss: float
-    temporal_gain: float
-
-
-class Tiling(Result):
-    """Melcher & Wolf's parameters."""
-
-    p_hv1: float
-    p_hv2: float
-    p_hv2_prime: float
-    p_hv4: float
-
-
-class Estimates(Result):
-    """What full-reference tools would have printed, each with one standard error."""
-
-    vmaf: float | None = None
-    psnr_db: float | None = None
-    vmaf_error: float | None = None
-    psnr_error_db: float | None = None
 
 
 class SamplingErrors(Result):
@@ -53,36 +27,6 @@ class SamplingErrors(Result):
 
     vmaf: float = 0.0
     psnr_db: float = 0.0
-
-
-class Causes(Result):
-    """The points that each cause costs. They add up to 100 less the score."""
-
-    blur: float = 0.0
-    blocking: float = 0.0
-    noise: float = 0.0
-    colour: float = 0.0
-    local_damage: float = 0.0
-    freezing: float = 0.0
-    black: float = 0.0
-
-
-class WorstRegion(Result):
-    """The most damaged region: its edges as shares of the picture, and its damage from 0 to 1."""
-
-    left: float
-    top: float
-    right: float
-    bottom: float
-    damage: float
-
-
-class DamageMap(Result):
-    """Damage from 0 to 100 over the measured area, row by row; at most 16 columns by 8 rows."""
-
-    columns: int
-    rows: int
-    cells: list[int]
 
 
 class Measurement(Result):
@@ -104,7 +48,7 @@ class Measurement(Result):
     weight: float = 1.0
     """The seconds of picture behind it."""
     sampling_errors: SamplingErrors = SamplingErrors()
-    partial_weights: dict[str, float] = {}
+    partial_weights: dict[str, float] = Field(default_factory=dict)
     """The seconds behind `estimates`, `parameters` or `tiling`, where fewer than `weight`."""
 
     def seconds_of(self, part: str) -> float:
@@ -129,7 +73,41 @@ def dmos(score: float) -> float:
     return _WORST_DMOS * (100 - score) / 100 + 0.0
 
 
+MAX_PSNR_DB = 100.0
+"""What identical pictures are given, since JSON has no infinity."""
+
 R = TypeVar("R", bound=Result)
+
+
+def psnr_db(mean_square_error: float) -> float:
+    if mean_square_error <= 0:
+        return MAX_PSNR_DB
+    return min(10 * math.log10(255**2 / mean_square_error), MAX_PSNR_DB)
+
+
+def mean_square_error(psnr: float) -> float:
+    return 255**2 * 10 ** (-psnr / 10) if psnr < MAX_PSNR_DB else 0.0
+
+
+def main_cause(measurement: Measurement | None) -> str | None:
+    """The cause that costs most, unless it costs less than half a point."""
+    if measurement is None:
+        return None
+    name, cost = max(vars(measurement.causes).items(), key=lambda cause: cause[1])
+    return name if cost >= 0.5 else None
+
+
+def charged(picture: Measurement, shares: dict[str, float]) -> Measurement:
+    """Less the share of the score that each cause takes. What that hides costs nothing more."""
+    if not (total := sum(shares.values())):
+        return picture
+    left = max(1 - total, 0.0)
+    costs = {cause: cost * left for cause, cost in vars(picture.causes).items()}
+    for cause, share in shares.items():
+        costs[cause] += 100 * share / max(total, 1.0)
+    score = picture.score * left
+    changes = {"score": score, "grade": grade(score), "dmos": dmos(score)}
+    return picture.model_copy(update=changes | {"causes": Causes(**costs)})
 
 
 def pool(measurements: Sequence[Measurement]) -> Measurement:

@@ -1,24 +1,59 @@
-"""From the two ends' seconds to the record of one second. No database is involved."""
+"""The record of one second at one point, from what the two ends sent and every family found."""
 
 import logging
+from typing import Any
 
-from farend_collector.ingest.exchange import fits
-from farend_collector.results import Alignment, Detections
-from farend_collector.scoring.measurement import Measurement
-from farend_collector.scoring.picture.comparison import measure
+from pydantic import Field
+
+from farend_collector.results import Alignment, Causes, Result
+from farend_collector.scoring.comparison import Comparison, Findings, SecondPair
+from farend_collector.scoring.interruptions import interruptions
+from farend_collector.scoring.measurement import Measurement, charged, dmos, grade
 from farend_collector.scoring.picture.model import Model
-from farend_collector.store.records import EventPart, Second
+from farend_collector.scoring.registry import COMPARISONS
+from farend_collector.store.records import Packed
 from farend_collector.store.runs import StoredRun
 from farend_shared import wire
-from farend_shared.families.fingerprint import fingerprint_bytes
-from farend_shared.profiles import EXCHANGE_BYTES, interval_s, profiles_within
-from farend_shared.protocol import Calibration, FaultKind, OutputSecond, Run, SourceSecond, State
+from farend_shared.budget import EXCHANGE_BYTES, stated_bytes
+from farend_shared.events import BY_CODE, EventKind
+from farend_shared.families import known_family
+from farend_shared.profiles import interval_s, profiles_within
+from farend_shared.protocol import Calibration, OutputSecond, SourceSecond, State
 
 log = logging.getLogger(__name__)
 
-MEASURED_STATES = (State.LOCKED, State.STILL)
-_PROGRAMME = (FaultKind.FREEZE, FaultKind.BLACK)
+_PROGRAMME = (EventKind.FREEZE, EventKind.BLACK)
 """In the source these are part of the programme, and no fault of the chain."""
+
+
+class EventPart(Result):
+    """The part of an event that lies within one second."""
+
+    kind: str
+    start_ms: int
+    end_ms: int
+    frames: int = 0
+
+
+class Second(Packed):
+    """All that is known of one source second at one point."""
+
+    state: State
+    measurement: Measurement | None = None
+    alignment: Alignment | None = None
+    figures: dict[str, float] = Field(default_factory=dict)
+    """Of every family besides the picture."""
+    faults: tuple[EventPart, ...] = ()
+    channel_bytes: int = 0
+    """What it cost on the busier side of the ancillary channel."""
+    frameless: bool = False
+    """No frame of a source file starts in it, so there was nothing to measure."""
+    skipped: int = 0
+    """Sections and events that the collector did not know."""
+
+    @classmethod
+    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields | {"figures": fields.get("detection", {})}
 
 
 def score_second(
@@ -28,41 +63,63 @@ def score_second(
     output_run: StoredRun,
     model: Model,
 ) -> Second:
-    measurement = _measure(source, output, input_run.description, model)
-    faults = [
-        EventPart(kind=f.kind.name.lower(), start_ms=f.start_ms, end_ms=f.end_ms, frames=f.frames)
-        for f in (*(f for f in source.faults if f.kind not in _PROGRAMME), *output.faults)
+    pair = SecondPair(input_run.description, source, output, model)
+    found = compare(pair)
+    faults = [*(f for f in source.faults if f.kind not in _PROGRAMME), *output.faults]
+    parts = [
+        EventPart(**vars(fault) | {"kind": BY_CODE[fault.kind].key})
+        for fault in (*faults, *found.faults)
+        if fault.kind in BY_CODE
     ]
-    if measurement and measurement.damaged:
-        faults.append(EventPart(kind="picture_damage", start_ms=0, end_ms=1000))
+    sections = (*source.sections, *output.sections)
     alignment = None
-    if output.calibration and output.state in MEASURED_STATES:
+    if output.calibration and pair.is_matched:
         delay_ms = output.clock_ms - source.clock_ms
         alignment = _alignment(output.calibration, delay_ms, input_run, output_run)
     budget_bps = min(input_run.description.budget_bps, output_run.description.budget_bps)
     return Second(
         state=output.state,
-        measurement=measurement,
+        measurement=found.measurement,
         alignment=alignment,
-        detection=Detections(**vars(output.detection)) if output.detection else None,
-        faults=tuple(faults),
-        channel_bytes=_channel_bytes(source, output, budget_bps),
+        figures=dict(found.figures),
+        faults=tuple(parts),
+        channel_bytes=_channel_bytes(pair, budget_bps),
+        skipped=sum(fault.kind not in BY_CODE for fault in faults)
+        + sum(known_family(one.family, one.version) is None for one in sections),
     )
 
 
-def _measure(
-    source: SourceSecond, output: OutputSecond, run: Run, model: Model
-) -> Measurement | None:
-    if output.state not in MEASURED_STATES or run.format is None:
-        return None
-    if not fits(output.layers, run, source.frames):
-        return None
+def compare(pair: SecondPair) -> Findings:
+    """All the families' findings as one, with their costs taken off the picture's score."""
+    each = [_findings(comparison, pair) for comparison in COMPARISONS]
+    picture = next((one.measurement for one in each if one.measurement), None)
+    lost = interruptions(pair.source, pair.output)
+    if picture is None and pair.is_matched and lost.hides_most:
+        picture = Measurement(
+            model=pair.model.name,
+            score=100,
+            grade=grade(100),
+            dmos=dmos(100),
+            causes=Causes(),
+            weight=pair.duration_s,
+        )
+    for costs in (*(one.costs for one in each), lost.costs):
+        picture = picture and charged(picture, costs)
+    return Findings(
+        picture,
+        faults=tuple(fault for one in each for fault in one.faults),
+        figures={name: value for one in each for name, value in one.figures.items()},
+    )
+
+
+def _findings(comparison: Comparison, pair: SecondPair) -> Findings:
     try:
-        return measure(run.format, run.region, source, output, model)
+        return comparison.compare(pair)
     except (ArithmeticError, LookupError, ValueError):
         # Refusing the batch would have the probe send it for ever, and lose every later second.
-        log.exception("second %d could not be scored and is left unmeasured", source.index)
-        return None
+        name, index = comparison.family.name, pair.source.index
+        log.exception("the %s of second %d could not be scored and is left out", name, index)
+        return Findings()
 
 
 def _alignment(
@@ -92,14 +149,15 @@ def _alignment(
     )
 
 
-def _channel_bytes(source: SourceSecond, output: OutputSecond, budget_bps: int) -> int:
+def _channel_bytes(pair: SecondPair, budget_bps: int) -> int:
     """The busier probe's bytes for this second, at the profile that both ends have.
 
     It is worked out from the items alone, so that files give the same figure on every run.
     """
-    layers = min(len(source.layers), len(output.layers) or profiles_within(budget_bps))
+    source, output = pair.source, pair.output
+    shared = output.layer_count if output.shown else profiles_within(budget_bps)
     timeless: dict[str, object] = {"clock_ms": 0}
-    near = wire.encoded_size(source.model_copy(update=timeless | {"layers": ()}))
-    near += sum(len(source.layers[n]) + fingerprint_bytes(n, source.frames) for n in range(layers))
+    near = wire.encoded_size(source.model_copy(update=timeless | {"sections": ()}))
+    near += stated_bytes(pair.run.layouts, min(source.layer_count, shared), source.frames)
     far = wire.encoded_size(output.model_copy(update=timeless | {"input_run": 2**32 - 1}))
     return max(near, far) + round(EXCHANGE_BYTES / interval_s(budget_bps))

@@ -1,60 +1,101 @@
-"""Records that are packed into one column, and how stored values are read back."""
+"""How a record is packed into one column. Each says which storage format it is in.
 
+| Format | A probe's message | A second or a digest |
+|---|---|---|
+| 1 | `[1, fields]` of protocol 1 | JSON in zlib, whose first byte is never 2 |
+| 2 | `[2, fields]` of protocol 2 | The byte 2, then JSON deflated against `_DICTIONARY` |
+
+A new protocol changes nothing here until a storage format adopts it. Old records are read as they
+are and never rewritten. Within a format, a record may gain fields that have defaults.
+"""
+
+import json
 import zlib
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import Self, cast
+from typing import Any, Self, TypeVar, cast
 
-from farend_collector.results import Alignment, Detections, StateName
-from farend_collector.scoring.measurement import Measurement, Result
-from farend_shared import wire
+import msgpack
+
+from farend_collector.results import Result, StateName
+from farend_shared import protocol1, wire
+from farend_shared.errors import StoreError
 from farend_shared.protocol import Run, State, Status
 
+STORAGE_FORMAT = 2
+_MESSAGE_READERS = {1: protocol1.upgrade, 2: wire.validate}
+_DICTIONARY = (
+    b'{"sums":{"seconds":60.0,"locked":"still":"model farend":"available":"errored":'
+    b'"channel_bytes_seconds":"score_seconds":"tallies":{"worst":[{"t_s":"utc_ms":"cause":"region":'
+    b'"partial_weights":"weight":"damaged":true,"fields_swapped":"assumed":"valid":["output_area":['
+    b'"source_area":["faults":[{"kind":"freeze","start_ms":0,"end_ms":1000,"frames":"freezing":'
+    b'"black":"flats":"mcea":"sync_ms":"source_lufs":"output_lufs":"packets":"continuity_errors":'
+    b'"transport_errors":"bitrate_bps":"vmaf_v1":"vmaf_v1_phone":"good","fair","10k",'
+    b'{"state":1,"measurement":{"model":"farend","profile":"64k","score":,"grade":"excellent",'
+    b'"dmos":-0.,"causes":{"blur":,"blocking":,"noise":,"colour":,"local_damage":,"motion":},'
+    b'"estimates":{"vmaf":,"psnr_db":,"vmaf_error":,"psnr_error_db":0.},"parameters":{'
+    b'"spatial_loss":0.,"spatial_temporal_gain":0.,"chroma_gain":0.0,"chroma_loss":0.0,'
+    b'"temporal_gain":0.},"tiling":{"p_hv1":-0.0,"p_hv2":0.0,"p_hv2_prime":0.0,"p_hv4":0.0},'
+    b'"worst_region":{"left":0.,"top":0.,"right":0.,"bottom":0.,"damage":0.},"damage_map":{'
+    b'"columns":16,"rows":8,"cells":[0,0,1,1,2,]},"sampling_errors":{"vmaf":,"psnr_db":0.}},'
+    b'"alignment":{"delay_frames":,"delay_s":,"delay_uncertainty_s":0.0,"shift_x":0,"shift_y":0,'
+    b'"gain":1.0,"offset":0.0},"figures":{"source_fps":25.0,"shown_fps":25.0},"channel_bytes":'
+)
+"""What records usually say, so that each need not. No byte of it may change within format 2."""
+_RAW_DEFLATE = -zlib.MAX_WBITS
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+M = TypeVar("M", bound=wire.Message)
 
 
 class Packed(Result):
-    """A record kept as compressed JSON. Later versions may add fields that have defaults."""
+    """A record that names its fields, so that families can join it with no migration."""
 
     def pack(self) -> bytes:
-        return zlib.compress(self.model_dump_json(exclude_defaults=True).encode(), 1)
+        deflate = zlib.compressobj(4, wbits=_RAW_DEFLATE, memLevel=4, zdict=_DICTIONARY)
+        text = self.model_dump_json(exclude_defaults=True).encode()
+        return bytes([STORAGE_FORMAT]) + deflate.compress(text) + deflate.flush()
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
-        return cls.model_validate_json(zlib.decompress(packed))
+        if packed[0] == STORAGE_FORMAT:
+            inflate = zlib.decompressobj(_RAW_DEFLATE, _DICTIONARY)
+            return cls.model_validate_json(inflate.decompress(packed[1:]))
+        try:
+            return cls.model_validate(cls._from_format_1(json.loads(zlib.decompress(packed))))
+        except zlib.error:
+            raise StoreError("a record was written by a newer version of Farend") from None
+
+    @classmethod
+    def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        return fields
 
 
-class EventPart(Result):
-    """The part of an event that lies within one second."""
-
-    kind: str
-    start_ms: int
-    end_ms: int
-    frames: int = 0
+def pack_message(message: wire.Message) -> bytes:
+    return wire.encode(message, STORAGE_FORMAT)
 
 
-class Second(Packed):
-    """All that is known of one source second at one point."""
+def unpack_message(kind: type[M], packed: bytes) -> M:
+    version, fields = wire.unwrap(packed, _MESSAGE_READERS.keys())
+    return _MESSAGE_READERS[version](kind, fields)
 
-    state: State
-    measurement: Measurement | None = None
-    alignment: Alignment | None = None
-    detection: Detections | None = None
-    faults: tuple[EventPart, ...] = ()
-    channel_bytes: int = 0
-    """What it cost on the busier side of the ancillary channel."""
-    frameless: bool = False
-    """No frame of a source file starts in it, so there was nothing to measure."""
+
+def pack_figures(figures: dict[str, float]) -> bytes | None:
+    return bytes(msgpack.packb(figures)) if figures else None
+
+
+def unpack_figures(packed: bytes | None) -> dict[str, float]:
+    return dict(msgpack.unpackb(packed)) if packed else {}
 
 
 @lru_cache(maxsize=4096)
 def read_run(description: bytes) -> Run:
-    return wire.decode(Run, description)
+    return unpack_message(Run, description)
 
 
 @lru_cache(maxsize=4096)
 def read_status(status: bytes) -> Status:
-    return wire.decode(Status, status)
+    return unpack_message(Status, status)
 
 
 def state_name(state: int) -> StateName:
@@ -63,11 +104,3 @@ def state_name(state: int) -> StateName:
 
 def utc(utc_ms: int) -> datetime:
     return _EPOCH + timedelta(milliseconds=utc_ms)
-
-
-def main_cause(measurement: Measurement | None) -> str | None:
-    """The cause that costs most, unless it costs less than half a point."""
-    if measurement is None:
-        return None
-    name, cost = max(vars(measurement.causes).items(), key=lambda cause: cause[1])
-    return name if cost >= 0.5 else None

@@ -6,9 +6,8 @@ from typing import Self
 from sqlalchemy import Connection, bindparam, func, insert, select, update
 
 from farend_collector.store.database import Prepared, Store
-from farend_collector.store.records import read_run, read_status
+from farend_collector.store.records import pack_message, read_run, read_status
 from farend_collector.store.schema import AnyRow, channels, pairings, points, runs
-from farend_shared import wire
 from farend_shared.errors import ProtocolError
 from farend_shared.profiles import PROFILES, interval_s
 from farend_shared.protocol import Batch, Run, Status
@@ -123,8 +122,8 @@ def add_run(
         heard_ms=now_ms,
         ended=False,
         length_s=0,
-        description=wire.encode(description),
-        status=wire.encode(batch.status),
+        description=pack_message(description),
+        status=pack_message(batch.status),
     )
     connection.execute(new)
     return StoredRun.of(_RUN_BY_NUMBER.first(connection, **keys))
@@ -136,7 +135,7 @@ def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> N
     changes: dict[str, object] = {"key": run.id}
     if batch.run and _replaces(batch.run, run, is_latest):
         run.description = batch.run
-        changes["description"] = wire.encode(batch.run)
+        changes["description"] = pack_message(batch.run)
     if is_latest:
         run.status, run.ended = batch.status, batch.status.ended
         run.begun_ms = batch.status.epoch_ms or run.begun_ms
@@ -144,7 +143,7 @@ def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> N
     run.length_s = max(run.length_s, max(indexes, default=-1) + 1)
     run.heard_ms = now_ms
     changes |= {"begun_ms": run.begun_ms, "heard_ms": now_ms, "ended": run.ended}
-    changes |= {"length_s": run.length_s, "status": wire.encode(run.status)}
+    changes |= {"length_s": run.length_s, "status": pack_message(run.status)}
     _UPDATE_RUN.run(connection, **changes)
 
 
@@ -152,9 +151,13 @@ def _replaces(new: Run, run: StoredRun, is_latest: bool) -> bool:
     old = run.description
     if old.format is None or new.format is None:
         return new.format is not None or (old.format is None and is_latest)
-    if not run.point and (new.format, new.region) != (old.format, old.region):
-        raise ProtocolError("an input's format and region cannot change within a run")
+    if not run.point and _frame_of(new) != _frame_of(old):
+        raise ProtocolError("an input's format, region and layouts cannot change within a run")
     return is_latest
+
+
+def _frame_of(run: Run) -> tuple[object, ...]:
+    return run.format, run.region, run.layouts
 
 
 def make_current(connection: Connection, owner: AnyRow, run: StoredRun) -> None:

@@ -56,6 +56,7 @@ def _chart_columns() -> list[Column[Any]]:
         Column("cause", String(32)),
         Column("delay_frames", BigInteger),
         Column("delay_s", Double),
+        Column("figures", LargeBinary),  # every other family's, by name
     ]
 
 
@@ -92,8 +93,8 @@ runs = Table(
     _required("heard_ms", BigInteger),
     _required("ended", Boolean),
     _required("length_s", BigInteger),  # of an input run: one more than the highest heard of
-    _required("description", LargeBinary),  # a `Run`, as on the wire
-    _required("status", LargeBinary),  # the latest `Status`, as on the wire
+    _required("description", LargeBinary),  # a packed `Run`
+    _required("status", LargeBinary),  # the latest `Status`, packed
     Index("runs_by_number", "channel_id", "point", "number", unique=True),
     sqlite_autoincrement=True,
 )

@@ -16,7 +16,9 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from farend_collector.collector import Collector
-from farend_collector.store.tokens import Role
+from farend_collector.errors import ForbiddenError
+from farend_collector.ingest.exchange import IngestRequest
+from farend_collector.store.tokens import Caller, Role
 from farend_collector.web.access import check_caller
 from farend_collector.web.guard import INGEST_PATH
 from farend_collector.web.problems import PROBLEMS
@@ -62,15 +64,15 @@ class IngestHandler:
         self._waiting += 1
         try:
             await self._read(request, body)
-            batch = wire.decode(Batch, bytes(body))
-            if not caller.may_feed(batch.channel):
-                raise HTTPException(403, f"the token may not feed the channel {batch.channel!r}")
-            reply = await self._store(batch)
+            sent = IngestRequest.read(bytes(body))
+            pending = [self._submit(batch, caller) for batch in sent.batches]
+            outcomes = [await one for one in pending]
         finally:
             self._waiting -= 1
             self._waiting_bytes -= len(body)
+        self._note_failures(outcomes)
         # No content type: at 2.4 kbit/s that header would cost 2% of the budget.
-        return Response(wire.encode(reply))
+        return Response(sent.answer(outcomes))
 
     async def _read(self, request: Request, body: bytearray) -> None:
         self._check_room(int(request.headers.get("content-length", 0)))
@@ -89,18 +91,23 @@ class IngestHandler:
         if self._waiting > MAX_WAITING or self._waiting_bytes > MAX_WAITING_BYTES:
             raise HTTPException(503, "the collector is overloaded")
 
-    async def _store(self, batch: Batch) -> Reply:
-        try:
-            reply = await self._writer.take(batch)
-        except StoreError as error:
+    def _submit(self, batch: Batch, caller: Caller) -> asyncio.Future[_Outcome]:
+        answer: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
+        if caller.may_feed(batch.channel):
+            self._writer.submit(batch, answer)
+        else:
+            reason = f"the token may not feed the channel {batch.channel!r}"
+            answer.set_result(ForbiddenError(reason))
+        return answer
+
+    def _note_failures(self, outcomes: list[_Outcome]) -> None:
+        if error := next((one for one in outcomes if isinstance(one, StoreError)), None):
             if self._failed_s is None:
                 log.error("Cannot store batches, so the probes keep them: %s", error)
             self._failed_s = time.monotonic()
-            raise
-        if self._failed_s is not None:
+        elif self._failed_s is not None and any(isinstance(one, Reply) for one in outcomes):
             log.info("Storing batches again.")
             self._failed_s = None
-        return reply
 
 
 def router(handler: IngestHandler) -> APIRouter:
@@ -116,7 +123,7 @@ def router(handler: IngestHandler) -> APIRouter:
         },
     )
     async def ingest(request: Request) -> Response:
-        """Take a probe's msgpack batch, of any content type. The reply means that it is durable."""
+        """Take a probe's msgpack batches, of any content type. The reply means they are durable."""
         return await handler.serve(request)
 
     return routes
@@ -130,15 +137,11 @@ class Writer:
         self._threads = ThreadPoolExecutor(self._idle, "ingest")
         self._queue: deque[tuple[Batch, asyncio.Future[_Outcome]]] = deque()
 
-    async def take(self, batch: Batch) -> Reply:
-        """The reply, once the batch is durable."""
-        answer: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
+    def submit(self, batch: Batch, answer: asyncio.Future[_Outcome]) -> None:
+        """The answer is set once the batch is durable, or has failed."""
         self._queue.append((batch, answer))
-        self._start_group()
-        outcome = await answer
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        # Not at once, so that the batches of one request share a commit.
+        answer.get_loop().call_soon(self._start_group)
 
     def close(self) -> None:
         self._queue.clear()
@@ -150,7 +153,9 @@ class Writer:
         self._idle -= 1
         group = [self._queue.popleft() for _ in range(min(self._group_size, len(self._queue)))]
         batches, answers = [batch for batch, _ in group], [answer for _, answer in group]
-        work = asyncio.get_running_loop().run_in_executor(self._threads, self._store, batches)
+        work = asyncio.get_running_loop().run_in_executor(
+            self._threads, self._collector.take_each, batches
+        )
         work.add_done_callback(partial(self._finish_group, answers))
 
     def _finish_group(
@@ -161,15 +166,3 @@ class Writer:
                 answer.set_result(outcome)
         self._idle += 1
         self._start_group()
-
-    def _store(self, batches: list[Batch]) -> list[_Outcome]:
-        try:
-            return list(self._collector.take_together(batches))
-        except StoreError as error:
-            return [StoreError(str(error)) for _ in batches]
-        except Exception as error:
-            if len(batches) == 1:
-                return [error]
-        # One probe's bad batch must not fail the others: halve the group until it stands alone.
-        half = len(batches) // 2
-        return self._store(batches[:half]) + self._store(batches[half:])

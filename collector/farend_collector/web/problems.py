@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 
-from farend_collector.errors import NotFoundError
+from farend_collector.errors import ForbiddenError, NotFoundError
 from farend_shared.errors import FarendError, StoreError, UsageError
 
 
@@ -46,6 +46,8 @@ async def _on_our_error(_: Request, error: Exception) -> JSONResponse:
         return refusal(503, "the collector's database is unavailable or full")
     if isinstance(error, NotFoundError):
         return refusal(404, str(error))
+    if isinstance(error, ForbiddenError):
+        return refusal(403, str(error))
     return refusal(422 if isinstance(error, UsageError) else 400, str(error))
 
 

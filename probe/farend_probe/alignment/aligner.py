@@ -6,7 +6,7 @@ from itertools import takewhile
 import numpy as np
 
 from farend_probe.alignment.history import SourceHistory
-from farend_probe.alignment.levels import LevelMeter, Levels
+from farend_probe.alignment.levels import LevelMeter
 from farend_probe.alignment.pictures import (
     Certainty,
     Match,
@@ -27,6 +27,7 @@ from farend_probe.alignment.tracker import TentativeAlignment, Tracker
 from farend_probe.alignment.viterbi import unlikeness
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.signature import LUMA_WEIGHT
+from farend_probe.picture import Levels
 from farend_shared.protocol import State
 
 _LOOKAHEAD_S = 1.0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_probe.fingerprint.reduction import BLACK_LEVEL
+from farend_probe.picture import Levels
 
 _GAINS = (0.7, 1.4)
 _LARGEST_OFFSET = 48
@@ -17,13 +18,6 @@ _STEADY_SECONDS = 4
 _KEPT_SECONDS = 12
 _STEADY_LEVEL = 3.0
 _LEAST_CONTRAST = 2.0
-
-
-class Levels(NamedTuple):
-    """Output luma is `gain × source + offset`."""
-
-    gain: float = 1.0
-    offset: float = 0.0
 
 
 class LevelSample(NamedTuple):

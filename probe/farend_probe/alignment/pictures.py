@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_probe.alignment.history import SourceSpan
-from farend_probe.alignment.levels import Levels
 from farend_probe.alignment.viterbi import Frames
 from farend_probe.fingerprint.coding import ReferenceSecond, Times
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import Floats, ReducedPicture, reduce_picture
-from farend_probe.picture import Picture
+from farend_probe.picture import Levels, Picture
 from farend_shared.video import VideoFormat
 
 _DARKEST_LIT = 20

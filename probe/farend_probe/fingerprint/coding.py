@@ -13,12 +13,12 @@ from farend_probe.fingerprint.reduction import Floats, ReducedPicture, active_ar
 from farend_probe.fingerprint.signature import cells_of, pack_series, spectra, unpack_series
 from farend_shared.errors import ProtocolError
 from farend_shared.families.fingerprint import (
+    FINGERPRINT,
     FINGERPRINT_LAYERS,
     LANDMARK_BYTES,
     FingerprintLayer,
-    fingerprint_bytes,
 )
-from farend_shared.protocol import Fingerprint
+from farend_shared.protocol import Fingerprint, Section
 from farend_shared.video import Rect, VideoFormat
 
 Times = NDArray[np.float64]
@@ -81,25 +81,25 @@ def write_fingerprint(
     error = np.abs(times_s - _nominal_times(video, index, first_frame, frames)).max()
     ticks = ((times_s - index) * _TIME_STEPS).round().clip(0, _TIME_STEPS - 1).astype(np.uint8)
     times = ticks.tobytes() if error > 0.2 / video.frame_rate else b""
+    sections = Section.of(FINGERPRINT, tuple(packed))
     return Fingerprint(
-        index=index, first_frame=first_frame, frames=frames, layers=packed, times=times
+        index=index, first_frame=first_frame, frames=frames, sections=sections, times=times
     )
 
 
 def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceSecond:
     """The fingerprint must have frames."""
-    sizes = [len(layer) for layer in fingerprint.layers[: len(FINGERPRINT_LAYERS)]]
-    expected = [fingerprint_bytes(layer, fingerprint.frames) for layer in range(len(sizes))]
+    layers = fingerprint.layers_of(FINGERPRINT)
+    sizes = [len(layer) for layer in layers]
+    expected = [layer.size(fingerprint.frames) for layer in FINGERPRINT_LAYERS[: len(sizes)]]
     if not sizes or sizes != expected or len(fingerprint.times) not in (0, fingerprint.frames):
         raise ProtocolError(f"the fingerprint for second {fingerprint.index} has the wrong size")
-    contrast, *bars = _HEADER.unpack_from(fingerprint.layers[0])
+    contrast, *bars = _HEADER.unpack_from(layers[0])
     left, top, right, bottom = (_bar_steps(video) * bars).tolist()
     series: list[Floats] = []
     marks: list[landmarks.Landmark] = []
     for layer, data in zip(
-        FINGERPRINT_LAYERS,
-        (fingerprint.layers[0][_HEADER.size :], *fingerprint.layers[1:]),
-        strict=False,
+        FINGERPRINT_LAYERS, (layers[0][_HEADER.size :], *layers[1:]), strict=False
     ):
         split = layer.signature_bytes(fingerprint.frames)
         if layer.components:

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.fingerprint.reduction import BLACK_LEVEL
-from farend_probe.picture import Plane
+from farend_probe.picture import Plane, Planes
 from farend_shared.video import MAX_SHIFT, Rect, VideoFormat
 
 Size = tuple[int, int]
-Planes = tuple[Plane, Plane, Plane]
 _WIDEST_BLANKING = 0.3
 
 

@@ -4,16 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
+from farend_probe.families.registry import Extractors, Features
 from farend_probe.fingerprint.coding import write_fingerprint
 from farend_probe.fingerprint.reduction import ReducedPicture, reduce_picture
 from farend_probe.link import Link
 from farend_probe.media import Scaler
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.run import Description
-from farend_shared.families.picture import choose_layers
-from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, FaultKind, SourceSecond, State
+from farend_shared.budget import choose_layers, plan
+from farend_shared.events import EventKind
+from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
 from farend_shared.video import Region, VideoFormat
 
 _ROUNDING_S = 1e-3
@@ -26,7 +27,7 @@ class _OpenSecond:
     clock_s: float
     reductions: list[ReducedPicture] = field(default_factory=list)
     times_s: list[float] = field(default_factory=list)
-    shown: list[Shown] = field(default_factory=list)
+    shown: list[Shown[Features]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     full: bool = False
 
@@ -48,7 +49,7 @@ def run_input_probe(
             continue
         if cutter is None:
             layers = choose_layers(item.format, region, budget_bps, strict=True)
-            description.update(item.format, region)
+            description.update(item.format, region, plan(item.format, region, layers))
             link.set_layers(layers)
             cutter = _SecondCutter(link, item.format, region, layers, live=live)
         if cutter.add(item):
@@ -67,7 +68,7 @@ class _SecondCutter:
     ) -> None:
         self.shed = 0
         self._link, self._video, self._layers, self._live = link, video, layers, live
-        self._extractor = PictureExtractor(video, region, layers)
+        self._extractor = Extractors(Setup.planned(video, region, layers))
         self._scaler = Scaler()
         self._format = video
         self._number = self._next_index = 0
@@ -112,7 +113,7 @@ class _SecondCutter:
         if (current := self._open) is not None and not current.full:
             start_ms = current.millisecond(current.times_s[-1])
             current.faults.append(
-                Fault(kind=FaultKind.PROBE_OVERLOAD, start_ms=start_ms, end_ms=1000, frames=frames)
+                Fault(kind=EventKind.PROBE_OVERLOAD, start_ms=start_ms, end_ms=1000, frames=frames)
             )
             current.full = True
 
@@ -121,14 +122,14 @@ class _SecondCutter:
         if picture.format is not self._format and picture.format != self._format:
             self._format = picture.format
             at = current.millisecond(picture.time_s)
-            current.faults[:1] = [Fault(kind=FaultKind.FORMAT_CHANGE, start_ms=at, end_ms=at)]
+            current.faults[:1] = [Fault(kind=EventKind.FORMAT_CHANGE, start_ms=at, end_ms=at)]
         if self._format is not video:
             planes = self._scaler.scale(
                 picture, picture.format.whole, video.width, video.height, matrix=video.matrix
             )
         # The reduced comes first: it reads in order, and leaves the rest a warm cache.
         current.reductions.append(reduce_picture(planes[0]))
-        current.shown.append(Shown(len(current.shown), self._extractor.measure(*planes)))
+        current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES
 
@@ -147,7 +148,7 @@ class _SecondCutter:
                 index=done.index,
                 frames=frames,
                 clock_ms=round(1000 * (done.clock_s - self._link.started_s)) if self._live else 0,
-                layers=self._extractor.pack(done.index, frames, done.shown),
+                sections=self._extractor.pack(PairedSecond(done.index, frames, done.shown)),
                 faults=tuple(done.faults),
             )
         )

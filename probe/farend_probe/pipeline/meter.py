@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import FrameFeatures
-from farend_probe.families.picture.sampling import Footprint
-from farend_probe.fingerprint.geometry import Geometry, Planes
+from farend_probe.families.extractor import Footprint, Setup
+from farend_probe.families.registry import Extractors, Features
+from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import BLACK_LEVEL
 from farend_probe.media import Scaler
 from farend_probe.media.scaling import TAPS, Enlarger
-from farend_probe.picture import Picture, Runs, Source
-from farend_shared.video import Rect, Region, Scan, VideoFormat
+from farend_probe.picture import Picture, Planes, Runs, Source
+from farend_shared.video import Rect, Scan, VideoFormat
 
 Reopen = Callable[[], AbstractContextManager[Source]]
 
@@ -23,13 +22,11 @@ _MOST_SAMPLES_A_PIXEL = 0.5
 """Of the 1.5 that a picture has. Past this, FFmpeg is quicker at scaling all of them."""
 
 
-class Setup(NamedTuple):
-    """All that a picture's features depend on besides the picture."""
+class MeasuredPicture(NamedTuple):
+    """What was taken from a picture before it was let go, and all that it depended on."""
 
-    video: VideoFormat
-    region: Region | None
-    layers: int
-    motion_lag: int
+    features: Features
+    setup: Setup
     geometry: Geometry
 
 
@@ -52,22 +49,23 @@ class Meter:
 
     def __init__(self) -> None:
         self._scaler = Scaler()
-        self._setup: Setup | None = None
-        self._extractor: PictureExtractor | None = None
+        self._made_for: tuple[Setup, Geometry] | None = None
+        self._extractors: Extractors | None = None
         self._enlargement: Enlargement | None = None
         self._next = 0
 
-    def measure(self, number: int, picture: Picture, setup: Setup) -> FrameFeatures:
-        if self._extractor is None or (setup is not self._setup and setup != self._setup):
-            self._extractor = PictureExtractor(*setup[:3], motion_lag=setup.motion_lag)
-            wanted = self._extractor.footprint()
-            self._enlargement = enlargement(setup.geometry, setup.video, wanted)
+    def measure(
+        self, number: int, picture: Picture, setup: Setup, geometry: Geometry
+    ) -> MeasuredPicture:
+        if self._extractors is None or (setup, geometry) != self._made_for:
+            self._extractors = Extractors(setup)
+            self._enlargement = enlargement(geometry, setup.video, self._extractors.footprint())
         if number != self._next:
-            self._extractor.restart()
-        self._setup, self._next = setup, number + 1
+            self._extractors.restart()
+        self._made_for, self._next = (setup, geometry), number + 1
         planes = self._enlargement and self._enlargement.planes(picture)
-        planes = planes or aligned(picture, setup.geometry, setup.video, self._scaler)
-        return self._extractor.measure(*planes)
+        planes = planes or aligned(picture, geometry, setup.video, self._scaler)
+        return MeasuredPicture(self._extractors.measure(planes, picture), setup, geometry)
 
 
 class SecondPass:
@@ -83,16 +81,16 @@ class SecondPass:
         """Whether the last picture that it measured is the one before this."""
         return number == self._next
 
-    def measure(self, number: int, setup: Setup) -> FrameFeatures | None:
+    def measure(self, number: int, setup: Setup, geometry: Geometry) -> Features | None:
         """Numbers must rise from call to call."""
         if self._pictures is None:
             source = self._resources.enter_context(self._reopen())
             self._pictures = enumerate(item for item in source if isinstance(item, Picture))
-        crop = setup.geometry.crop
+        crop = geometry.crop
         for position, picture in self._pictures:
             fits = picture.format.width >= crop.right and picture.format.height >= crop.bottom
             if position >= number - setup.motion_lag and fits:
-                features = self._meter.measure(position, picture, setup)
+                features = self._meter.measure(position, picture, setup, geometry).features
                 if position == number:
                     self._next = number + 1
                     return features

@@ -8,15 +8,17 @@ from dataclasses import dataclass
 
 from farend_probe.alignment.aligner import SHORTEST_S, Aligner, InOrder
 from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, reduce_output
-from farend_probe.families.detectors.extractor import Detectors
+from farend_probe.families.extractor import Setup
+from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
 from farend_probe.picture import NoSignal, Picture, Source
-from farend_probe.pipeline.meter import Meter, Reopen, SecondPass, Setup
+from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
-from farend_probe.pipeline.reporter import PictureFeatures, Reporter, SourceProfile
+from farend_probe.pipeline.reporter import Reporter, adapted
 from farend_probe.pipeline.run import Description
-from farend_shared.families.picture import choose_layers
-from farend_shared.protocol import FaultKind, State
+from farend_shared.budget import choose_layers, plan
+from farend_shared.events import EventKind
+from farend_shared.protocol import Layout, State
 from farend_shared.video import Region, VideoFormat
 
 _FIRST_STEP_S = 0.25
@@ -40,7 +42,7 @@ class OutputOptions:
     max_delay_s: float = 30
     region: Region | None = None
     """Only a guess until the input says what it uses."""
-    detectors: Detectors | None = None
+    detectors: tuple[str, ...] = ()
     calibrate: bool = True
     reopen: Reopen | None = None
     """Opens a file again, so that frames from before its geometry was found are measured too."""
@@ -69,12 +71,12 @@ class OutputProbe:
         self._resources = ExitStack()
         self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
         self._meter = Meter()
-        self._profile: SourceProfile | None = None
-        self._setup: Setup | None = None
+        self._source_setup: Setup | None = None
+        self._setup: tuple[Setup, Geometry] | None = None
         self._following: _Following | None = None
-        self._waiting: dict[OutputPicture, PictureFeatures] = {}
-        self._ahead: deque[tuple[OutputPicture, PictureFeatures]] = deque()
-        """PictureFeatures, but not yet given to the aligner."""
+        self._waiting: dict[OutputPicture, MeasuredPicture] = {}
+        self._ahead: deque[tuple[OutputPicture, MeasuredPicture]] = deque()
+        """MeasuredPicture, but not yet given to the aligner."""
         self._decided: list[Match] = []
         self._last: OutputPicture | None = None
         self._shed = 0
@@ -104,17 +106,13 @@ class OutputProbe:
             self._catch_up()
             self._change_format(video)
         if self._setup is None:
-            assert self._profile is not None
+            assert self._source_setup is not None
             geometry = self._following.aligner.geometry if self._following else None
-            self._setup = self._profile.setup(video, geometry)
+            self._setup = adapted(self._source_setup, video, geometry)
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
         output = reduce_output(number, picture, last)
-        measured = PictureFeatures(
-            self._setup,
-            self._meter.measure(number, picture, self._setup),
-            self._options.detectors.measure(picture) if self._options.detectors else None,
-        )
+        measured = self._meter.measure(number, picture, *self._setup)
         self._ahead.append((output, measured))
         early = picture.time_s < self._options.head_start_s
         if not early or len(self._ahead) * _held_bytes(output, measured) > _HELD_BYTES:
@@ -135,15 +133,22 @@ class OutputProbe:
         self._setup = None
         if self._following is not None and self._last is not None:
             self._report(self._following.aligner.interrupt(keep_geometry=False))
-            self._following.reporter.timeline.interrupt(FaultKind.FORMAT_CHANGE)
+            self._following.reporter.timeline.interrupt(EventKind.FORMAT_CHANGE)
         self._waiting.clear()
         if self._following is None:
             # Until the input is heard of, the likeliest source is one of the output's own format.
             region, budget_bps = self._options.region, self._options.budget_bps
             layers = choose_layers(video, region, budget_bps, strict=False)
-            self._profile = SourceProfile(video, region, layers)
-            self._link.set_layers(layers)
+            self._measure_by(video, region, plan(video, region, layers), layers)
             self._follow_input()
+
+    def _measure_by(
+        self, video: VideoFormat, region: Region | None, layouts: tuple[Layout, ...], layers: int
+    ) -> Setup:
+        cut = tuple(one.model_copy(update={"rows": one.rows[:layers]}) for one in layouts)
+        self._source_setup = Setup(video, region, cut, video.motion_lag, self._options.detectors)
+        self._link.set_layers(layers)
+        return self._source_setup
 
     def _follow_input(self) -> None:
         """Start again whenever the input does."""
@@ -156,10 +161,8 @@ class OutputProbe:
             self._following.reporter.timeline.flush()
         video, region = reference.history.video, reference.run.region
         budget_bps = min(options.budget_bps, reference.run.budget_bps)
-        self._profile = SourceProfile(
-            video, region, choose_layers(video, region, budget_bps, strict=False)
-        )
-        self._link.set_layers(self._profile.layers)
+        layers = choose_layers(video, region, budget_bps, strict=False)
+        setup = self._measure_by(video, region, reference.run.layouts, layers)
         live = options.live and reference.run.live
         aligner = (
             Aligner(reference.history, max_delay_s=options.max_delay_s, live=live)
@@ -167,9 +170,7 @@ class OutputProbe:
             else InOrder(reference.history)
         )
         aligner.pending += self._waiting
-        reporter = Reporter(
-            self._link, reference, self._profile, self._second_pass, live=options.live
-        )
+        reporter = Reporter(self._link, reference, setup, self._second_pass, live=options.live)
         self._following, self._setup = _Following(reference, aligner, reporter), None
 
     def _step(self, newest: OutputPicture) -> None:
@@ -286,5 +287,5 @@ class OutputProbe:
         return not history.ended and (beyond or not aligner.locked)
 
 
-def _held_bytes(output: OutputPicture, measured: PictureFeatures) -> int:
+def _held_bytes(output: OutputPicture, measured: MeasuredPicture) -> int:
     return measured.features.nbytes + sum(part.nbytes for part in output.reduced)

@@ -10,6 +10,10 @@ from typing import NamedTuple
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.fingerprint.coding import read_fingerprint
 from farend_probe.link import Link
+from farend_shared.budget import check_layouts
+from farend_shared.errors import ProtocolError
+from farend_shared.families.fingerprint import FINGERPRINT
+from farend_shared.families.picture import PICTURE
 from farend_shared.protocol import Reference, Run
 
 log = logging.getLogger(__name__)
@@ -46,6 +50,9 @@ class ReferenceFeed:
         if first.run is None or first.run.format is None:
             self._arrived.popleft()
             return False
+        if not (first.run.rows_of(FINGERPRINT) and first.run.rows_of(PICTURE)):
+            raise ProtocolError("the input probe is of a later version; upgrade this probe")
+        check_layouts(first.run)
         self.current = InputRun(
             first.input_run, first.run, SourceHistory(first.run.format, self._fetch)
         )

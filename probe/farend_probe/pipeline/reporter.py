@@ -2,9 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 from statistics import median_low
-from typing import NamedTuple
 
 from farend_probe.alignment.pictures import (
     Certainty,
@@ -14,41 +12,25 @@ from farend_probe.alignment.pictures import (
     Registration,
     SourcePicture,
 )
-from farend_probe.families.detectors.extractor import Findings, pool
-from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import FrameFeatures, Shown
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
+from farend_probe.families.registry import Extractors, Features
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
-from farend_probe.pipeline.meter import SecondPass, Setup
+from farend_probe.pipeline.meter import MeasuredPicture, SecondPass
 from farend_probe.pipeline.reference import InputRun
 from farend_probe.pipeline.timeline import ShownSecond, SourceTimeline
-from farend_shared.protocol import Calibration, OutputSecond, State
-from farend_shared.video import Rect, Region, Scan, VideoFormat
+from farend_shared.protocol import MAX_SECOND_FRAMES, Calibration, OutputSecond, State
+from farend_shared.video import Rect, Scan, VideoFormat
 
-_MOST_FINDINGS = 512
 _LONGEST_LAG = 16
 
 
-class SourceProfile(NamedTuple):
-    """What the source is measured by."""
-
-    video: VideoFormat
-    region: Region | None
-    layers: int
-
-    def setup(self, output: VideoFormat, geometry: Geometry | None) -> Setup:
-        lag = max(1, round(self.video.motion_lag * output.frame_rate / self.video.frame_rate))
-        geometry = geometry or Geometry.plain((output.width, output.height), self.video)
-        return Setup(*self, min(lag, _LONGEST_LAG), Geometry(*geometry.axes))
-
-
-@dataclass(slots=True)
-class PictureFeatures:
-    """What was taken from a picture before it was let go."""
-
-    setup: Setup
-    features: FrameFeatures
-    findings: Findings | None
+def adapted(setup: Setup, output: VideoFormat, geometry: Geometry | None) -> tuple[Setup, Geometry]:
+    """How to measure an output of this format. Without a geometry, the plain one is assumed."""
+    video = setup.video
+    lag = max(1, round(video.motion_lag * output.frame_rate / video.frame_rate))
+    geometry = geometry or Geometry.plain((output.width, output.height), video)
+    return setup._replace(motion_lag=min(lag, _LONGEST_LAG)), Geometry(*geometry.axes)
 
 
 class Reporter:
@@ -56,73 +38,68 @@ class Reporter:
         self,
         link: Link,
         reference: InputRun,
-        profile: SourceProfile,
+        setup: Setup,
         second_pass: SecondPass | None,
         *,
         live: bool,
     ) -> None:
         self.timeline = SourceTimeline(reference.history, self._send)
-        self._link, self._run_id, self._profile = link, reference.id, profile
+        self._link, self._run_id, self._setup = link, reference.id, setup
         self._second_pass, self._live = second_pass, live
-        self._packer = PictureExtractor(*profile)
-        self._shown: list[Shown] = []
-        self._findings: deque[Findings] = deque(maxlen=_MOST_FINDINGS)
+        self._packer = Extractors(setup)
+        self._shown: list[Shown[Features]] = []
+        self._unpaired: deque[Features] = deque(maxlen=MAX_SECOND_FRAMES)
         self._recent: deque[tuple[int, int]] = deque(maxlen=_LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
 
-    def add(self, match: Match, measured: PictureFeatures) -> None:
+    def add(self, match: Match, measured: MeasuredPicture) -> None:
         picture, original, fit = match.picture, match.original, match.registration
         if self.timeline.add(match) and original is not None and fit is not None:
-            setup = self._profile.setup(picture.format, fit.geometry)
-            features: FrameFeatures | None = measured.features
+            setup, geometry = adapted(self._setup, picture.format, fit.geometry)
+            features: Features | None = measured.features
             # Where the first pass takes over from the second, it has no earlier picture.
             again = self._second_pass
             seam = again is not None and again.is_at(picture.number)
-            if measured.setup != setup or (seam and not measured.features.has_motion):
-                features = again.measure(picture.number, setup) if again else None
+            if measured[1:] != (setup, geometry) or (seam and not measured.features.has_history):
+                features = again.measure(picture.number, setup, geometry) if again else None
             step = picture.number - setup.motion_lag, original.number - setup.video.motion_lag
             if features is not None:
                 self._shown.append(Shown(original.position, features, step in self._recent))
+        elif original is not None and measured.setup.layouts == self._setup.layouts:
+            self._unpaired.append(measured.features)
         if original is not None and match.state is MatchState.SOURCE:
             self._recent.append((picture.number, original.number))
-        if measured.findings is not None:
-            self._findings.append(measured.findings)
         self.timeline.close_if_complete()
 
     def _send(self, account: ShownSecond) -> None:
         second, last = account.second, account.last
-        item = OutputSecond(
-            input_run=self._run_id,
-            index=second.index,
-            state=account.unmeasured or State.SEARCHING,
-            detection=pool(self._findings) if self._findings else None,
-        )
-        self._findings.clear()
         shown, self._shown = self._shown, []
+        paired = PairedSecond(second.index, second.frames, (), unpaired=tuple(self._unpaired))
+        self._unpaired.clear()
+        found: dict[str, object] = {"state": account.unmeasured or State.SEARCHING}
         if last is not None and last.registration is not None and (shown or account.faults):
             matches = account.shown or [last]
-            gain, offset = last.registration.levels
+            paired = paired._replace(shown=shown, levels=last.registration.levels)
             found = {
                 "state": state_of(last.registration),
-                "calibration": calibration(matches, last.registration, self._profile.video),
+                "calibration": calibration(matches, last.registration, self._setup.video),
                 "faults": tuple(account.faults),
             }
             if self._live:
                 found["clock_ms"] = round(1000 * (arrival_s(matches) - self._link.started_s))
             if shown:
                 found["shown"] = shown_bits(shown, second.frames)
-                found["layers"] = self._packer.pack(
-                    second.index, second.frames, shown, gain=gain, offset=offset
-                )
-            item = item.model_copy(update=found)
-        self._link.send(item)
+        found |= {"input_run": self._run_id, "index": second.index}
+        self._link.send(
+            OutputSecond.model_validate(found | {"sections": self._packer.pack(paired)})
+        )
 
 
 def state_of(fit: Registration) -> State:
     return State.LOCKED if fit.certainty >= Certainty.ASSUMED else State.STILL
 
 
-def shown_bits(shown: Sequence[Shown], frames: int) -> bytes:
+def shown_bits(shown: Sequence[Shown[Features]], frames: int) -> bytes:
     return sum(1 << one.position for one in shown).to_bytes((frames + 7) // 8, "little")
 
 

@@ -6,13 +6,13 @@ from farend_probe.alignment.correlation import Window
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import reduce_output
 from farend_probe.alignment.search import search
-from farend_probe.families.picture.extractor import PictureExtractor
-from farend_probe.families.picture.frame import Shown
+from farend_probe.families.extractor import PairedSecond, Setup, Shown
+from farend_probe.families.registry import Extractors
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.link import Link
 from farend_probe.media.scaling import Enlarger
 from farend_probe.picture import Picture, Source
-from farend_shared.protocol import Run
+from farend_shared.protocol import Layout, Run
 from farend_shared.video import Region, VideoFormat
 
 _MOST_NOTES = 8
@@ -36,6 +36,7 @@ class Description:
         self,
         video: VideoFormat | None = None,
         region: Region | None = None,
+        layouts: tuple[Layout, ...] = (),
         *,
         note: str | None = None,
     ) -> None:
@@ -46,6 +47,7 @@ class Description:
             update={
                 "format": video or self._run.format,
                 "region": region or self._run.region,
+                "layouts": layouts or self._run.layouts,
                 "notes": tuple(text[:_LONGEST_NOTE] for text in notes),
             }
         )
@@ -54,15 +56,15 @@ class Description:
             self._link.describe(run)
 
 
-def warm_up() -> None:
+def warm_up(detectors: tuple[str, ...] = ()) -> None:
     """Run every kernel once, so that a live source is not kept waiting while they compile."""
     video = VideoFormat(width=64, height=64, frames_per_1000_s=30_000)
     lumas = np.random.default_rng(0).integers(16, 235, (30, 64, 64), np.uint8)
     chroma = lumas[0, :32, :32]
     pictures = [Picture(y, chroma, chroma, video, n / 30) for n, y in enumerate(lumas)]
-    extractor = PictureExtractor(video, None, 6)
-    features = [extractor.measure(one.y, one.cb, one.cr) for one in pictures[:3]]
-    extractor.pack(0, 3, [Shown(n, one) for n, one in enumerate(features)])
+    extractor = Extractors(Setup.planned(video, None, 6)._replace(detectors=detectors))
+    features = [extractor.measure((one.y, one.cb, one.cr), one) for one in pictures[:3]]
+    extractor.pack(PairedSecond(0, 3, [Shown(n, one) for n, one in enumerate(features)]))
     Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
     outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]
     times_s = np.array([one.time_s for one in outputs])

@@ -14,10 +14,11 @@ from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import Certainty, Match, MatchState, SourcePicture
 from farend_probe.alignment.viterbi import QUIET
 from farend_probe.fingerprint.coding import ReferenceSecond
-from farend_shared.protocol import Fault, FaultKind, State
+from farend_shared.events import EventKind
+from farend_shared.protocol import Fault, State
 
 _MOST_FAULTS = 16
-_FAULTS = {MatchState.FREEZE: FaultKind.FREEZE, MatchState.BLACK: FaultKind.BLACK}
+_FAULTS = {MatchState.FREEZE: EventKind.FREEZE, MatchState.BLACK: EventKind.BLACK}
 _LEAST_CHANGE_FRAMES = 1.5
 
 
@@ -32,12 +33,12 @@ class ShownSecond:
     """The last frame of any kind that stood for this second."""
     unmeasured: State | None = None
 
-    def note(self, kind: FaultKind, first: int, stop: int, frames: int = 0) -> None:
+    def note(self, kind: EventKind, first: int, stop: int, frames: int = 0) -> None:
         """Add a fault over these positions, joining it to one of its kind that it touches."""
         times_s = np.append(self.second.times_s - self.second.index, 1).clip(0, 1)
         start_ms, end_ms = (round(1000 * times_s[at]) if at else 0 for at in (first, stop))
         for n, fault in enumerate(self.faults):
-            if fault.kind is kind and fault.end_ms >= start_ms:
+            if fault.kind == kind and fault.end_ms >= start_ms:
                 joined = {"end_ms": end_ms, "frames": fault.frames + frames}
                 self.faults[n] = fault.model_copy(update=joined)
                 return
@@ -55,7 +56,7 @@ class SourceTimeline:
         self._break: MatchState | None = MatchState.UNKNOWN
         """What has come between the last paired frame and now, if anything."""
         self._shed = 0
-        self._notices: list[tuple[FaultKind, int]] = []
+        self._notices: list[tuple[EventKind, int]] = []
         self._marked_s: float | None = None
 
     def add(self, match: Match) -> bool:
@@ -94,7 +95,7 @@ class SourceTimeline:
                 self._reached = SourcePicture(done.second, done.second.frames - 1)
             self._close(done)
 
-    def interrupt(self, notice: FaultKind | None = None) -> None:
+    def interrupt(self, notice: EventKind | None = None) -> None:
         """What is missing between here and the next paired frame is not the channel's fault."""
         self._break = self._break or MatchState.UNKNOWN
         if notice is not None and (notice, 0) not in self._notices:
@@ -135,9 +136,9 @@ class SourceTimeline:
 
     def _cause(
         self, match: Match, reached: SourcePicture, original: SourcePicture
-    ) -> FaultKind | None:
+    ) -> EventKind | None:
         if self._shed:
-            return FaultKind.PROBE_OVERLOAD
+            return EventKind.PROBE_OVERLOAD
         if self._break is not None or match.registration is None:
             return None
         if match.state in _FAULTS:
@@ -151,7 +152,7 @@ class SourceTimeline:
         moved = np.abs(ends[0][:common] - ends[1][:common]).max() > QUIET
         sure = match.distinct or (match.registration.certainty is Certainty.SURE and skipped > 1)
         dropped = sure and moved and skipped > by_conversion and not brief
-        return FaultKind.FRAMES_DROPPED if dropped else None
+        return EventKind.FRAMES_DROPPED if dropped else None
 
     def _watch_delay(self, match: Match, original: SourcePicture) -> None:
         """A change must show in the timestamps and the count alike: either can jump by itself."""
@@ -164,4 +165,4 @@ class SourceTimeline:
         by_count = match.picture.number - before.picture.number
         by_count -= original.number - before.original.number
         if min(abs(by_time), abs(by_count)) > _LEAST_CHANGE_FRAMES:
-            self._notices = [*self._notices[-3:], (FaultKind.DELAY_CHANGE, round(by_time))]
+            self._notices = [*self._notices[-3:], (EventKind.DELAY_CHANGE, round(by_time))]

@@ -3,7 +3,8 @@
 import math
 from collections import deque
 
-from farend_shared.profiles import PROFILES, STEADY_SHARE, WINDOW_S, profiles_within
+from farend_shared.budget import STEADY_SHARE, WINDOW_S
+from farend_shared.profiles import PROFILES, profiles_within
 
 _BUSY_SHARE = 0.9
 """A link that takes longer than this to carry one second of seconds is not keeping up."""

@@ -12,6 +12,7 @@ from farend_probe.uplink.transport import RejectedError, Traffic
 from farend_shared import wire
 from farend_shared.protocol import (
     Batch,
+    Batches,
     Fingerprint,
     OutputSecond,
     Reference,
@@ -112,7 +113,7 @@ class Conversation:
             empty = self._heartbeat(transport_overhead, now_s)
         else:
             empty = self._heartbeat_of(earlier)
-        self._envelope_bytes = len(wire.encode(empty)) + _ENVELOPE_SLACK_BYTES
+        self._envelope_bytes = len(wire.encode(Batches(batches=(empty,)))) + _ENVELOPE_SLACK_BYTES
         limits = self._pace.limits(self._with_envelope(transport_overhead), now_s)
         if earlier is None:
             limits = replace(limits, layers=self._layers_of_use())
@@ -124,7 +125,7 @@ class Conversation:
             load = self.outbox.choose(empty.run_id, limits)
         over = earlier is not None or (self.finishing and not self.outbox.earlier_runs)
         batch = _loaded(empty, load, ended=over and load.complete)
-        body = wire.encode(batch)
+        body = wire.encode(Batches(batches=(batch,)))
         return PendingRequest(batch, body, load, self._pace.timeout_s(len(body)))
 
     def acknowledge(self, request: PendingRequest, reply: Reply, outcome: Outcome) -> None:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from farend_probe.uplink.transport import NoAnswerError, RejectedError, Traffic, UnreachableError
 from farend_shared.errors import CollectorError, UsageError
 from farend_shared.text import read_text
-from farend_shared.wire import MAX_BODY_BYTES
+from farend_shared.wire import MAX_BODY_BYTES, PROTOCOL_VERSION
 
 if TYPE_CHECKING:
     import ssl
@@ -219,6 +219,8 @@ class HttpTransport:
             return CollectorError(f"{collector} refused the token: {detail}")
         if status in (403, 421):
             return CollectorError(f"{collector} refused this probe: {detail}")
+        if status == 400 and detail.startswith(f"protocol version {PROTOCOL_VERSION} is unknown"):
+            return CollectorError(f"{collector} is older than this probe; upgrade it first")
         if status in (400, 409, 413, 422):
             return RejectedError(f"{collector} refused a batch: {detail}")
         if status in (408, 429) or status >= 500:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 
 from farend_probe.link import Item
-from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun, SpoolEntry
+from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun, SpoolEntry, pack
 from farend_shared import wire
 from farend_shared.errors import ProtocolError, StoreError
 from farend_shared.protocol import Fingerprint
@@ -89,7 +89,7 @@ class Outbox:
         else:
             kind, number = self._second_kind, self.seconds
             self.seconds += 1
-        body = wire.encode(item)
+        body = pack(item)
         self.queued_bytes += len(body)
         with self._surviving_disk_failure():
             self._discard(self._spool.add(self._current.run_id, kind, number, body))
@@ -174,9 +174,6 @@ class Outbox:
 def _cut(entry: SpoolEntry, layers: int) -> Item | None:
     """The entry's item with no more than so many layers, or none if it is damaged."""
     try:
-        item = entry.item()
+        return entry.item().cut(layers)
     except ProtocolError:
         return None
-    if len(item.layers) <= layers:
-        return item
-    return item.model_copy(update={"layers": item.layers[:layers]})

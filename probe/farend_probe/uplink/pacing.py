@@ -8,7 +8,8 @@ from typing import Protocol
 from farend_probe.uplink.capacity import Adaptation, RateWindow
 from farend_probe.uplink.outbox import Limits, Outbox
 from farend_probe.uplink.transport import Traffic
-from farend_shared.profiles import EXCHANGE_BYTES, PROFILES, WINDOW_S, interval_s, profiles_within
+from farend_shared.budget import EXCHANGE_BYTES, WINDOW_S
+from farend_shared.profiles import PROFILES, interval_s, profiles_within
 from farend_shared.units import format_rate
 from farend_shared.wire import MAX_BODY_BYTES
 

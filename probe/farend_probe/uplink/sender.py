@@ -15,7 +15,7 @@ from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
 from farend_probe.uplink.transport import NoAnswerError, RejectedError, Transport, UnreachableError
 from farend_shared import wire
 from farend_shared.errors import CollectorError
-from farend_shared.protocol import Fingerprint, Reference, Reply, Run, State, check_name
+from farend_shared.protocol import Fingerprint, Reference, Replies, Reply, Run, State, check_name
 
 log = logging.getLogger(__name__)
 
@@ -140,8 +140,8 @@ class Uplink:
                 if self._error is not None:
                     raise self._error
                 if not self._talk.ended and (waiting := self._talk.outbox.waiting):
-                    fate = "stay in the spool" if self._spooling else "are lost"
-                    log.warning("%d items were not sent, and %s", waiting, fate)
+                    outcome = "stay in the spool" if self._spooling else "are lost"
+                    log.warning("%d items were not sent, and %s", waiting, outcome)
                 return self._talk.ended
         finally:
             self.abort()
@@ -198,7 +198,8 @@ class Uplink:
         started_s = self._now_s()
         answer: Reply | UnreachableError | RejectedError
         try:
-            answer = wire.decode(Reply, self._transport.exchange(request.body, timeout_s=timeout_s))
+            body = self._transport.exchange(request.body, timeout_s=timeout_s)
+            answer = wire.decode(Replies, body).replies[0]
         except (UnreachableError, RejectedError) as error:
             answer = error
         outcome = Outcome(

@@ -6,15 +6,17 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from farend_probe.link import Item
-from farend_shared import wire
+from farend_shared import protocol1, wire
 from farend_shared.errors import StoreError
 from farend_shared.protocol import Fingerprint, OutputSecond, Run, SourceSecond, Status
 from farend_shared.units import MAX_DELAY_S
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_READERS = {1: protocol1.upgrade, 2: wire.validate}
+"""Each record names the format that it is in, so a spool of format 1 is taken over as it is."""
 DEFAULT_CAP_BYTES = 256_000_000
 MEMORY_CAP_BYTES = 32_000_000
 _APPLICATION_ID = int.from_bytes(b"FEsp")
@@ -34,6 +36,9 @@ COMMIT;
 """
 
 
+_TAKE_OVER = f"BEGIN EXCLUSIVE; PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
+
+
 class ItemKind(IntEnum):
     FINGERPRINT = 0
     SOURCE_SECOND = 1
@@ -43,13 +48,25 @@ class ItemKind(IntEnum):
 _TYPES: tuple[type[Item], ...] = (Fingerprint, SourceSecond, OutputSecond)
 
 
+M = TypeVar("M", bound=wire.Message)
+
+
+def pack(message: wire.Message) -> bytes:
+    return wire.encode(message, FORMAT_VERSION)
+
+
+def _unpack(kind: type[M], body: bytes) -> M:
+    version, fields = wire.unwrap(body, _READERS.keys())
+    return _READERS[version](kind, fields)
+
+
 class SpoolEntry(NamedTuple):
     row: int
     kind: ItemKind
     body: bytes
 
     def item(self) -> Item:
-        return wire.decode(_TYPES[self.kind], self.body)
+        return _unpack(_TYPES[self.kind], self.body)
 
 
 class SpooledRun(NamedTuple):
@@ -105,7 +122,7 @@ class Spool:
             "PRAGMA auto_vacuum = FULL; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
             "PRAGMA wal_autocheckpoint = 128; PRAGMA journal_size_limit = 524288;"
         )
-        self._db.executescript(_SCHEMA if fresh else "BEGIN EXCLUSIVE; COMMIT;")
+        self._db.executescript(_SCHEMA if fresh else _TAKE_OVER)
         self._page_bytes = self._number("PRAGMA page_size")
 
     def close(self) -> None:
@@ -153,14 +170,14 @@ class Spool:
         with self._db:
             self._db.execute(
                 "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?)",
-                (run.run_id, run.started_ms, wire.encode(run.run), wire.encode(run.status)),
+                (run.run_id, run.started_ms, pack(run.run), pack(run.status)),
             )
 
     def runs(self) -> list[SpooledRun]:
         """Every run that has not been seen to its end, oldest first."""
         rows = self._db.execute("SELECT * FROM runs ORDER BY started_ms").fetchall()
         return [
-            SpooledRun(run_id, started_ms, wire.decode(Run, run), wire.decode(Status, status))
+            SpooledRun(run_id, started_ms, _unpack(Run, run), _unpack(Status, status))
             for run_id, started_ms, run, status in rows
         ]
 

@@ -1,11 +1,16 @@
-"""What each layer of a fingerprint holds, and so what it costs."""
+"""The fingerprint family: what each layer holds of the signatures and landmarks that pair frames.
 
+Its bytes are frozen, since the first release's probes write and read them too.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
+
+from farend_shared.families.family import Family, Priority, Row
+from farend_shared.video import VideoFormat
 
 LANDMARK_SAMPLES = 20
 LANDMARK_BYTES = 2 + LANDMARK_SAMPLES // 2
-HEADER_BYTES = 6
-"""In the first layer: the second's contrast, and the black bars around the source."""
 
 
 class FingerprintLayer(NamedTuple):
@@ -14,6 +19,8 @@ class FingerprintLayer(NamedTuple):
     landmarks: int
     most_frames: int = 255
     """In a second of more frames, this many are sent, evenly spread, and the rest interpolated."""
+    header_bytes: int = 0
+    """For the second's contrast, and the black bars around the source."""
 
     def signature_bytes(self, frames: int) -> int:
         if not frames or not self.components:
@@ -21,9 +28,13 @@ class FingerprintLayer(NamedTuple):
         steps = min(frames, self.most_frames) - 1
         return 2 * self.components + steps * (self.components + 1) // 2
 
+    def size(self, frames: int) -> int:
+        fixed = self.header_bytes + self.landmarks * LANDMARK_BYTES
+        return fixed + self.signature_bytes(frames) if frames else 0
+
 
 FINGERPRINT_LAYERS = (
-    FingerprintLayer(3, 1, 31),
+    FingerprintLayer(3, 1, most_frames=31, header_bytes=6),
     FingerprintLayer(0, 1),
     FingerprintLayer(7, 2),
     FingerprintLayer(0, 4),
@@ -32,10 +43,15 @@ FINGERPRINT_LAYERS = (
 """Profiles past these add features only."""
 
 
-def fingerprint_bytes(layer: int, frames: int) -> int:
-    """The size of one layer of the fingerprint for a second of so many frames."""
-    if layer >= len(FINGERPRINT_LAYERS) or not frames:
-        return 0
-    signatures = FINGERPRINT_LAYERS[layer].signature_bytes(frames)
-    landmarks = FINGERPRINT_LAYERS[layer].landmarks * LANDMARK_BYTES
-    return signatures + landmarks + (HEADER_BYTES if layer == 0 else 0)
+class _Fingerprint(Family):
+    name, tag, version = "fingerprint", 0, 1
+    priority = Priority.PAIRING
+
+    def offers(self, video: VideoFormat) -> Sequence[Sequence[Row]]:
+        return [[layer] for layer in FINGERPRINT_LAYERS]
+
+    def layer_bytes(self, row: Row, frames: int) -> int:
+        return FingerprintLayer(*row).size(frames)
+
+
+FINGERPRINT = _Fingerprint()

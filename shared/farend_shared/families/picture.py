@@ -1,14 +1,13 @@
 """The picture family: its features in the order of their bytes, and what each layer holds.
 
-Stored seconds are read by these tables, so a change to one needs a new protocol version.
-
-The first n layers are the nth profile. With a region chosen by hand, the second layer
-holds its grid, and the profiles' layers up to 10 kbit/s follow while they fit.
+See `docs/features.md`. Everything here is frozen as the family's version 1. The first release's
+probes state no layout but work out `full_layers` for themselves, and pair with any that has them.
 """
 
 import math
 import re
 import struct
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,20 +17,18 @@ from numpy.typing import NDArray
 
 from farend_shared.errors import UsageError
 from farend_shared.families import regions
-from farend_shared.families.quantisers import Logarithmic
+from farend_shared.families.family import Family, Priority, Row, Rows
+from farend_shared.families.fingerprint import FINGERPRINT_LAYERS
+from farend_shared.families.quantisers import MISSING, Logarithmic
 from farend_shared.families.regions import Shape, Zone
-from farend_shared.profiles import (
-    PROFILES,
-    STEADY_SHARE,
-    feature_allowance,
-    interval_s,
-    overhead_bytes,
-)
-from farend_shared.units import format_rate
+from farend_shared.profiles import PROFILES
 from farend_shared.video import MAX_FRAME_RATE, MAX_SIDE, Region, VideoFormat
 
 REGION_LAYER = 1
 _LAYERS_WITH_REGION = 4
+_ALLOWANCES = (175, 384, 868, 2168, 5973, 25168, 99563, 399558, 999553)
+"""Each profile's bytes a second for features and fingerprints together, in the first release."""
+_MOST_RECORDS = 1024
 _GRID_SHARE = 0.85
 _THIN_PROFILES, _THIN_GRID_SHARE = 3, 0.43
 """On the thinnest profiles most bytes go to sketches, since the score rests on those."""
@@ -142,16 +139,29 @@ class PictureLayer(NamedTuple):
 
     number: int
     """Which profile adds it, from 0; -1 for a region chosen by hand."""
-    shape: Shape
+    columns: int
+    rows: int
     grids: int = 0
     summaries: int = 0
     sketches: int = 0
-    first: bool = False
+    first: int = False
     """The first layer with any bytes has the header, and too few records to split by zone."""
+    omitted: int = 0
+    """So many records of sketches make way for other families. The rest keep their frames."""
+    region_frames: int = 0
+    """For a region chosen by hand, which has a grid for every so many frames."""
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.columns, self.rows)
 
     @property
     def by_hand(self) -> bool:
         return self.number < 0
+
+    def lasting(self, frames: int) -> "PictureLayer":
+        """The layer as it is in a second of so many frames."""
+        return self._replace(grids=math.ceil(frames / self.region_frames)) if self.by_hand else self
 
     def zones(self, records: int, index: int) -> NDArray[np.int64]:
         """The `Zone` of each summary or sketch of second `index`; one past the last means both."""
@@ -161,20 +171,85 @@ class PictureLayer(NamedTuple):
 
     @property
     def part_sizes(self) -> tuple[int, int, int, int]:
-        return _part_sizes(self)
+        """With no record omitted, as is `size`."""
+        return (
+            HEADER.size * self.first,
+            self.grids * self.columns * self.rows * len(CellByte),
+            self.summaries * len(SUMMARIES),
+            self.sketches * len(SKETCHES),
+        )
 
     @property
     def size(self) -> int:
-        return sum(_part_sizes(self))
+        return sum(self.part_sizes)
+
+    def shortened(self, whole: bytes, index: int) -> bytes:
+        """The layer as it is sent. Which records are omitted moves on from second to second."""
+        start = self._omitted_from(index)
+        return whole[:start] + whole[start + self.omitted * len(SKETCHES) :]
+
+    def restored(self, sent: bytes, index: int) -> bytes:
+        """The whole layer, with omitted records as unmeasured. A whole one is left as it is."""
+        if len(sent) != self.size - self.omitted * len(SKETCHES):
+            return sent
+        start = self._omitted_from(index)
+        return sent[:start] + bytes([MISSING]) * (self.size - len(sent)) + sent[start:]
+
+    def _omitted_from(self, index: int) -> int:
+        places = self.sketches - self.omitted + 1
+        return self.size - (self.sketches - index % places) * len(SKETCHES)
+
+
+class _Picture(Family):
+    name, tag, version = "picture", 1, 1
+    priority = Priority.PICTURE
+
+    def offers(self, video: VideoFormat) -> Sequence[Sequence[Row]]:
+        """Each layer whole, or with fewer sketches, down to half of them."""
+        return [
+            [layer._replace(omitted=omitted) for omitted in range(layer.sketches // 2 + 1)]
+            for layer in full_layers(video)
+        ]
+
+    def layer_bytes(self, row: Row, frames: int) -> int:
+        return _sizes(row, frames)[0]
+
+    def fits(self, layer: bytes, row: Row, frames: int) -> bool:
+        return len(layer) in _sizes(row, frames)
+
+    def is_valid(self, rows: Rows, video: VideoFormat, region: Region | None) -> bool:
+        if not rows or any(len(row) != len(PictureLayer._fields) for row in rows):
+            return False
+        layers = [PictureLayer(*row) for row in rows]
+        headers = [one.first for one in layers if one.size and not one.by_hand]
+        return (
+            headers[:1] != [0]
+            and sum(headers) <= 1
+            and all(
+                one == _by_hand(video, region) if region and one.by_hand else _is_sound(one, video)
+                for one in layers
+            )
+        )
+
+
+PICTURE = _Picture()
 
 
 @lru_cache(maxsize=1024)
-def _part_sizes(layout: PictureLayer) -> tuple[int, int, int, int]:
+def _sizes(row: Row, frames: int) -> tuple[int, int]:
+    """As it is sent, and whole. A second without frames has empty layers."""
+    layer = PictureLayer(*row).lasting(frames)
+    return (layer.size - layer.omitted * len(SKETCHES), layer.size) if frames else (0, 0)
+
+
+def _is_sound(layer: PictureLayer, video: VideoFormat) -> bool:
+    finest = regions.fitted(_MOST[-1].shape, video)
     return (
-        HEADER.size * layout.first,
-        layout.grids * layout.shape.cells * len(CellByte),
-        layout.summaries * len(SUMMARIES),
-        layout.sketches * len(SKETCHES),
+        min(layer) >= 0
+        and all(side and most % side == 0 for side, most in zip(layer.shape, finest, strict=True))
+        and layer.grids <= _MOST[-1].grids
+        and max(layer.summaries, layer.sketches) <= _MOST_RECORDS
+        and layer.omitted <= layer.sketches
     )
 
 
@@ -192,54 +267,16 @@ def parse_region(text: str) -> Region:
     return Region(width=width, height=height, frames=frames)
 
 
-@lru_cache(maxsize=256)
-def layouts(video: VideoFormat, region: Region | None, frames: int) -> tuple[PictureLayer, ...]:
-    """Every layer that a second of so many frames can have."""
-    profiles = _profile_layouts(video)
+def with_region(rows: Rows, video: VideoFormat, region: Region | None) -> Rows:
+    """A region chosen by hand is the second layer, and the profiles' up to 10 kbit/s follow it."""
     if region is None:
-        return profiles
-    shape, _ = regions.region_grid(video, region)
-    by_hand = PictureLayer(-1, shape, grids=math.ceil(frames / region.frames))
-    return (*profiles[:REGION_LAYER], by_hand, *profiles[REGION_LAYER : _LAYERS_WITH_REGION - 1])
+        return rows
+    later = rows[REGION_LAYER : _LAYERS_WITH_REGION - 1]
+    return (*rows[:REGION_LAYER], _by_hand(video, region), *later)
 
 
-@lru_cache(maxsize=256)
-def layer_sizes(video: VideoFormat, region: Region | None, frames: int) -> tuple[int, ...]:
-    """The bytes in each layer of a second of so many frames. An empty second has empty layers."""
-    return tuple(layout.size if frames else 0 for layout in layouts(video, region, frames))
-
-
-def needed_bps(video: VideoFormat, region: Region | None, layers: int) -> int:
-    """The least budget that carries the first `layers` layers."""
-    if region is None or layers <= REGION_LAYER:
-        return PROFILES[min(layers, len(PROFILES)) - 1].budget_bps
-    features = sum(layer_sizes(video, region, math.ceil(video.frame_rate))[:layers])
-    budgets = []
-    for profile in PROFILES:  # A larger budget sends more often, and so spends more on headers.
-        steady = features + overhead_bytes(video, layers, profile.interval_s)
-        budget = max(profile.budget_bps, _rounded_up(steady * 8 / STEADY_SHARE))
-        if interval_s(budget) == profile.interval_s:
-            budgets.append(budget)
-    return min(budgets)
-
-
-def choose_layers(
-    video: VideoFormat, region: Region | None, budget_bps: int, *, strict: bool
-) -> int:
-    """The finest profile that fits, and at least the coarsest.
-
-    If `strict`, a budget too small for the region, or for any score at all, is refused.
-    """
-    counts = range(1, len(layouts(video, region, 1)) + 1)
-    layers = max((n for n in counts if needed_bps(video, region, n) <= budget_bps), default=1)
-    if strict and region is not None and layers <= REGION_LAYER:
-        needed = needed_bps(video, region, REGION_LAYER + 1)
-        raise _refusal(f"the region {region} at {video.width}x{video.height}", needed, budget_bps)
-    if strict and region is None and not any(layer_sizes(video, None, 1)[:layers]):
-        first = next(layout for layout in _profile_layouts(video) if layout.size)
-        needed = PROFILES[first.number].budget_bps
-        raise _refusal(f"video at {video.frame_rate:g} frames a second", needed, budget_bps)
-    return layers
+def _by_hand(video: VideoFormat, region: Region) -> PictureLayer:
+    return PictureLayer(-1, *regions.region_grid(video, region)[0], region_frames=region.frames)
 
 
 def profile_name(region: Region | None, layers: int) -> str:
@@ -249,35 +286,24 @@ def profile_name(region: Region | None, layers: int) -> str:
     return PROFILES[max(1, min(layers, len(PROFILES))) - 1].name
 
 
-def _refusal(what: str, needed: int, budget_bps: int) -> UsageError:
-    most = PROFILES[-1].budget_bps
-    limit = f"the most is {format_rate(most)}" if needed > most else None
-    given = f"the bandwidth is {format_rate(budget_bps)}"
-    return UsageError(f"{what} needs {format_rate(needed)}, and {limit or given}")
-
-
-def _rounded_up(rate_bps: float) -> int:
-    """To three figures, so that the rate which a refusal prints is itself enough."""
-    unit: int = 10 ** max(0, int(math.log10(rate_bps)) - 2)
-    return math.ceil(rate_bps / unit) * unit
-
-
 @lru_cache(maxsize=64)
-def _profile_layouts(video: VideoFormat) -> tuple[PictureLayer, ...]:
-    allowances = [feature_allowance(video, n + 1) for n in range(len(_MOST))]
-    profiles: list[PictureLayer] = []
+def full_layers(video: VideoFormat) -> tuple[PictureLayer, ...]:
+    """Each profile's layer where no other family needs room."""
+    prints = [layer.size(math.ceil(video.frame_rate)) for layer in FINGERPRINT_LAYERS]
+    allowances = [total - sum(prints[: n + 1]) for n, total in enumerate(_ALLOWANCES)]
+    layers: list[PictureLayer] = []
     for number in range(len(_MOST)):
-        used = sum(layout.size for layout in profiles)
-        # At high frame rates a later profile's fingerprints can leave it less than an earlier profile has.
-        profiles.append(_fill(video, number, min(allowances[number:]) - used, first=not used))
-    return tuple(profiles)
+        used = sum(layer.size for layer in layers)
+        # At high frame rates a finer profile's fingerprints can leave it less than a coarser has.
+        layers.append(_fill(video, number, min(allowances[number:]) - used, first=not used))
+    return tuple(layers)
 
 
 def _fill(video: VideoFormat, number: int, room: int, *, first: bool) -> PictureLayer:
     most = _MOST[number]
     shape = regions.fitted(most.shape, video)
     if room < _LEAST_BYTES:
-        return PictureLayer(number, shape)
+        return PictureLayer(number, *shape)
     room -= HEADER.size * first
     share = _GRID_SHARE if number >= _THIN_PROFILES else _THIN_GRID_SHARE
     if shape.cells * len(CellByte) > room * share:
@@ -288,4 +314,4 @@ def _fill(video: VideoFormat, number: int, room: int, *, first: bool) -> Picture
     pairs = round(room * _SUMMARY_SHARE / len(SUMMARIES) / 2)
     summaries = min(most.summaries, max(1, 2 * pairs))
     sketches = min(most.sketches, (room - summaries * len(SUMMARIES)) // len(SKETCHES))
-    return PictureLayer(number, shape, grids, summaries, sketches, first)
+    return PictureLayer(number, *shape, grids, summaries, sketches, int(first))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farend_collector.scoring.measurement import DamageMap, WorstRegion
+from farend_collector.results import DamageMap, WorstRegion
 from farend_collector.scoring.picture.layers import Grid
 from farend_shared.families import regions
 from farend_shared.families.picture import ACTIVITY, CELL_ERROR_STEP, CellByte

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from farend_collector.scoring.measurement import Parameters, Tiling
+from farend_collector.results import Parameters, Tiling
 from farend_collector.scoring.picture.layers import Grid, Paired
 from farend_collector.scoring.picture.parameters import (
     activities,

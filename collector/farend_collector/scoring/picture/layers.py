@@ -1,6 +1,5 @@
 """Reads the two ends' layers, and keeps the records that both measured and the output shows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -9,20 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_shared.families import regions
+from farend_shared.families.family import Rows
 from farend_shared.families.picture import (
     HEADER,
     MOTION,
+    PICTURE,
     RESTLESSNESS,
     SKETCHES,
     SUMMARIES,
     TILING_STEP,
     CellByte,
     PictureLayer,
-    layouts,
 )
 from farend_shared.families.quantisers import MISSING, Codes
 from farend_shared.families.regions import PATCH_SIDE, Shape, Zone
-from farend_shared.protocol import Calibration, OutputSecond, SourceSecond
+from farend_shared.protocol import Calibration, OutputSecond, Run, SourceSecond
 from farend_shared.video import Rect, Region, VideoFormat
 
 _LEAST_TILING_SHARE = 0.45
@@ -59,13 +59,13 @@ class Paired:
     tiling: tuple[tuple[float, float], tuple[float, float]] | None
 
 
-def pair(
-    video: VideoFormat, region: Region | None, source: SourceSecond, output: OutputSecond
-) -> Paired | None:
+def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired | None:
     """None where the two have too little in common to say anything."""
+    assert run.format is not None
+    video, region = run.format, run.region
     valid = output.calibration and output.calibration.valid
     shows = Rect(*valid) if valid else video.whole
-    layers = _common_layers(layouts(video, region, source.frames), source, output)
+    layers = _common_layers(run.rows_of(PICTURE), source, output)
     parts = [(layout, _split(layout, both)) for layout, both in layers]
     if not parts:
         return None
@@ -101,10 +101,13 @@ def _shows_border(found: Calibration | None) -> bool:
 
 
 def _common_layers(
-    layouts: Sequence[PictureLayer], source: SourceSecond, output: OutputSecond
+    rows: Rows, source: SourceSecond, output: OutputSecond
 ) -> list[tuple[PictureLayer, Codes]]:
     common = []
-    for layout, near, far in zip(layouts, source.layers, output.layers, strict=False):
+    ends = source.layers_of(PICTURE), output.layers_of(PICTURE)
+    for row, *sent in zip(rows if source.frames else (), *ends, strict=False):
+        layout = PictureLayer(*row).lasting(source.frames)
+        near, far = (layout.restored(one, source.index) for one in sent)
         if not len(near) == len(far) == layout.size:
             break
         common.append((layout, np.frombuffer(near + far, np.uint8).reshape(2, layout.size)))

@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
-from farend_collector.scoring.measurement import Result
+from farend_collector.results import Result
 from farend_collector.scoring.picture.evidence import Evidence
 from farend_collector.scoring.picture.terms import DESCRIPTOR_COUNT, IMPAIRMENTS
 from farend_shared.errors import UsageError
@@ -76,7 +76,10 @@ class VmafEstimator(Result):
     model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
 
     basis: Basis
-    profiles: Annotated[list[VmafWeights], Field(min_length=1, alias="rungs")]
+    profiles: Annotated[
+        list[VmafWeights],
+        Field(min_length=1, validation_alias="rungs", serialization_alias="rungs"),
+    ]
 
     @model_validator(mode="after")
     def _one_weight_a_term(self) -> Self:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farend_collector.scoring.measurement import Parameters, Tiling
+from farend_collector.results import Parameters, Tiling
 from farend_collector.scoring.picture.layers import Grid
 from farend_shared.families.picture import ACTIVITY, CellByte
 from farend_shared.families.quantisers import MISSING, Values

@@ -3,33 +3,40 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from statistics import fmean
+from typing import ClassVar
 
 import numpy as np
 
 from farend_probe.families.detectors.coding import BLOCK, Coding, MotionField, read_coding
 from farend_probe.families.detectors.flats import count_flats, find_flats
 from farend_probe.families.detectors.mcea import MceaMeter
-from farend_probe.picture import Picture
+from farend_probe.families.extractor import Extractor, PairedSecond, Setup
+from farend_probe.picture import Picture, Planes
 from farend_shared.errors import UsageError
-from farend_shared.protocol import Detection
+from farend_shared.families.detectors import DETECTORS, Detection
 
-DETECTORS = ("flats", "mcea")
+NAMES = ("flats", "mcea")
 
 
 @dataclass(frozen=True, slots=True)
-class Findings:
+class Detected:
     """What the detectors found in one picture. Null is not asked for, or unavailable."""
 
     flats: int | None = None
     mcea: float | None = None
+    nbytes: ClassVar[int] = 0
 
 
 def parse_detectors(text: str | None) -> tuple[str, ...]:
     """The names in a list such as `flats,mcea`. Empty text, or `none`, names no detector."""
     names = set((text or "").lower().replace(",", " ").split()) - {"none"}
-    if unknown := sorted(names.difference(DETECTORS)):
-        raise UsageError(f"{unknown[0][:40]!r} is not a detector: use {' or '.join(DETECTORS)}")
-    return tuple(name for name in DETECTORS if name in names)
+    if unknown := sorted(names.difference(NAMES)):
+        raise UsageError(f"{unknown[0][:40]!r} is not a detector: use {' or '.join(NAMES)}")
+    return tuple(name for name in NAMES if name in names)
+
+
+def needs_motion_vectors(names: Collection[str]) -> bool:
+    return "mcea" in names
 
 
 class Detectors:
@@ -40,12 +47,8 @@ class Detectors:
         self._mcea = MceaMeter() if "mcea" in names else None
         self._compile()
 
-    @property
-    def needs_motion_vectors(self) -> bool:
-        return self._mcea is not None
-
-    def measure(self, picture: Picture) -> Findings:
-        return Findings(
+    def measure(self, picture: Picture) -> Detected:
+        return Detected(
             flats=count_flats(find_flats(picture.y)).total if self._counts_flats else None,
             mcea=self._mcea.measure(read_coding(picture)) if self._mcea else None,
         )
@@ -62,7 +65,26 @@ class Detectors:
             meter.measure(Coding(block, "P", still))
 
 
-def pool(results: Iterable[Findings]) -> Detection:
+class DetectorExtractor(Extractor[Detected]):
+    family = DETECTORS
+
+    def __init__(self, setup: Setup) -> None:
+        self._detectors = Detectors(setup.detectors)
+
+    @classmethod
+    def applies(cls, setup: Setup) -> bool:
+        return bool(setup.detectors)
+
+    def measure(self, planes: Planes, picture: Picture | None = None) -> Detected:
+        assert picture is not None
+        return self._detectors.measure(picture)
+
+    def pack(self, second: PairedSecond[Detected]) -> tuple[bytes, ...]:
+        found = [*(one.features for one in second.shown), *second.unpaired]
+        return (pool(found).pack(),) if found else ()
+
+
+def pool(results: Iterable[Detected]) -> Detection:
     """Each measure's mean over the pictures that have it."""
     findings = list(results)
     flats = [found.flats for found in findings if found.flats is not None]

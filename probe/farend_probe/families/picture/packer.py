@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from farend_probe.families import prng
 from farend_probe.families.picture import patches, sketches
 from farend_probe.families.picture.activity import Activity, Cells, Sum
-from farend_probe.families.picture.frame import Levels
 from farend_probe.families.picture.schedule import Schedule
 from farend_probe.kernel import kernel
+from farend_probe.picture import Levels
 from farend_shared.families.picture import (
     ACTIVITY,
     CELL_ERROR_STEP,
@@ -41,9 +41,8 @@ class Packer:
         cells: Cells,
         central: NDArray[np.bool_],
         extra: Activity | None,
-        region_frames: int,
     ) -> None:
-        self._base, self._extra, self._region_frames = base, extra, region_frames
+        self._base, self._extra = base, extra
         self._cell_families = sketches.CellFamilies(base, cells)
         self._central = central
         self._units: dict[tuple[Shape, bool], Values] = {}
@@ -77,7 +76,7 @@ class Packer:
     def _grids(self, layout: PictureLayer, piece: Schedule) -> Codes:
         draws = prng.uniform(1 + layout.grids, "grids", piece.index, layout.number)
         if layout.by_hand:
-            bounds = [*range(0, piece.frames, self._region_frames), piece.frames]
+            bounds = [*range(0, piece.frames, layout.region_frames), piece.frames]
             spans = [range(start, stop) for start, stop in pairwise(bounds)]
         else:
             places = piece.spread(layout.grids, draws[0]).tolist()

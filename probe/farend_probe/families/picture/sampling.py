@@ -1,10 +1,9 @@
 """Which of a picture's pixels the grids and the patches of a profile read."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
+from farend_probe.families.extractor import Footprint
 from farend_probe.families.picture.activity import Cells, Indices
 from farend_probe.picture import Runs
 from farend_shared.families import regions
@@ -80,17 +79,6 @@ def central(video: VideoFormat, left: Indices, top: Indices) -> NDArray[np.bool_
     x, y = (left + PATCH_SIDE / 2) / whole.width, (top + PATCH_SIDE / 2) / whole.height
     inside: NDArray[np.bool_] = np.maximum(abs(x - 0.5), abs(y - 0.5)) < _CENTRAL_SHARE / 2
     return inside
-
-
-class Footprint(NamedTuple):
-    """In rows of the whole frame. No pixel outside it changes any feature."""
-
-    luma: Runs
-    chroma: Runs
-
-    @property
-    def samples(self) -> int:
-        return sum(int((runs[:, 2] - runs[:, 1]).sum()) for runs in (*self, self.chroma))
 
 
 def footprint(

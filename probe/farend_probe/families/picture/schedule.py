@@ -1,22 +1,44 @@
-"""Which frame of a second each record describes.
+"""What is kept of each frame, and which frame of a second each record describes.
 
 A record describes one frame, never a sum of several, so a frame that an output does not show takes
 only its own records away and falsifies none.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from farend_probe.families import prng
-from farend_probe.families.picture.activity import Indices
-from farend_probe.families.picture.frame import Levels, Shown
+from farend_probe.families.extractor import Shown
+from farend_probe.families.picture.activity import Activity, Indices
+from farend_probe.families.picture.tiling import EdgeEnergy
+from farend_probe.picture import Levels, Plane
 from farend_shared.families.picture import PictureLayer
 from farend_shared.families.quantisers import Values
 
 _DESCRIBED_FRAMES = 16
 """Patches are transformed in this many frames of a second. More would add little but cost."""
+
+
+@dataclass(frozen=True, slots=True)
+class FrameFeatures:
+    """Exact sums and raw patches, so that gain and offset can be taken out afterwards."""
+
+    base: Activity
+    extra: Activity | None
+    """On a grid finer than the base grid, or on regions chosen by hand."""
+    patches: Plane
+    """Patch by pixel: the core's, then as many of the rim's."""
+    edges: EdgeEnergy
+    has_motion: bool
+    """False until there is an earlier picture to take a difference from."""
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (*self.base, *(self.extra or ()), self.patches)
+        return sum(array.nbytes for array in arrays)
 
 
 class Records(NamedTuple):
@@ -34,7 +56,9 @@ class Records(NamedTuple):
 class Schedule:
     """The frames of one second that were measured, by their places in the source's."""
 
-    def __init__(self, index: int, frames: int, shown: Sequence[Shown], levels: Levels) -> None:
+    def __init__(
+        self, index: int, frames: int, shown: Sequence[Shown[FrameFeatures]], levels: Levels
+    ) -> None:
         self.index, self.frames, self.levels = index, frames, levels
         self.shown = {frame.position: frame for frame in shown}
         self._shown_slots = np.full(frames, -1)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from farend_probe.families import prng
 from farend_probe.families.picture.activity import BORDER, Activity, Cells, Indices, Sum
-from farend_probe.families.picture.frame import Levels
 from farend_probe.families.picture.patches import PatchSpectra
 from farend_probe.kernel import kernel
+from farend_probe.picture import Levels
 from farend_shared.families.picture import DETAILS, Weighting
 from farend_shared.families.quantisers import Values
 from farend_shared.families.regions import Zone

@@ -1,70 +1,61 @@
-"""One second's measurement, from the two ends' seconds."""
+"""The picture family's comparison: a second's score, its causes, and the estimates."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from farend_collector.scoring.interruptions import interruptions
+from farend_collector.results import Causes, Estimates
+from farend_collector.scoring.comparison import Comparison, Findings, SecondPair
 from farend_collector.scoring.measurement import (
-    Causes,
-    Estimates,
     Measurement,
     SamplingErrors,
     dmos,
     grade,
     points,
+    psnr_db,
 )
 from farend_collector.scoring.picture import terms
 from farend_collector.scoring.picture.damage import damage
 from farend_collector.scoring.picture.evidence import Evidence, gather
-from farend_collector.scoring.picture.layers import Paired, pair
+from farend_collector.scoring.picture.layers import Paired, pair_layers
 from farend_collector.scoring.picture.model import Model, VmafEstimator
 from farend_collector.scoring.picture.terms import descriptors
-from farend_shared.families.picture import profile_name
-from farend_shared.protocol import OutputSecond, SourceSecond
+from farend_shared.events import EventKind
+from farend_shared.families.picture import PICTURE, profile_name
+from farend_shared.protocol import Fault
 from farend_shared.video import Region, VideoFormat
 
-MAX_PSNR_DB = 100.0
-"""What identical pictures are given, since JSON has no infinity."""
 _PSNR_MODEL_ERROR_DB = 0.2
 """What no number of sketches removes: the lines that are not measured, and any hidden border."""
 _DB_PER_NEPER = 10 / math.log(10)
 
 
-def measure(
-    video: VideoFormat,
-    region: Region | None,
-    source: SourceSecond,
-    output: OutputSecond,
-    model: Model,
-) -> Measurement | None:
-    """Score the frames and layers that both ends have. None if there is nothing to go on."""
-    paired = pair(video, region, source, output)
-    faults = interruptions(source, output)
-    if paired is None and not faults.hides_most:
-        return None
-    costs: dict[str, float] = {}
-    details: dict[str, Any] = {}
-    if paired is not None:
-        evidence = gather(video, paired)
-        costs = picture_costs(evidence, model)
-        details = _details(video, region, paired, evidence, model)
-    picture = 100 - sum(costs.values())
-    freezing, black = faults.costs
-    # What an interruption hides costs nothing, so a frozen second is blamed on the freeze.
-    seen = 1 - freezing - black
-    costs = {cause: cost * seen for cause, cost in costs.items()}
-    score = max(picture * seen, 0.0)
-    return Measurement(
+_DAMAGED = (Fault(kind=EventKind.PICTURE_DAMAGE, start_ms=0, end_ms=1000),)
+
+
+def _compare(pair: SecondPair) -> Findings:
+    """Score the frames and layers that both ends have, if they have enough in common."""
+    video, region, model = pair.video, pair.run.region, pair.model
+    paired = pair_layers(pair.run, pair.source, pair.output) if pair.is_matched else None
+    if paired is None:
+        return Findings()
+    evidence = gather(video, paired)
+    costs = picture_costs(evidence, model)
+    score = max(100 - sum(costs.values()), 0.0)
+    measurement = Measurement(
         model=model.name,
         score=score,
         grade=grade(score),
         dmos=dmos(score),
-        causes=Causes(**costs, freezing=100 * freezing, black=100 * black),
-        weight=duration_s(video, source),
-        **details,
+        causes=Causes(**costs),
+        weight=pair.duration_s,
+        **_details(video, region, paired, evidence, model),
     )
+    return Findings(measurement, faults=_DAMAGED if measurement.damaged else ())
+
+
+COMPARISON = Comparison(PICTURE, _compare)
 
 
 def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
@@ -96,23 +87,6 @@ def _details(
         worst, damage_map, plain = damage(video, paired.grids[-1])
         details |= {"worst_region": worst, "damage_map": damage_map, "damaged": plain}
     return details
-
-
-def duration_s(video: VideoFormat, source: SourceSecond) -> float:
-    """A clip's last second can be a frame or two, which must not count as a whole second."""
-    if source.frames + 1 >= video.frame_rate or not source.frames:
-        return 1.0
-    return source.frames / video.frame_rate
-
-
-def psnr_db(mean_square_error: float) -> float:
-    if mean_square_error <= 0:
-        return MAX_PSNR_DB
-    return min(10 * math.log10(255**2 / mean_square_error), MAX_PSNR_DB)
-
-
-def mean_square_error(psnr: float) -> float:
-    return 255**2 * 10 ** (-psnr / 10) if psnr < MAX_PSNR_DB else 0.0
 
 
 def estimate(evidence: Evidence, estimator: VmafEstimator) -> tuple[Estimates, SamplingErrors]:

@@ -1,0 +1,63 @@
+"""The contract of a family in the collector: compare one second, and report any number of them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from farend_collector.results import Answer
+from farend_collector.scoring.measurement import Measurement
+from farend_collector.scoring.picture.model import Model
+from farend_shared.families.family import Family
+from farend_shared.protocol import Fault, OutputSecond, Run, SourceSecond, State
+from farend_shared.video import VideoFormat
+
+Figures = Mapping[str, float]
+"""Numbers by name. No two families use one name, and a stored name never changes its meaning."""
+
+
+class SecondPair(NamedTuple):
+    """What the two ends sent for one second of the source."""
+
+    run: Run
+    """The input's, which states the layouts."""
+    source: SourceSecond
+    output: OutputSecond
+    model: Model
+
+    @property
+    def video(self) -> VideoFormat:
+        assert self.run.format is not None  # Seconds that come before it are refused.
+        return self.run.format
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether the output's pictures were paired with the source's."""
+        return self.output.state in (State.LOCKED, State.STILL)
+
+    @property
+    def duration_s(self) -> float:
+        """A clip's last second can be a frame or two, which must not count as a whole one."""
+        frames, rate = self.source.frames, self.video.frame_rate
+        return 1.0 if frames + 1 >= rate or not frames else frames / rate
+
+
+@dataclass(slots=True)
+class Findings:
+    """What one family makes of one second."""
+
+    measurement: Measurement | None = None
+    """The picture's score, before any `costs`."""
+    costs: dict[str, float] = field(default_factory=dict)
+    """The share of the score that each of some `Causes` takes."""
+    faults: tuple[Fault, ...] = ()
+    figures: Figures = field(default_factory=dict)
+    """Stored with the second, and averaged over the seconds of a period."""
+
+
+class Comparison(NamedTuple):
+    family: Family
+    compare: Callable[[SecondPair], Findings]
+    report_key: str = ""
+    """The field of reports, of the present and of timelines that `summarise` fills."""
+    summarise: Callable[[Figures], Answer | None] = lambda _: None
+    """From every family's figures: one second's, or their means over a period."""

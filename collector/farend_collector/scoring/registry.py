@@ -1,0 +1,14 @@
+"""The list of comparisons."""
+
+from farend_collector.results import Answer
+from farend_collector.scoring import detectors
+from farend_collector.scoring.comparison import Figures
+from farend_collector.scoring.picture import score as picture
+
+COMPARISONS = (picture.COMPARISON, detectors.COMPARISON)
+
+
+def report_parts(figures: Figures) -> dict[str, Answer]:
+    """The parts of an answer that these figures fill, by their fields' names."""
+    parts = ((one.report_key, one.summarise(figures)) for one in COMPARISONS if figures)
+    return {key: part for key, part in parts if part is not None}

@@ -1,0 +1,101 @@
+"""The contract of a family in the probe: measure each picture, then pack a second of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+from farend_probe.picture import Levels, Picture, Planes, Runs
+from farend_shared.budget import plan
+from farend_shared.families.family import Family, Rows
+from farend_shared.protocol import Layout, rows_in
+from farend_shared.video import Region, VideoFormat
+
+
+class Setup(NamedTuple):
+    """All that features depend on besides the picture."""
+
+    video: VideoFormat
+    """The source's. An output's pictures are brought into its frame before they are measured."""
+    region: Region | None
+    layouts: tuple[Layout, ...]
+    """What the input's run states, as far as the profile in use."""
+    motion_lag: int
+    """The pictures that a temporal difference spans: fewer at an output that shows fewer."""
+    detectors: tuple[str, ...] = ()
+
+    @classmethod
+    def planned(cls, video: VideoFormat, region: Region | None, layers: int) -> "Setup":
+        """An input's own."""
+        return cls(video, region, plan(video, region, layers), video.motion_lag)
+
+    def rows_of(self, family: Family) -> Rows:
+        return rows_in(self.layouts, family)
+
+
+class Footprint(NamedTuple):
+    """The pixels that are read, by rows of the frame. A smaller output is enlarged only there."""
+
+    luma: Runs
+    chroma: Runs
+
+    @property
+    def samples(self) -> int:
+        return sum(int((runs[:, 2] - runs[:, 1]).sum()) for runs in (*self, self.chroma))
+
+
+class Kept(Protocol):
+    """What a family keeps of a picture until it is known which source frame that shows."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+
+T = TypeVar("T", bound=Kept)
+
+
+class Shown(NamedTuple, Generic[T]):
+    """A picture in its place in a second of the source."""
+
+    position: int
+    features: T
+    motion_valid: bool = True
+    """Whether its temporal difference spans as many source frames as the source's own does."""
+
+
+class PairedSecond(NamedTuple, Generic[T]):
+    """One second of the source, with what this end showed of it."""
+
+    t_s: int
+    frames: int
+    """Of the source."""
+    shown: Sequence[Shown[T]]
+    levels: Levels = Levels()
+    """To be taken out of the luma."""
+    unpaired: Sequence[T] = ()
+    """Of the output's other pictures in that time, such as those of a freeze."""
+
+
+class Extractor(ABC, Generic[T]):
+    family: ClassVar[Family]
+
+    @abstractmethod
+    def __init__(self, setup: Setup) -> None: ...
+
+    @classmethod
+    def applies(cls, setup: Setup) -> bool:
+        return bool(setup.rows_of(cls.family))
+
+    def footprint(self) -> Footprint | None:
+        """What `measure` reads of `planes`, if anything."""
+        return None
+
+    def restart(self) -> None:
+        """The next picture does not follow the last."""
+
+    @abstractmethod
+    def measure(self, planes: Planes, picture: Picture | None = None) -> T:
+        """Given each picture in order: in the source's frame, and as it was decoded."""
+
+    @abstractmethod
+    def pack(self, second: PairedSecond[T]) -> tuple[bytes, ...]:
+        """The layers of its section, or none. It may not rely on earlier calls of `measure`."""

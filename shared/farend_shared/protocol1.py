@@ -1,0 +1,141 @@
+"""Protocol 1, which the first release's probes speak, and in which its records were stored.
+
+Its fingerprints, features and detections become the first three families' sections, byte for byte.
+Messages that are not defined here have only gained fields since.
+"""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field
+
+from farend_shared import protocol, wire
+from farend_shared.families import detectors
+from farend_shared.families.fingerprint import FINGERPRINT, FINGERPRINT_LAYERS
+from farend_shared.families.picture import PICTURE, full_layers, with_region
+from farend_shared.protocol import Layers, Layout, Run, Section
+from farend_shared.wire import Message
+
+VERSION = 1
+M = TypeVar("M", bound=Message)
+
+
+class _Fingerprint(Message):
+    index: Any
+    first_frame: Any
+    frames: Any
+    layers: Layers
+    times: Any = b""
+
+
+class _SourceSecond(Message):
+    index: Any
+    frames: Any
+    clock_ms: Any
+    layers: Layers
+    faults: Any = ()
+
+
+class _Detection(Message):
+    flats: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    mcea: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
+
+
+class _OutputSecond(Message):
+    input_run: Any
+    index: Any
+    state: Any
+    clock_ms: Any = 0
+    calibration: Any = None
+    shown: Any = b""
+    layers: Layers = ()
+    faults: Any = ()
+    detection: _Detection | None = None
+
+
+class _Batch(Message):
+    channel: Any
+    point: Any
+    run_id: Any
+    status: Any
+    fingerprints: tuple[_Fingerprint, ...] = ()
+    source_seconds: tuple[_SourceSecond, ...] = ()
+    output_seconds: tuple[_OutputSecond, ...] = ()
+    want: Any = None
+    run: Run | None = None
+
+
+class _Reference(Message):
+    input_run: int
+    fingerprints: tuple[_Fingerprint, ...] = ()
+    ended: bool = False
+    run: Run | None = None
+
+
+class _Reply(Message):
+    now_ms: int
+    layers: int = 0
+    reference: _Reference | None = None
+    need_run: bool = False
+
+
+_FORMER: dict[type[Message], type[Message]] = {
+    protocol.Fingerprint: _Fingerprint,
+    protocol.SourceSecond: _SourceSecond,
+    protocol.OutputSecond: _OutputSecond,
+    protocol.Batch: _Batch,
+}
+
+
+def upgrade(kind: type[M], fields: wire.Fields) -> M:
+    """Today's message, from the fields of protocol 1's. Anything else raises `ProtocolError`."""
+    return wire.validate(kind, _upgraded(wire.validate(_FORMER.get(kind, kind), fields)))
+
+
+def encode_reply(reply: protocol.Reply) -> bytes:
+    """The reply, with only what a probe of the first release can use."""
+    reference = None
+    if (sent := reply.reference) is not None:
+        reference = _Reference(
+            input_run=sent.input_run,
+            fingerprints=tuple(
+                _Fingerprint(**_without(one, "sections"), layers=one.layers_of(FINGERPRINT))
+                for one in sent.fingerprints
+            ),
+            ended=sent.ended,
+            run=sent.run and sent.run.model_copy(update={"layouts": ()}),
+        )
+    former = _Reply(
+        now_ms=reply.now_ms, layers=reply.layers, reference=reference, need_run=reply.need_run
+    )
+    return wire.encode(former, VERSION)
+
+
+def _upgraded(value: Any) -> Any:
+    match value:
+        case _Batch():
+            return {name: _upgraded(part) for name, part in value}
+        case (_Fingerprint() | _SourceSecond() | _OutputSecond(), *_):
+            return tuple(map(_upgraded, value))
+        case _Fingerprint(layers=layers):  # Finer profiles added layers without bytes.
+            sections = Section.of(FINGERPRINT, layers[: len(FINGERPRINT_LAYERS)])
+            return _without(value, "layers") | {"sections": sections}
+        case _SourceSecond(layers=layers):
+            return _without(value, "layers") | {"sections": Section.of(PICTURE, layers)}
+        case _OutputSecond(layers=layers, detection=found):
+            sections = Section.of(PICTURE, layers)
+            if found is not None:
+                layer = detectors.Detection(found.flats, found.mcea).pack()
+                sections += Section.of(detectors.DETECTORS, (layer,))
+            return _without(value, "layers", "detection") | {"sections": sections}
+        case Run(format=video, region=region) if video is not None:
+            rows = FINGERPRINT_LAYERS, with_region(full_layers(video), video, region)
+            layouts = tuple(
+                Layout(family=family.tag, version=1, rows=layers)
+                for family, layers in zip((FINGERPRINT, PICTURE), rows, strict=True)
+            )
+            return value.model_copy(update={"layouts": layouts})
+    return value
+
+
+def _without(message: Message, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in message if name not in names}
