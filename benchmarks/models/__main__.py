@@ -10,7 +10,7 @@ from benchmarks.models.recordings import load_corpus
 from benchmarks.models.shipped import LAYER_COUNTS, fit_farend, fit_wolf_pinson, with_errors
 
 _ROOT = Path(__file__).parents[2]
-_MODELS = _ROOT / "collector" / "farend_collector" / "quality" / "models"
+_MODELS = _ROOT / "collector" / "farend_collector" / "scoring" / "picture" / "models"
 _IMAGES = _ROOT / "docs" / "images"
 _REGION_STUDY_PIXELS = 352 * 288
 _REGION_STUDY_FRAMES = (1, 6, 30)

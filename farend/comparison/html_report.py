@@ -13,7 +13,7 @@ from farend_shared.errors import UsageError
 from farend_shared.units import format_rate
 
 MAX_LISTED_EVENTS = 200
-_STYLES = files("farend_collector") / "control_room" / "web" / "static" / "styles"
+_STYLES = files("farend_collector") / "web" / "static" / "styles"
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 _MOST_SHADED = 200

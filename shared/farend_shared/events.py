@@ -57,6 +57,15 @@ class EventKind(IntEnum):
     FORMAT_CHANGE = 4, "The picture's size, rate or scan changed"
     PROBE_OVERLOAD = 5, "A probe could not keep up, so this time was not measured"
     PICTURE_DAMAGE = 6, "Part of the picture is damaged", Effect.ERRORED
+    NO_SIGNAL = 7, "No video arrives", Effect.UNAVAILABLE
+    BLANK = 8, "The picture is one flat colour while the source is not", Effect.UNAVAILABLE, _OUTAGE
+    FRAME_RATE_LOSS = 9, "Far fewer pictures are shown than the source has", Effect.ERRORED
+    FRAME_ORDER = 10, "Pictures or fields are shown out of order, or again", Effect.ERRORED
+    COLOUR_FAULT = 11, "The colours are swapped, lost or shifted", Effect.ERRORED
+    LEVEL_FAULT = 12, "The picture is too dark, too bright or washed out", Effect.ERRORED
+    ASPECT_FAULT = 13, "The picture is squeezed or stretched", Effect.ERRORED
+    ORIENTATION_FAULT = 14, "The right programme is turned or mirrored", Effect.UNAVAILABLE
+    SPEED_FAULT = 15, "The right programme plays at the wrong speed", Effect.UNAVAILABLE
 
     def __new__(
         cls,

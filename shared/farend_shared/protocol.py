@@ -225,6 +225,8 @@ class Status(Message):
     """Items lost to a full queue or spool."""
     shed_frames: Count = 0
     """Frames left unmeasured because the probe could not keep up."""
+    fault: Code | None = None
+    """With `MISMATCH`: the `EventKind` that explains it, where that is not another programme."""
 
 
 class Want(Message):

@@ -139,7 +139,10 @@ def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
 
     async def send_all():
         with closing(Writer(collector)) as writer:
-            return await asyncio.gather(*map(writer.take, batches), return_exceptions=True)
+            answers = [asyncio.Future() for _ in batches]
+            for batch, answer in zip(batches, answers, strict=True):
+                writer.submit(batch, answer)
+            return await asyncio.gather(*answers)
 
     outcomes = asyncio.run(send_all())
     assert [isinstance(outcome, ProtocolError) for outcome in outcomes] == [

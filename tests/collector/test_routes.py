@@ -25,7 +25,7 @@ def collector():
 @pytest.fixture(scope="module")
 def client(collector):
     with served(collector) as client:
-        Probe(over_http(client), channel="Märchen 1").feed(range(6), ended=True)
+        Probe(over_http(client), channel="Märchen 1").feed(range(7), ended=True)
         Probe(over_http(client), "a+b", "Märchen 1").show([0, 1, 2, 4, 5], 3, ended=True)
         yield client
 
@@ -83,7 +83,8 @@ def test_a_wrong_question_gets_one_line(client, path, status, words):
         (b'{"channel": "news"}', "not msgpack"),
         (b"\x91" * 5000, "not msgpack"),
         (b"\xdd\xff\xff\xff\xff", "limits"),
-        (msgpack.packb([2, []]), "version 2"),
+        (msgpack.packb([3, []]), "version 3"),
+        (msgpack.packb([2, [[]]]), "batches"),
         (msgpack.packb([1, ["=cmd()", None, 1, [0, 0]]]), "not a valid name"),
     ],
     ids=range(6),

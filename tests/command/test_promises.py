@@ -33,7 +33,7 @@ def test_nothing_is_taken_away_and_nothing_more_is_required(release):
     ("modules", "unwanted"),
     [
         ("farend.cli.app", ["numpy", "pydantic"]),
-        ("farend.cli.collector, farend_collector.api.server", ["av", "numba"]),
+        ("farend.cli.collector, farend_collector.web.server", ["av", "numba"]),
         ("farend.cli.probe, farend_probe.pipeline.output, farend_probe.uplink", ["fastapi"]),
     ],
 )

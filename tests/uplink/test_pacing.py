@@ -22,7 +22,7 @@ def layers_of(run, seconds):
 
 
 @ends
-@pytest.mark.parametrize("rung", PROFILES, ids=lambda profile: profile.name)
+@pytest.mark.parametrize("profile", PROFILES, ids=lambda profile: profile.name)
 def test_every_profile_delivers_promptly_within_its_budget(profile, point):
     run = Simulation(profile.budget_bps, PERFECT, point).run(35)
 

@@ -63,7 +63,7 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
     border = (1 - area.width * area.height / (video.width * video.height)) * paired.has_border
     squares = _SQUARES[np.arange(len(SUMMARIES)), paired.summaries]
     source, output = np.sqrt(squares.sum(1) / squares.shape[1]).tolist()
-    activities = [activities(grid) for grid in paired.grids]
+    decoded = [activities(grid) for grid in paired.grids]
     return Evidence(
         profile=paired.profile,
         cells=paired.grids[-1].visible.size if paired.grids else 1,
@@ -76,8 +76,8 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
         brightening=_brightening(paired.grids),
         motion=paired.motion,
         restlessness=paired.restlessness,
-        parameters=parameters(changes(*activities[-1])) if activities else None,
-        overall=_overall(paired.grids, activities),
+        parameters=parameters(changes(*decoded[-1])) if decoded else None,
+        overall=_overall(paired.grids, decoded),
         tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,
     )
 
@@ -91,8 +91,8 @@ def _brightening(grids: list[Grid]) -> float:
     return float(output - source)
 
 
-def _overall(grids: list[Grid], activities: list[tuple[Values, Values]]) -> Parameters | None:
-    kept = [pair for grid, pair in zip(grids, activities, strict=True) if not grid.by_hand]
+def _overall(grids: list[Grid], decoded: list[tuple[Values, Values]]) -> Parameters | None:
+    kept = [pair for grid, pair in zip(grids, decoded, strict=True) if not grid.by_hand]
     if not kept:
         return None
     activity = np.concatenate([cells.mean(-1, keepdims=True) for cells, _ in kept], 2)
