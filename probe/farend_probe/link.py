@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from farend_shared.events import EventKind
 from farend_shared.protocol import Fingerprint, OutputSecond, Reference, Run, SourceSecond, State
 
 Item = Fingerprint | SourceSecond | OutputSecond
@@ -23,8 +24,10 @@ class Link(Protocol):
     def set_layers(self, layers: int) -> None:
         """Say which profile the items are measured at. A weak link may send fewer layers."""
 
-    def set_state(self, state: State, *, shed_frames: int = 0) -> None:
-        """Say what the probe sees now, and how many frames it has shed in all."""
+    def set_state(
+        self, state: State, *, shed_frames: int = 0, fault: EventKind | None = None
+    ) -> None:
+        """Say what the probe sees now, as in `Status`, and how many frames it has shed in all."""
 
     def send(self, item: Item) -> None:
         """Queue an item. A file's probe waits while the queue is full; a live one never does."""

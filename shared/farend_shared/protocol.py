@@ -226,7 +226,8 @@ class Status(Message):
     shed_frames: Count = 0
     """Frames left unmeasured because the probe could not keep up."""
     fault: Code | None = None
-    """With `MISMATCH`: the `EventKind` that explains it, where that is not another programme."""
+    """With `MISMATCH`: the `EventKind` that explains it, where that is not another programme.
+    From a live input: that its source is itself frozen, black or blank."""
 
 
 class Want(Message):

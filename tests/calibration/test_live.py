@@ -56,7 +56,7 @@ class End:
     def set_layers(self, layers):
         self.layers = layers
 
-    def set_state(self, state, *, shed_frames=0):
+    def set_state(self, state, *, shed_frames=0, fault=None):
         self.states.append((self.now_s, state))
 
     def send(self, item):

@@ -65,6 +65,7 @@ class Conversation:
         self.run_id = secrets.randbits(32)
         self.state = State.SEARCHING
         self.shed_frames = 0
+        self.fault: int | None = None
         self.measured_layers = 0
         self.starving = self.finishing = self.ended = False
         self._channel, self._point, self._run, self._pace = channel, point, run, pace
@@ -225,6 +226,7 @@ class Conversation:
             backlog=self.outbox.waiting,
             discarded=self.outbox.discarded,
             shed_frames=self.shed_frames,
+            fault=self.fault,
         )
 
     def _layers_of_use(self) -> int:

@@ -15,6 +15,7 @@ from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
 from farend_probe.uplink.transport import NoAnswerError, RejectedError, Transport, UnreachableError
 from farend_shared import wire
 from farend_shared.errors import CollectorError
+from farend_shared.events import EventKind
 from farend_shared.protocol import Fingerprint, Reference, Replies, Reply, Run, State, check_name
 
 log = logging.getLogger(__name__)
@@ -97,9 +98,11 @@ class Uplink:
         self._check()
         self._talk.measured_layers = layers
 
-    def set_state(self, state: State, *, shed_frames: int = 0) -> None:
+    def set_state(
+        self, state: State, *, shed_frames: int = 0, fault: EventKind | None = None
+    ) -> None:
         self._check()
-        self._talk.state, self._talk.shed_frames = state, shed_frames
+        self._talk.state, self._talk.shed_frames, self._talk.fault = state, shed_frames, fault
 
     def send(self, item: Item) -> None:
         with self._changed:
