@@ -25,7 +25,7 @@ def collector():
 @pytest.fixture(scope="module")
 def client(collector):
     with served(collector) as client:
-        Probe(over_http(client), channel="Märchen 1").feed(range(7), ended=True)
+        Probe(over_http(client), channel="Märchen 1").feed(range(6), ended=True)
         Probe(over_http(client), "a+b", "Märchen 1").show([0, 1, 2, 4, 5], 3, ended=True)
         yield client
 
@@ -87,7 +87,7 @@ def test_a_wrong_question_gets_one_line(client, path, status, words):
         (msgpack.packb([2, [[]]]), "batches"),
         (msgpack.packb([1, ["=cmd()", None, 1, [0, 0]]]), "not a valid name"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_malformed_batch_gets_a_400(client, body, words):
     reply = client.post("/v1/ingest", content=body)
