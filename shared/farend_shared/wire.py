@@ -16,6 +16,8 @@ from farend_shared.errors import ProtocolError
 
 PROTOCOL_VERSION = 2
 CONTENT_TYPE = "application/msgpack"
+REFUSAL_HEADER = "Farend-Refusal"
+"""Marks a collector's own refusals, so that a probe can tell them from a proxy's."""
 MAX_BODY_BYTES = 8 * 2**20
 MAX_ITEMS = 256
 """The most entries in any one array."""

@@ -168,6 +168,7 @@ def test_other_servers_get_a_clear_message():
         ((302, b""), "not a Farend collector.*302"),
         ((503, b'{"detail": "the disk\\nis full"}'), "unavailable: the disk is full"),
         ((422, b'{"detail": "protocol version 1 is unknown"}'), "refused a batch: protocol"),
+        ((404, b"<html>Not Found</html>"), "not a Farend collector.*404"),
     ]:
         with http_server(lambda _, answer=answer: answer) as server:
             assert_fails(server.url, cause)

@@ -1,14 +1,17 @@
 """Refusals. Each is a status and `{"detail": "one line"}`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel
+from starlette.exceptions import HTTPException
 
 from farend_collector.errors import ForbiddenError, NotFoundError
 from farend_shared.errors import FarendError, StoreError, UsageError
+from farend_shared.wire import REFUSAL_HEADER
 
 
 class Problem(BaseModel):
@@ -30,14 +33,20 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {
 }
 
 
-def refusal(status: int, detail: str) -> JSONResponse:
-    headers = {"Retry-After": "1"} if status in (429, 503) else None
-    return JSONResponse({"detail": detail}, status, headers)
+def refusal(status: int, detail: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
+    ours = {REFUSAL_HEADER: "1"} | ({"Retry-After": "1"} if status in (429, 503) else {})
+    return JSONResponse({"detail": detail}, status, {**ours, **(headers or {})})
 
 
 def install(app: FastAPI) -> None:
     app.add_exception_handler(FarendError, _on_our_error)
     app.add_exception_handler(RequestValidationError, _on_invalid_request)
+    app.add_exception_handler(HTTPException, _on_http_error)
+
+
+async def _on_http_error(_: Request, error: Exception) -> JSONResponse:
+    assert isinstance(error, HTTPException)
+    return refusal(error.status_code, error.detail, error.headers)
 
 
 async def _on_our_error(_: Request, error: Exception) -> JSONResponse:

@@ -1,10 +1,16 @@
-"""What a link has carried lately, and how many layers it can carry."""
+"""What a link has carried lately, how many layers it can carry, and how large a request."""
 
+import logging
 import math
 from collections import deque
+from dataclasses import replace
 
+from farend_probe.uplink.outbox import Limits, Load
 from farend_shared.budget import STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, profiles_within
+from farend_shared.protocol import MAX_LAYERS
+
+log = logging.getLogger(__name__)
 
 _BUSY_SHARE = 0.9
 """A link that takes longer than this to carry one second of seconds is not keeping up."""
@@ -19,6 +25,9 @@ _TIMER_NOISE_S = 0.002
 _FIRST_HOLD_S = 4.0
 _LONGEST_HOLD_S = 300.0
 _RELAPSE_S = 30.0
+_FIRST_BODY_LIMIT_S = 10.0
+_LONGEST_BODY_LIMIT_S = 600.0
+"""How long a proxy's limit is believed: twice as long after each refusal, up to this."""
 
 
 class RateWindow:
@@ -130,3 +139,50 @@ class Adaptation:
         self._changed_s = now_s
         self._slow_bps.clear()
         self._fast_bps.clear()
+
+
+class BodyLimit:
+    """What a proxy's refusals have shown of the largest body that it passes."""
+
+    def __init__(self) -> None:
+        self.layers = MAX_LAYERS
+        self._refused_bytes = math.inf
+        self._lone_refusals = 0
+        self._until_s = -math.inf
+        self._hold_s = _FIRST_BODY_LIMIT_S
+
+    def narrow(self, limits: Limits, now_s: float) -> Limits:
+        if now_s > self._until_s:
+            self.layers, self._refused_bytes, self._lone_refusals = MAX_LAYERS, math.inf, 0
+            return limits
+        return replace(
+            limits,
+            layers=min(limits.layers, self.layers),
+            fill_bytes=min(limits.fill_bytes, self._refused_bytes / 2),
+            refused_bytes=self._refused_bytes,
+        )
+
+    def accept(self, load: Load) -> None:
+        if load.size >= self._refused_bytes:
+            self._refused_bytes, self._lone_refusals = math.inf, 0
+
+    def refuse(self, load: Load, now_s: float) -> bool:
+        """Take in a refusal, and say whether a smaller request is left to try."""
+        if not load.items:
+            return False
+        self._refused_bytes = min(self._refused_bytes, load.size)
+        self._until_s = now_s + self._hold_s
+        self._hold_s = min(2 * self._hold_s, _LONGEST_BODY_LIMIT_S)
+        if len(load.items) > 1:
+            return True
+        # Layers are lost for good, so one refusal, which may be an accident, does not cut them.
+        self._lone_refusals += 1
+        layers = load.items[0].layer_count
+        if self._lone_refusals > 1 and layers > 1:
+            self.layers, self._lone_refusals = layers - 1, 0
+            log.warning(
+                "a proxy refuses a body of %d bytes: down to the %s profile; raise its limit",
+                load.size,
+                PROFILES[self.layers - 1].name,
+            )
+        return layers > 1

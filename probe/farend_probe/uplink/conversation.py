@@ -5,6 +5,7 @@ import math
 import secrets
 from dataclasses import dataclass, replace
 
+from farend_probe.uplink.capacity import BodyLimit
 from farend_probe.uplink.outbox import Load, Outbox
 from farend_probe.uplink.pacing import Demand, Outcome, Pace
 from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun
@@ -71,6 +72,7 @@ class Conversation:
         self._channel, self._point, self._run, self._pace = channel, point, run, pace
         self._started_utc_ms = started_utc_ms
         self._epoch = Epoch()
+        self._body_limit = BodyLimit()
         self._acknowledged_run: Run | None = None
         self._input_layers = 0
         self._clock_ms = -1
@@ -116,6 +118,7 @@ class Conversation:
             empty = self._heartbeat_of(earlier)
         self._envelope_bytes = len(wire.encode(Batches(batches=(empty,)))) + _ENVELOPE_SLACK_BYTES
         limits = self._pace.limits(self._with_envelope(transport_overhead), now_s)
+        limits = self._body_limit.narrow(limits, now_s)
         if earlier is None:
             limits = replace(limits, layers=self._layers_of_use())
         # First contact, at the start or after a failure, is a heartbeat: it costs little if it is
@@ -144,6 +147,7 @@ class Conversation:
             self._retry_s = outcome.ended_s + _FIRST_RETRY_S
             return
         self.outbox.acknowledge(request.load)
+        self._body_limit.accept(request.load)
         if batch.status.ended:
             self.outbox.forget_run(batch.run_id)
         if batch.run_id == self.run_id:
@@ -160,6 +164,10 @@ class Conversation:
         self._failures += 1
         # The run's id spreads the retries of probes that lost their collector together.
         self._retry_s = outcome.ended_s + pause_s * (1 - self.run_id % 100 / 400)
+
+    def shrink(self, request: PendingRequest, outcome: Outcome) -> bool:
+        """A proxy found the request too large. Say whether the next can be smaller."""
+        return self._body_limit.refuse(request.load, outcome.ended_s)
 
     def reject(self, request: PendingRequest, error: RejectedError, outcome: Outcome) -> None:
         """Give up an earlier run that the collector refuses, so that it cannot stop every start."""
@@ -230,9 +238,8 @@ class Conversation:
         )
 
     def _layers_of_use(self) -> int:
-        if self._run.live and self._input_layers:
-            return min(self._pace.layers, self._input_layers)
-        return self._pace.layers
+        layers = min(self._pace.layers, self._body_limit.layers)
+        return min(layers, self._input_layers) if self._run.live and self._input_layers else layers
 
     def _with_envelope(self, transport_overhead: Traffic) -> Traffic:
         return transport_overhead._replace(sent=transport_overhead.sent + self._envelope_bytes)

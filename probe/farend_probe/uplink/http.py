@@ -12,19 +12,29 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from farend_probe.uplink.transport import NoAnswerError, RejectedError, Traffic, UnreachableError
+from farend_probe.uplink.transport import (
+    NoAnswerError,
+    RejectedError,
+    StrangerError,
+    TooLargeError,
+    Traffic,
+    UnreachableError,
+)
 from farend_shared.errors import CollectorError, UsageError
 from farend_shared.text import read_text
-from farend_shared.wire import MAX_BODY_BYTES, PROTOCOL_VERSION
+from farend_shared.wire import MAX_BODY_BYTES, PROTOCOL_VERSION, REFUSAL_HEADER
 
 if TYPE_CHECKING:
     import ssl
 
     import httpx
-if TYPE_CHECKING:
-    import httpx
 
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[\sA-Za-z0-9+/=]+-----END CERTIFICATE-----")
+_FIRST_RELEASE_REFUSAL = re.compile(
+    r"protocol version \d+ is unknown|this collector needs a token|the token is unknown or revoked"
+    r"|the token's role is |without tokens this collector "
+)
+"""All that the first release's collector refuses this probe with. It does not mark them."""
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +100,7 @@ def is_loopback(host: str) -> bool:
 
 
 def refusal_detail(body: bytes) -> str:
-    """The collector's own reason, as one printable line; nothing from any other server's page."""
+    """The reason in a collector's kind of refusal, as one printable line; nothing from a page."""
     try:
         detail = json.loads(body[:4096])["detail"]
     except (ValueError, KeyError, TypeError, RecursionError):
@@ -213,6 +223,13 @@ class HttpTransport:
         status = response.status_code
         detail = refusal_detail(body) or f"HTTP {status} {response.reason_phrase}"
         collector = f"the collector at {self._name}"
+        if status in (408, 429) or status >= 500:
+            kind = UnreachableError if REFUSAL_HEADER in response.headers else StrangerError
+            return kind(f"{collector} is unavailable: {detail}")
+        if REFUSAL_HEADER not in response.headers and not _FIRST_RELEASE_REFUSAL.match(detail):
+            if status == 413:
+                return TooLargeError(f"a proxy before {collector} refused a batch as too large")
+            return self._stranger_error(f"HTTP {status}")
         if status == 401 and not self._headers:
             return CollectorError(f"{collector} needs a token; give one with --token")
         if status in (401, 403) and self._headers:
@@ -223,14 +240,13 @@ class HttpTransport:
             return CollectorError(f"{collector} is older than this probe; upgrade it first")
         if status in (400, 409, 413, 422):
             return RejectedError(f"{collector} refused a batch: {detail}")
-        if status in (408, 429) or status >= 500:
-            return UnreachableError(f"{collector} is unavailable: {detail}")
         return self._stranger_error(f"HTTP {status}")
 
-    def _stranger_error(self, answer: str) -> CollectorError:
-        # An address that has worked before is only passing through a proxy's restart.
-        kind = UnreachableError if self._has_answered else CollectorError
-        return kind(f"{self._name} is not a Farend collector: it answered with {answer}")
+    def _stranger_error(self, answer: str) -> StrangerError:
+        return StrangerError(
+            f"{self._name} is not a Farend collector, or a proxy is in the way:"
+            f" it answered with {answer}"
+        )
 
 
 def _size(headers: httpx.Headers) -> int:

@@ -1,6 +1,7 @@
 """Which of the waiting items go next: fingerprints in order, live seconds, then the backlog."""
 
 import logging
+import math
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -32,6 +33,8 @@ class Limits:
     """An item larger than this could never be sent."""
     live_seconds: int = 0
     """So many of the newest seconds go before the backlog."""
+    refused_bytes: float = math.inf
+    """A proxy has refused so much. Only an item on its own may reach it."""
 
 
 @dataclass(slots=True)
@@ -138,7 +141,8 @@ class Outbox:
                 self._spool.remove([entry.row])
                 self._discard(1)
                 continue
-            if load.size + size > limits.room_bytes:
+            is_refused = bool(load.items) and load.size + size >= limits.refused_bytes
+            if load.size + size > limits.room_bytes or is_refused:
                 load.complete = False
                 return load
             load.items.append(item)

@@ -12,7 +12,14 @@ from farend_probe.link import Item
 from farend_probe.uplink.conversation import Conversation, PendingRequest
 from farend_probe.uplink.pacing import FilePace, LivePace, Outcome, Pace
 from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
-from farend_probe.uplink.transport import NoAnswerError, RejectedError, Transport, UnreachableError
+from farend_probe.uplink.transport import (
+    NoAnswerError,
+    RejectedError,
+    StrangerError,
+    TooLargeError,
+    Transport,
+    UnreachableError,
+)
 from farend_shared import wire
 from farend_shared.errors import CollectorError
 from farend_shared.events import EventKind
@@ -31,7 +38,8 @@ class Uplink:
 
     `spool` is a folder. `patience_s` is how long a collector may stay unreachable; by default
     `FIRST_CONTACT_S` until it has answered once and `PATIENCE_S` afterwards. A live probe that
-    has been answered, or has a spool, never gives up while its source lasts.
+    has been answered, or has a spool, never gives up while its source lasts. Unless it is given a
+    patience, nor does one that a proxy has answered.
     """
 
     def __init__(
@@ -66,7 +74,7 @@ class Uplink:
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, name="farend-uplink", daemon=True)
         self._error: Exception | None = None
-        self._closed = False
+        self._closed = self._met_stranger = False
         self._down_since_s: float | None = None
 
     def __enter__(self) -> Self:
@@ -228,7 +236,8 @@ class Uplink:
             self._talk.reject(request, answer, outcome)
         elif isinstance(answer, UnreachableError):
             self._talk.fail(outcome)
-            self._endure(answer, outcome)
+            if not (isinstance(answer, TooLargeError) and self._talk.shrink(request, outcome)):
+                self._endure(answer, outcome)
         else:
             self._talk.acknowledge(request, answer, outcome)
             # A collector may answer heartbeats and still fail every batch of items.
@@ -238,16 +247,19 @@ class Uplink:
                 log.warning("the collector answers again after %.0f s", down_s)
 
     def _endure(self, error: UnreachableError, outcome: Outcome) -> None:
+        is_news = isinstance(error, StrangerError) and not self._met_stranger
+        self._met_stranger |= is_news
         if self._down_since_s is None:
-            self._down_since_s = outcome.started_s
-            if self._allowed_outage_s() > FIRST_CONTACT_S:
-                log.warning("%s; trying again", error)
+            self._down_since_s, is_news = outcome.started_s, True
+        if is_news and self._allowed_outage_s() > FIRST_CONTACT_S:
+            log.warning("%s; trying again", error)
         if outcome.ended_s - self._down_since_s >= self._allowed_outage_s():
             raise CollectorError(str(error))
 
     def _allowed_outage_s(self) -> float:
         talk = self._talk
-        if self._live and not talk.finishing and (talk.acquainted or self._spooling):
+        is_proxied = self._met_stranger and self._patience_s is None
+        if self._live and not talk.finishing and (talk.acquainted or self._spooling or is_proxied):
             return math.inf
         if self._patience_s is not None:
             return self._patience_s

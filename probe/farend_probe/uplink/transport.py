@@ -21,6 +21,14 @@ class NoAnswerError(UnreachableError):
     """The request left and no reply came in time: the link is down, or too slow for its size."""
 
 
+class StrangerError(UnreachableError):
+    """Something other than a collector answered: a proxy, or whatever is at a wrong address."""
+
+
+class TooLargeError(StrangerError):
+    """A proxy will not pass on a body of this size."""
+
+
 class RejectedError(CollectorError):
     """The collector will never accept this batch."""
 
