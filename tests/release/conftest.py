@@ -1,7 +1,7 @@
 import pytest
 
 from tests.release.released import exported
-from tests.release.video import write_output, write_source
+from tests.release.video import SECONDS, write_output, write_source
 
 
 @pytest.fixture(scope="session")
@@ -13,6 +13,6 @@ def release(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="session")
 def clips(tmp_path_factory):
-    """Twelve seconds at each end of a chain."""
-    source = write_source(tmp_path_factory.mktemp("clips"), 12)
+    """The video at each end of a chain."""
+    source = write_source(tmp_path_factory.mktemp("clips"), SECONDS)
     return {"input": source, "output": write_output(source)}

@@ -90,6 +90,6 @@ def _assert_imported_from_the_export(release):
 
 
 def _compile_kernels(release):
-    clip = ffmpeg("-f lavfi -i testsrc2=176x144:25:3", release.folder / "first.y4m")
-    smaller = ffmpeg(f'-i "{clip}" -vf scale=128:96', release.folder / "second.y4m")
-    release.run("compare", clip, smaller)
+    clip = ffmpeg("-f lavfi -i testsrc2=704x576:25:3", release.folder / "first.y4m")
+    smaller = ffmpeg(f'-i "{clip}" -vf scale=352:288', release.folder / "second.y4m")
+    release.run("compare", clip, smaller, "--bandwidth", "10k")

@@ -15,5 +15,12 @@ def differences(released, present, path=""):
     return found
 
 
+def changes(released, present):
+    """The differences, but for the bytes used, which move with framing and from run to run."""
+    found = differences(released, present)
+    found.pop("/bandwidth/used_bps", None)
+    return found
+
+
 def scores(report):
     return [entry["score"] for entry in report["timeline"]]

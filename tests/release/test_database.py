@@ -4,12 +4,12 @@ import pytest
 
 from tests.release.processes import POINT, collector, get, run_probe
 from tests.release.reports import differences, scores
-from tests.release.video import write_output, write_source
+from tests.release.video import SECONDS, write_output, write_source
 from tests.support import FAREND, wait_for
 
 pytestmark = pytest.mark.slow
 
-SECONDS = 70
+LONG_S = 70
 FREEZE = "select='not(between(t,20,25))',fps=source_fps"
 BY_MINUTE = f"{POINT}/timeline?max_entries=2"
 QUESTIONS = (
@@ -25,7 +25,7 @@ QUESTIONS = (
 
 @pytest.fixture(scope="module")
 def long_clips(tmp_path_factory):
-    source = write_source(tmp_path_factory.mktemp("long"), SECONDS)
+    source = write_source(tmp_path_factory.mktemp("long"), LONG_S)
     clips = {"input": source, "output": write_output(source, FREEZE)}
     yield clips
     for clip in clips.values():
@@ -52,7 +52,7 @@ def test_it_gives_the_same_answers_and_takes_more(release, long_clips, clips, da
         wait_for(lambda: "freeze" in cleared_alarms(client))
         released = answers(client)
     report = released[f"{POINT}/report"]
-    assert report["period"]["measured_seconds"] == SECONDS
+    assert report["period"]["measured_seconds"] == LONG_S
     assert "freeze" in [event["kind"] for event in report["events"]]
     assert released[BY_MINUTE]["timeline"][0]["duration_s"] == 60
 
@@ -65,11 +65,11 @@ def test_it_gives_the_same_answers_and_takes_more(release, long_clips, clips, da
         run_probe(FAREND, "output", long_clips["output"], client, *options, "--point", "later")
         later = get(client, "/v1/channels/news/points/later/report")
         assert later["score"] == pytest.approx(report["score"], abs=0.3)
-        assert later["period"]["measured_seconds"] == SECONDS
+        assert later["period"]["measured_seconds"] == LONG_S
 
         # New runs add to the old point's history.
         for end, clip in clips.items():
             run_probe(FAREND, end, clip, client, *options)
         grown = get(client, f"{POINT}/report")
-        assert grown["period"]["measured_seconds"] == SECONDS + 12
-        assert scores(grown)[:SECONDS] == scores(report)
+        assert grown["period"]["measured_seconds"] == LONG_S + SECONDS
+        assert scores(grown)[:LONG_S] == scores(report)

@@ -3,7 +3,8 @@
 import pytest
 
 from tests.release.processes import collector, get, run_probe
-from tests.release.reports import differences, scores
+from tests.release.reports import changes, differences, scores
+from tests.release.video import SECONDS
 from tests.support import FAREND
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("bandwidth", ["2.4k", "10k"])]
@@ -38,12 +39,14 @@ def test_released_probes_score_as_they_did_in_pairs_and_with_a_present_end(
             "new input": report(client, "new-input", "old-output", old),
         }
 
-    assert (released["profile"], released["period"]["measured_seconds"]) == (bandwidth, 12)
+    assert (released["profile"], released["period"]["measured_seconds"]) == (bandwidth, SECONDS)
     assert 20 < released["score"] < 90
-    assert differences(released, both_old) == {}
+    assert changes(released, both_old) == {}
+    for found in (both_old, *mixed.values()):
+        assert 0 < found["bandwidth"]["used_bps"] <= released["bandwidth"]["budget_bps"]
     for name, found in mixed.items():
         assert found["score"] == pytest.approx(released["score"], abs=FRAMING_POINTS), name
         assert None not in scores(found), name
         for part in ("profile", "events", "calibration"):
             assert differences(released[part], found[part]) == {}, name
-        assert found["period"]["measured_seconds"] == 12, name
+        assert found["period"]["measured_seconds"] == SECONDS, name

@@ -7,14 +7,7 @@ import pytest
 import farend
 from tests.release.keep import KEPT, compared
 from tests.release.pairs import BUDGETS_BPS, PAIRS, digests
-from tests.release.reports import differences
-
-
-def changes(released, present):
-    """The differences, but for the bytes used, which a protocol's framing may move."""
-    found = differences(released, present)
-    found.pop("/bandwidth/used_bps", None)
-    return found
+from tests.release.reports import changes, differences
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 from tests.release.released import ffmpeg
 
 RATE = 25
+SECONDS = 12
 
 
 def write_source(folder, seconds):
