@@ -7,17 +7,22 @@ WORKERS ?= 3
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-wheel lint models clean
+.PHONY: demo kernels test test-slow test-wheel lint models clean
 
 demo: .venv/.base
 	$(BIN)/farend demo $(ARGS)
 
-test: .venv/.test
+# Otherwise every worker, and every probe that it starts, would compile them at the same time.
+kernels: .venv/.test
+	$(BIN)/python -m tests.kernels
+
+test: kernels
 	$(BIN)/pytest -n $(WORKERS) -m "not slow"
 
-# A live probe rightly sheds frames when other tests starve it, so a failure is tried again alone.
-test-slow: .venv/.dev
-	$(BIN)/pytest -n $(WORKERS) -m slow || $(BIN)/pytest -m slow --last-failed
+# A live probe rightly sheds frames when it is starved, so real time runs apart from heavy work.
+test-slow: .venv/.dev kernels
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m "slow and not realtime"
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m realtime
 
 test-wheel: .venv/.dev
 	.ci/wheel

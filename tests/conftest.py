@@ -16,6 +16,10 @@ def corpus():
     return Path(folder).resolve()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest tests mostly wait on real time. Begun first, they overlap all the others."""
+    for item in items:
+        if item.get_closest_marker("realtime"):
+            item.add_marker(pytest.mark.slow)
+    # The uplink's tests are the longest. Begun first, they overlap all the others.
     items.sort(key=lambda item: item.path.parent.name != "uplink")

@@ -1,15 +1,31 @@
 """What tests in several folders need: parts that may be missing, ports and child processes."""
 
 import os
+import random
 import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import cycle, islice
 
 import pytest
 
 FAREND = [sys.executable, "-m", "farend"]
+
+
+def _own_ports():
+    """Below 32768, where Linux gives no port to a connection, and apart for each worker.
+
+    They are even, and leave the next one free, as RTP and RIST want.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = list(range(10_000 + 2 * (worker % 16), 32_000, 32))
+    random.SystemRandom().shuffle(ports)  # Two runs on one machine then seldom meet.
+    return ports
+
+
+_PORTS = cycle(_own_ports())
 
 
 def need(present, reason):
@@ -19,9 +35,12 @@ def need(present, reason):
 
 
 def free_port(kind=socket.SOCK_STREAM):
-    with socket.socket(socket.AF_INET, kind) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A port that stays free until a child binds it, and while that child is restarted."""
+    for port in islice(_PORTS, 100):
+        with socket.socket(socket.AF_INET, kind) as trial, suppress(OSError):
+            trial.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError("a hundred ports in a row are taken")
 
 
 def wait_for(condition, timeout_s=60, interval_s=0.1):

@@ -61,7 +61,7 @@ def test_real_footage_gives_its_delay_and_a_score_that_falls(corpus, tmp_path, n
     assert reports[2] == json.loads(compared.stdout)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 def test_live_probes_report_the_latency_between_them(tmp_path):
     rate, latency_s = 25, 2
     scene = Scene(176, 144, rate=rate)

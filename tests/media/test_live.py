@@ -169,7 +169,7 @@ def test_realtime_never_runs_ahead_of_the_clock(short_clip):
         assert all(time.monotonic() - start_s >= picture.time_s for picture in source)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 def test_a_sender_that_pauses_is_no_signal_and_then_heard_again(udp, transport_stream):
     source, port = udp
     with in_background(send_udp, port, from_second(transport_stream, 0, 3), 3):
@@ -183,7 +183,7 @@ def test_a_sender_that_pauses_is_no_signal_and_then_heard_again(udp, transport_s
     assert after[0].format == before[0].format
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 @pytest.mark.parametrize(
     "codec", [H264, "-c:v mpeg2video -bf 2", "-c:v mpeg4", "-c:v libx265 -g 25"]
 )
@@ -197,7 +197,7 @@ def test_joining_between_keyframes_gives_no_broken_pictures(udp, master, tmp_pat
     assert_undamaged(pictures, clip)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 @pytest.mark.parametrize("room", [receiver.MAX_PACKETS, 60])
 def test_a_stalled_reader_sheds_and_is_told_so(udp, transport_stream, monkeypatch, room):
     monkeypatch.setattr(receiver, "MAX_PACKETS", room)
@@ -214,7 +214,7 @@ def test_a_stalled_reader_sheds_and_is_told_so(udp, transport_stream, monkeypatc
     assert_undamaged(pictures, transport_stream)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 @pytest.mark.parametrize(("encoding", "ending"), [("utf-8", "\n"), ("utf-16", " \r\n")])
 def test_bare_rtp_is_read_by_its_sdp_file(transport_stream, tmp_path, encoding, ending):
     port = free_port(socket.SOCK_DGRAM)
@@ -229,7 +229,7 @@ def test_bare_rtp_is_read_by_its_sdp_file(transport_stream, tmp_path, encoding, 
     assert_undamaged(pictures, transport_stream)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 @pytest.mark.parametrize("change", [f"{H264} -streamid 0:0x300", "-c:v mpeg2video"])
 def test_an_encoder_that_changes_pid_or_codec_is_found_again(
     udp, master, transport_stream, tmp_path, monkeypatch, change
@@ -249,7 +249,7 @@ def test_an_encoder_that_changes_pid_or_codec_is_found_again(
     assert found.time_s < 10
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 def test_hls_segments_are_neither_shed_nor_taken_for_silence(transport_stream, tmp_path):
     playlist = tmp_path / "live.m3u8"
     with (
@@ -265,7 +265,7 @@ def test_hls_segments_are_neither_shed_nor_taken_for_silence(transport_stream, t
     assert not any(picture.shed_before for picture in pictures)
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 def test_a_stalled_playlist_is_not_played_again(transport_stream, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("farend_probe.media.container._LONGEST_SEGMENT_S", 0)
     arguments = "-c copy -hls_time 1 -hls_flags omit_endlist"

@@ -88,8 +88,7 @@ def programme(tmp_path_factory):
 
 
 def udp_port():
-    """An even one, as RTP and RIST want."""
-    return wait_for(lambda: (port := free_port(socket.SOCK_DGRAM)) % 2 == 0 and port, interval_s=0)
+    return free_port(socket.SOCK_DGRAM)
 
 
 def routes(site):
@@ -110,6 +109,7 @@ def routes(site):
     }
 
 
+@pytest.mark.realtime
 def test_each_protocol_is_waited_for_and_then_scored(site, programme):
     master, encoded = programme
     streams = routes(site)
@@ -134,6 +134,7 @@ def test_standard_input_is_scored_to_its_end(site, master, transport_stream):
     assert site.scores("ts") == site.scores("y4m") == pytest.approx(as_files)
 
 
+@pytest.mark.realtime
 def test_rtsp_is_scored_from_a_real_server(site, programme):
     need(shutil.which("rtsp-server-perl"), "needs Debian's rtsp-server-perl")
     master, encoded = programme

@@ -14,28 +14,30 @@ BUDGETS = ["2.4k", "10k", "64k", "1M"]
 SECONDS = 22
 
 
-def test_each_direction_stays_within_its_budget(tmp_path):
+@pytest.mark.parametrize("pace", ["file", pytest.param("live", marks=pytest.mark.realtime)])
+def test_each_direction_stays_within_its_budget(tmp_path, pace):
     clips = make_clips(tmp_path, SECONDS, size=(480, 270), rate=30)
     with ExitStack() as stack:
         collector = stack.enter_context(CollectorProcess(tmp_path / "farend.db"))
 
-        def start(pace, budget, *options):
+        def start(budget, *options):
             ends = [stack.enter_context(counting_proxy(collector.port)) for _ in clips]
             urls, channel = [end.url for end in ends], f"{pace}-{budget}"
             ways[channel] = [way for end in ends for way in (end.up, end.down)]
             return probes(clips, urls, channel, "--bandwidth", budget, *options)
 
         ways = {}
-        for budget in BUDGETS:
-            with start("file", budget):
-                pass
         with ExitStack() as running:
             for budget in BUDGETS:
-                running.enter_context(start("live", budget, "--realtime"))
+                if pace == "live":
+                    running.enter_context(start(budget, "--realtime"))
+                else:
+                    with start(budget):
+                        pass
         reports = {channel: collector.report(channel) for channel in ways}
 
     for channel, passages in ways.items():
-        pace, budget = channel.split("-")
+        budget = channel.removeprefix(f"{pace}-")
         if pace == "live":
             rates_bps = [busiest_bps(way) for way in passages]
         else:

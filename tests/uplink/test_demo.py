@@ -47,7 +47,7 @@ def test_bad_options_get_one_line(tmp_path):
     assert_refused(run_farend("demo", "--bandwidth", "1k"), "2.4k")
 
 
-@pytest.mark.slow
+@pytest.mark.realtime
 def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
     elsewhere = {"FAREND_DATABASE": str(tmp_path / "real.db"), "FAREND_MODEL": "none"}
     arguments = ["--duration", 20, "--link", "satellite"]

@@ -1,10 +1,15 @@
 """Real probes in real time, while their links and their processes fail."""
 
+import os
+import shutil
+import signal
 import subprocess
 import time
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from statistics import fmean
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -16,7 +21,7 @@ from farend_probe.uplink.spool import ItemKind, Spool, spool_path
 from tests.support import wait_for
 from tests.uplink.rig import LOOPBACK, CollectorProcess, make_clips, probe, probes
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.realtime
 
 SCENE = Scene(176, 144, rate=25)
 
@@ -116,7 +121,39 @@ class FedProbe:
     def see(self, start_s, end_s):
         for planes in SCENE.frames(end_s - start_s, start=round(start_s * SCENE.rate)):
             self.process.stdin.write(y4m_frame(planes))
-        time.sleep(0.5)  # For the frames that the pipe still holds.
+
+
+def measured_in(path, kind):
+    """A spool's seconds, without those that only mark the test's own pauses as no signal."""
+    with closing(Spool(path)) as spool:
+        (run,) = spool.runs()
+        items = [entry.item() for entry in spool.entries(run.run_id, kind, range(99))]
+    return {item.index for item in items if item.sections}
+
+
+def spooled_seconds(process, path, kind):
+    """What a kill at this moment would leave. The probe locks its spool, so a copy is read."""
+    with TemporaryDirectory() as folder:
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        try:
+            for part in path.parent.glob(f"{path.name}*"):
+                shutil.copy(part, folder)
+        finally:
+            process.send_signal(signal.SIGCONT)
+        return measured_in(Path(folder, path.name), kind)
+
+
+def wait_for_cues_to_pass(collector):
+    """Until the input has sent all that it has, and the output has asked twice more."""
+
+    def output_heard():
+        return collector.get("channels/news/points/output")["probe"]["heard"]
+
+    wait_for(lambda: collector.get("channels/news")["input"]["backlog"] == 0)
+    for _ in range(2):
+        before = output_heard()
+        wait_for(lambda before=before: output_heard() != before)
 
 
 @pytest.mark.parametrize("role", ["input", "output"])
@@ -135,17 +172,17 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         ends["input"].see(0, 12 if role == "output" else 6)
         ends["output"].see(0, 6)
         wait_for_a_score(collector, "news", 4)
-        time.sleep(2)
+        wait_for_cues_to_pass(collector)
 
         cut(link, 600)
         if role == "input":
             ends["input"].see(6, 12)
         ends["output"].see(6, 12)
+        path = spool_path(tmp_path, "news", point)
+        wait_for(lambda: spooled_seconds(ends[role].process, path, kind) >= {7, 8}, 60, 0.5)
         ends[role].process.kill()
         ends[role].process.wait()
-        with closing(Spool(spool_path(tmp_path, "news", point))) as spool:
-            (run,) = spool.runs()
-            spooled = {entry.item().index for entry in spool.entries(run.run_id, kind, range(99))}
+        spooled = measured_in(path, kind)
         assert len(spooled - set(scored(collector.timeline("news")))) >= 2
 
         ends[role] = FedProbe(stack, role, collector.url, tmp_path)
