@@ -86,7 +86,9 @@ def live_chain(folder: Path, bandwidth: str = "64k") -> Iterator[LiveChain]:
     with ExitStack() as stack:
         hook, calls = stack.enter_context(receiving())
         settings = folder / "alarms.toml"
-        settings.write_text(f'[[webhooks]]\nurl = "{hook}"\nsecret = "benchmark"')
+        # Each freeze is timed by itself, so repeated ones must not become one alarm.
+        rules = "[alarms.freeze]\nbad_seconds = 0\n"
+        settings.write_text(f'{rules}[[webhooks]]\nurl = "{hook}"\nsecret = "benchmark"')
         url = stack.enter_context(running_collector(folder / "farend.db", "--alarms", settings))
         options = ("-", "--collector", url, "--channel", "live", "--bandwidth", bandwidth)
         pipes = []

@@ -17,7 +17,7 @@ from rich.text import Text
 from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
-from farend_shared.events import Severity
+from farend_shared.events import Severity, sentence_of
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 12
@@ -49,7 +49,7 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Table:
         table.add_row(
             Text(f"{tile.channel} / {tile.point or '-'}"),
             Text(score, style),
-            Text("stale" if late else tile.state.replace("_", " ")),
+            Text("stale" if late else (tile.fault or tile.state).replace("_", " ")),
             Text(_sparkline(tile.sparkline) if bars else "", style),
             Text(", ").join(_reasons(tile, wall)),
         )
@@ -74,6 +74,8 @@ def _reasons(tile: Tile, wall: Wall) -> list[Text]:
             seen = " (seen)" if alarm.acknowledged_at else ""
             text = f"{alarm.severity.name} {name} since {alarm.started_at:%H:%M:%S}{seen}"
             reasons.append(Text(text, _SEVERITY_STYLES.get(alarm.severity, "bold red")))
+    if tile.fault and not reasons:
+        reasons.append(Text(sentence_of(tile.fault), "red"))
     if tile.cause:
         reasons.append(Text(f"{tile.cause.replace('_', ' ')} -{tile.cause_points:.0f}"))
     if tile.adapted:

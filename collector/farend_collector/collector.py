@@ -18,6 +18,7 @@ from farend_collector.scoring.picture.model import Model, load_model
 from farend_collector.store.database import Store
 from farend_collector.store.runs import lock_channel
 from farend_collector.store.schema import channels, points, runs
+from farend_shared import logs
 from farend_shared.errors import StoreError
 from farend_shared.protocol import Batch, Reply
 
@@ -76,8 +77,12 @@ class Collector:
     def take_together(self, batches: Sequence[Batch]) -> list[Reply]:
         """Take all the batches or none, in one transaction and so with one wait for the disk."""
         now_ms = self.now_ms()
+        replies = []
         with self.store.writing() as connection:
-            return [self._exchange.take(connection, batch, now_ms) for batch in batches]
+            for batch in batches:
+                with logs.about(batch.channel, batch.point):
+                    replies.append(self._exchange.take(connection, batch, now_ms))
+        return replies
 
     def take_each(self, batches: Sequence[Batch]) -> list[Reply | Exception]:
         """For each batch its reply, or why it was not stored. A bad one fails no other."""

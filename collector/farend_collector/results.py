@@ -260,6 +260,10 @@ class ProbeStatus(Answer):
     backlog: int
     discarded: int
     shed_frames: int
+    fault: str | None = None
+    """The kind of event that explains a point's `mismatch`, or that an input's source shows."""
+    duplicated: bool = False
+    """Another live probe is running under the same name."""
 
 
 class PointStatus(Quality):

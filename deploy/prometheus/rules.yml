@@ -1,4 +1,4 @@
-# Collectors that share a database report the same series, so every rule drops the instance.
+# Collectors that share a database report the same series, so rules on those drop the instance.
 groups:
   - name: farend
     rules:
@@ -14,6 +14,21 @@ groups:
           severity: critical
         annotations:
           summary: "The collector {{ $labels.instance }} or its database does not answer"
+
+      - alert: FarendAlarmsStalled
+        expr: farend_alarm_loop_lag_seconds > 15
+        labels:
+          severity: critical
+        annotations:
+          summary: "The collector {{ $labels.instance }} has stopped judging alarms"
+
+      - alert: FarendIngestSlow
+        expr: histogram_quantile(0.99, rate(farend_ingest_duration_seconds_bucket[5m])) > 2
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The collector {{ $labels.instance }} takes over 2 s to store a batch"
 
       - alert: FarendNoticesUndelivered
         expr: max(farend_alarm_notices_waiting) > 0

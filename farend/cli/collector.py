@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from farend_shared import logs
 from farend_shared.errors import UsageError
 from farend_shared.units import parse_duration
 
@@ -59,6 +60,7 @@ def command(
     from farend_collector.web import server
     from farend_collector.web.app import Settings, create_app
 
+    logs.stamp_lines()
     retention = Retention(*map(parse_duration, (keep_features, keep_seconds, keep_minutes)))
     alarm_settings = load_alarm_settings(alarms)
     tls = server.tls_context(tls_cert, tls_key)

@@ -12,6 +12,7 @@ import typer
 from farend.cli import uplink_options as uplink
 from farend.cli.options import Bandwidth, MaxDelay, RegionSize, grouped
 from farend.cli.source_options import source_options
+from farend_shared import logs
 
 if TYPE_CHECKING:
     from farend_probe.media import SourceOptions
@@ -37,7 +38,7 @@ def _connection(
     spool: uplink.SpoolFolder = None,
     spool_size: uplink.SpoolSize = None,
     patience: uplink.Patience = None,
-) -> "Callable[..., Uplink]":
+) -> "partial[Uplink]":
     return partial(
         uplink.open_uplink,
         collector=collector,
@@ -54,7 +55,7 @@ def _connection(
 @grouped(connect=_connection, reading=source_options)
 def input_probe(
     location: Location,
-    connect: "Callable[..., Uplink]",
+    connect: "partial[Uplink]",
     reading: "SourceOptions",
     realtime: Realtime = False,
     bandwidth: Bandwidth = "64k",
@@ -67,6 +68,7 @@ def input_probe(
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
 
+    logs.stamp_lines(connect.keywords["channel"])
     budget_bps, size = parse_budget(bandwidth), None if region is None else parse_region(region)
     with open_source(location, replace(reading, realtime=realtime)) as opened:
         live, source = opened.live, UntilLarger(opened) if opened.live else opened
@@ -89,7 +91,7 @@ def input_probe(
 @grouped(connect=_connection, reading=source_options)
 def output_probe(
     location: Location,
-    connect: "Callable[..., Uplink]",
+    connect: "partial[Uplink]",
     reading: "SourceOptions",
     point: Annotated[
         str, typer.Option(metavar="NAME", help="This place in the chain, such as a rung or a hop.")
@@ -110,6 +112,7 @@ def output_probe(
     from farend_shared.profiles import parse_budget
     from farend_shared.units import parse_max_delay
 
+    logs.stamp_lines(connect.keywords["channel"], point)
     budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
     size = None if region is None else parse_region(region)
     names = parse_detectors(detectors)
@@ -125,7 +128,7 @@ def output_probe(
         probe = OutputProbe(source, link, options)
         _run(probe.run, probe.stop, link, live=source.live, detectors=names)
     if not (source.live or probe.has_matched):
-        _log.error("farend: nothing in it matched the input probe's pictures")
+        typer.echo("farend: nothing in it matched the input probe's pictures", err=True)
         raise typer.Exit(1)
 
 

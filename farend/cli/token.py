@@ -35,6 +35,13 @@ def create(
             help="A channel that it may feed; repeat it, or use *.",
         ),
     ] = None,
+    only_end: Annotated[
+        Literal["input", "output"] | None, typer.Option(help="The one end that it may feed.")
+    ] = None,
+    only_point: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A point that it is limited to; repeat it, or use *."),
+    ] = None,
     database: Database = DEFAULT_DATABASE,
 ) -> None:
     """Make a token and print it, once. From then on the collector needs tokens."""
@@ -43,7 +50,16 @@ def create(
 
     absent = _absent_file(database)
     with closing(Store.open(database)) as store:
-        print(tokens.create(store, name, tokens.Role(role), channel or (), _now_ms()))
+        token = tokens.create(
+            store,
+            name,
+            tokens.Role(role),
+            channel or (),
+            _now_ms(),
+            only_end=only_end,
+            only_points=only_point or (),
+        )
+    print(token)
     where = f" in a new database, {absent}" if absent else ""
     print(f"Made the {role} token {name!r}{where}. It cannot be shown again.", file=sys.stderr)
 
@@ -62,6 +78,7 @@ def list_tokens(database: Database = DEFAULT_DATABASE, as_json: Json = False) ->
     if as_json:
         rows = [
             {"name": caller.name, "role": caller.role, "channels": caller.channels}
+            | {"only_end": caller.only_end, "only_points": caller.only_points}
             | {"created": dated(caller.created_ms), "revoked": dated(caller.revoked_ms)}
             for caller in callers
         ]
@@ -74,7 +91,10 @@ def list_tokens(database: Database = DEFAULT_DATABASE, as_json: Json = False) ->
         status = "made" if caller.revoked_ms is None else "revoked"
         since = dated(caller.revoked_ms or caller.created_ms)
         line = f"{caller.name:{width}}  {caller.role:6}  {status:7} {since}"
-        print(f"{line}  {', '.join(caller.channels)}".rstrip())
+        scope = ", ".join(caller.channels)
+        if caller.only_end:
+            scope += f" (only {' '.join([caller.only_end, ', '.join(caller.only_points)]).strip()})"
+        print(f"{line}  {scope}".rstrip())
 
 
 @app.command()

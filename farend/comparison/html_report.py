@@ -8,8 +8,10 @@ from typing import Any
 
 import plotly.io
 
+from farend.comparison.summary import mismatch_fault
 from farend_collector.results import Causes, DamageMap, Entry, Event, Report
 from farend_shared.errors import UsageError
+from farend_shared.events import BY_KEY, sentence_of
 from farend_shared.units import format_rate
 
 MAX_LISTED_EVENTS = 200
@@ -18,12 +20,8 @@ _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inl
 
 _MOST_SHADED = 200
 _MUTED, _RULE, _ACCENT, _RED = "#9aa8ba", "#273241", "#6cc4ff", "#ff6b72"
-_SYMBOLS = {
-    "freeze": "square",
-    "black": "circle-open",
-    "picture_damage": "x",
-    "frames_dropped": "triangle-down",
-}
+_FILLED_SYMBOLS = 25
+"""Plotly numbers its symbols, and those below this are filled shapes."""
 
 
 class _Markup(str):
@@ -52,15 +50,15 @@ def write_html(report: Report, path: Path | str, *, title: str) -> None:
 
 
 def _headline(report: Report, title: str) -> _Markup:
-    match, estimates = report.grade or "0 is untouched", report.estimates
+    grade, estimates = report.grade or "0 is untouched", report.estimates
     reading = _tag(
-        "div.states",
+        "div.reading",
         _tag("span.score", _number(report.score, 3 if report.terms else 1)),
-        _tag("span.grade", "No score" if report.score is None else _words(match)),
+        _tag("span.grade", "No score" if report.score is None else _words(grade)),
     )
     status = _tag(
         "div.status",
-        _tag("span.state", _words(report.state), data_state=report.state),
+        _tag("span.state", _words(mismatch_fault(report) or report.state), data_state=report.state),
         _tag("span.detail", f"Model {report.model}"),
     )
     figures = _figures(
@@ -127,14 +125,19 @@ def _damage_map(damage: DamageMap, aspect: float) -> _Markup:
 
 
 def _events(report: Report) -> Iterable[_Markup]:
-    yield _table(
-        (_words(event.kind), f"At {event.start_s:.2f} s", _extent(event))
+    rows = (
+        (_event_name(event), f"At {event.start_s:.2f} s", _extent(event))
         for event in report.events[:MAX_LISTED_EVENTS]
     )
+    yield _tag("div.events", _table(rows))
     if not report.events:
         yield _tag("p.none", "None.")
     elif (unlisted := len(report.events) - MAX_LISTED_EVENTS) > 0:
         yield _tag("p.none", f"and {unlisted} more")
+
+
+def _event_name(event: Event) -> _Markup:
+    return _tag("span", _words(event.kind), _tag("span.detail", sentence_of(event.kind)))
 
 
 def _extent(event: Event) -> str:
@@ -230,7 +233,7 @@ def _marks(kind: str, events: list[Event]) -> dict[str, Any]:
         "y": [1] * len(events),
         "yaxis": "y2",
         "mode": "markers",
-        "marker": {"symbol": _SYMBOLS.get(kind, "diamond"), "size": 9, "color": _RED},
+        "marker": {"symbol": BY_KEY.get(kind, -1) % _FILLED_SYMBOLS, "size": 9, "color": _RED},
         "hoverinfo": "name",
     }
 

@@ -1,10 +1,12 @@
 """A report as a few lines for a person to read."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 from farend_collector import Report
 from farend_collector.results import Alignment
+from farend_shared.events import BY_KEY, Effect, sentence_of
 from farend_shared.units import format_rate
 
 _UNSCORED = {
@@ -22,7 +24,7 @@ def summarise(report: Report) -> str:
 
 def _rows(report: Report) -> Iterator[tuple[str, str]]:
     if report.score is None:
-        yield "Score", f"none: {_UNSCORED.get(report.state, report.state.replace('_', ' '))}"
+        yield "Score", f"none: {_why_unscored(report)}"
     elif report.terms is not None:
         yield "Score", f"{report.score:.4f} by {report.model}, where 0 is untouched"
         yield "Terms", _named(report.terms, "{:.4f}")
@@ -39,15 +41,36 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
     if report.bandwidth.used_bps and report.bandwidth.budget_bps:
         used, budget = map(format_rate, (report.bandwidth.used_bps, report.bandwidth.budget_bps))
         yield "Channel", f"{used} of {budget}"
+    explained = set()
     for n, event in enumerate(report.events[:_MOST_EVENTS]):
         when = f"from {event.start_s:.2f} to {event.end_s:.2f} s"
         when = f"at {event.start_s:.2f} s" if event.end_s == event.start_s else when
         frames = f" ({event.frames} frames)" if event.frames else ""
-        yield "" if n else "Events", f"{event.kind.replace('_', ' ')} {when}{frames}"
+        meaning = "" if event.kind in explained else f". {sentence_of(event.kind)}."
+        explained.add(event.kind)
+        yield "" if n else "Events", f"{event.kind.replace('_', ' ')} {when}{frames}{meaning}"
     if (more := len(report.events) - _MOST_EVENTS) > 0:
         yield "", f"and {more} more"
     for n, note in enumerate(report.notes):
         yield "" if n else "Notes", note
+
+
+def mismatch_fault(report: Report) -> str | None:
+    """The kind of event that explains most of a mismatch, which is then no other programme."""
+    lengths_s: dict[str, float] = defaultdict(float)
+    for event in report.events:
+        if event.kind in BY_KEY and BY_KEY[event.kind].effect is Effect.UNAVAILABLE:
+            lengths_s[event.kind] += event.end_s - event.start_s
+    kind = max(lengths_s, key=lengths_s.__getitem__, default=None)
+    if kind is None or report.state != "mismatch":
+        return None
+    return kind if lengths_s[kind] > report.period.states.get("mismatch", 0) / 2 else None
+
+
+def _why_unscored(report: Report) -> str:
+    if fault := mismatch_fault(report):
+        return sentence_of(fault).lower()
+    return _UNSCORED.get(report.state, report.state.replace("_", " "))
 
 
 def _named(values: dict[str, float], form: str) -> str:

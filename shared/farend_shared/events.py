@@ -32,15 +32,42 @@ class Effect(Enum):
     """Errored too."""
 
 
+class AtSource(NamedTuple):
+    """The alarm on the input, when the source itself has the fault."""
+
+    sentence: str
+    raise_after_s: float
+    """Long, so that fades and slates stay quiet."""
+
+
 class DefaultRule(NamedTuple):
     """The alarm that an event raises unless the alarms file says otherwise."""
 
     severity: Severity
     raise_after_s: float
     clear_after_s: float
+    bad_seconds: int
+    """So many in half a minute also raise it, if the fault comes and goes."""
+    from_loss: bool = False
+    """Lost data causes it along with the others so marked, so they make one alarm."""
+    at_source: AtSource | None = None
+    name: str | None = None
+    """Where the rule is not named after the event."""
 
 
-_OUTAGE = DefaultRule(Severity.CRITICAL, raise_after_s=2, clear_after_s=3)
+# These are chosen, not measured. Four bad seconds are more than any glitch of under 2 s touches.
+_OUTAGE = DefaultRule(Severity.CRITICAL, 2, 3, bad_seconds=4, from_loss=True)
+_FREEZE = _OUTAGE._replace(at_source=AtSource("The source itself is frozen", 60))
+_BLACK = _OUTAGE._replace(at_source=AtSource("The source itself is black", 30))
+_BLANK = _OUTAGE._replace(at_source=AtSource("The source itself is one flat colour", 30))
+_ABSENCE = _OUTAGE._replace(raise_after_s=3, clear_after_s=10)
+"""A feed that has dropped out often does so again, so it must prove itself for longer."""
+_GLITCH = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=4, from_loss=True)
+_RATE = _GLITCH._replace(bad_seconds=10)
+_SETTING = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=10)
+_SHAPE = DefaultRule(Severity.MINOR, 10, 10, bad_seconds=15)
+_LEVEL = _SHAPE._replace(name="level")
+_WRONG = DefaultRule(Severity.CRITICAL, 5, 3, bad_seconds=10)
 
 
 class EventKind(IntEnum):
@@ -50,22 +77,22 @@ class EventKind(IntEnum):
     effect: Effect
     rule: DefaultRule | None
 
-    FREEZE = 0, "The picture is frozen while the source moves", Effect.UNAVAILABLE, _OUTAGE
-    BLACK = 1, "The picture is black while the source is not", Effect.UNAVAILABLE, _OUTAGE
-    FRAMES_DROPPED = 2, "Some of the source's pictures were never shown", Effect.ERRORED
+    FREEZE = 0, "The picture is frozen while the source moves", Effect.UNAVAILABLE, _FREEZE
+    BLACK = 1, "The picture is black while the source is not", Effect.UNAVAILABLE, _BLACK
+    FRAMES_DROPPED = 2, "Some of the source's pictures were never shown", Effect.ERRORED, _GLITCH
     DELAY_CHANGE = 3, "The delay through the chain changed"
     FORMAT_CHANGE = 4, "The picture's size, rate or scan changed"
     PROBE_OVERLOAD = 5, "A probe could not keep up, so this time was not measured"
-    PICTURE_DAMAGE = 6, "Part of the picture is damaged", Effect.ERRORED
-    NO_SIGNAL = 7, "No video arrives", Effect.UNAVAILABLE
-    BLANK = 8, "The picture is one flat colour while the source is not", Effect.UNAVAILABLE, _OUTAGE
-    FRAME_RATE_LOSS = 9, "Far fewer pictures are shown than the source has", Effect.ERRORED
-    FRAME_ORDER = 10, "Pictures or fields are shown out of order, or again", Effect.ERRORED
-    COLOUR_FAULT = 11, "The colours are swapped, lost or shifted", Effect.ERRORED
-    LEVEL_FAULT = 12, "The picture is too dark, too bright or washed out", Effect.ERRORED
-    ASPECT_FAULT = 13, "The picture is squeezed or stretched", Effect.ERRORED
-    ORIENTATION_FAULT = 14, "The right programme is turned or mirrored", Effect.UNAVAILABLE
-    SPEED_FAULT = 15, "The right programme plays at the wrong speed", Effect.UNAVAILABLE
+    PICTURE_DAMAGE = 6, "Part of the picture is damaged", Effect.ERRORED, _GLITCH
+    NO_SIGNAL = 7, "No video arrives", Effect.UNAVAILABLE, _ABSENCE
+    BLANK = 8, "The picture is one flat colour while the source is not", Effect.UNAVAILABLE, _BLANK
+    FRAME_RATE_LOSS = 9, "Far fewer pictures are shown than the source has", Effect.ERRORED, _RATE
+    FRAME_ORDER = 10, "Pictures or fields are shown out of order, or again", Effect.ERRORED, _GLITCH
+    COLOUR_FAULT = 11, "The colours are swapped, lost or shifted", Effect.ERRORED, _SETTING
+    LEVEL_FAULT = 12, "The picture is too dark, too bright or washed out", Effect.ERRORED, _LEVEL
+    ASPECT_FAULT = 13, "The picture is squeezed or stretched", Effect.ERRORED, _SHAPE
+    ORIENTATION_FAULT = 14, "The right programme is turned or mirrored", Effect.UNAVAILABLE, _WRONG
+    SPEED_FAULT = 15, "The right programme plays at the wrong speed", Effect.UNAVAILABLE, _WRONG
 
     def __new__(
         cls,
@@ -83,7 +110,16 @@ class EventKind(IntEnum):
         """Its name in reports, in storage and in the alarms file."""
         return self.name.lower()
 
+    @property
+    def rule_name(self) -> str | None:
+        return self.rule and (self.rule.name or self.key)
+
 
 BY_CODE = {kind.value: kind for kind in EventKind}
 BY_KEY = {kind.key: kind for kind in EventKind}
 """A later release may send or store kinds that are in neither."""
+
+
+def sentence_of(key: str) -> str:
+    """What an event of this kind means; for an unknown kind, its name."""
+    return BY_KEY[key].sentence if key in BY_KEY else key.replace("_", " ").capitalize()

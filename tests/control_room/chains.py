@@ -45,6 +45,16 @@ def frozen(start_ms=0, end_ms=1000):
     return second(5, cause="freezing", faults=[("freeze", start_ms, end_ms)])
 
 
+def faulty(kind, start_ms=0, end_ms=1000):
+    """A second whose low score is down to one named fault."""
+    return second(20, cause="local_damage", faults=[(kind, start_ms, end_ms)])
+
+
+def mismatched(*kinds):
+    parts = [EventPart(kind=kind, start_ms=0, end_ms=1000) for kind in kinds]
+    return Second(state=State.MISMATCH, faults=parts)
+
+
 GOOD = second()
 POOR = second(30, cause="blocking")
 FROZEN = frozen()
@@ -53,29 +63,35 @@ FROZEN = frozen()
 class Chain:
     """An input probe and one point, whose first second was `age_s` ago."""
 
-    def __init__(self, collector, channel="news", point="edge", *, age_s=0, live=True):
+    def __init__(self, collector, channel="news", point="edge", *, age_s=0, live=True, run_id=1):
+        self.run_id = run_id
         self.collector, self.channel, self.point = collector, channel, point
         self.begun_ms = collector.now_ms() - 1000 * age_s
         self.run = Run(live=live, budget_bps=64_000, format=VIDEO)
         self.next_second = 0
         self.report()
 
-    def report(self, state=State.LOCKED, *, ended=False, source=State.LOCKED):
+    def report(
+        self, state=State.LOCKED, *, ended=False, source=State.LOCKED, fault=None, source_fault=None
+    ):
         """A heartbeat from each probe whose state is not None."""
-        for point, said in ((None, source), (self.point, state)):
+        for point, said, named in ((None, source, source_fault), (self.point, state, fault)):
             if said is not None:
-                status = Status(
-                    clock_ms=self.collector.now_ms() - self.begun_ms,
-                    state=said,
-                    layers=5,
-                    used_bps=50_000,
-                    epoch_ms=self.begun_ms,
-                    ended=ended,
-                )
-                batch = Batch(
-                    channel=self.channel, point=point, run_id=1, status=status, run=self.run
-                )
-                self.collector.take(batch)
+                self.collector.take(self.batch(point, said, ended=ended, fault=named))
+
+    def batch(self, point, state, **more):
+        clock_ms = self.collector.now_ms() - self.begun_ms
+        status = Status(
+            clock_ms=clock_ms,
+            state=state,
+            layers=5,
+            used_bps=50_000,
+            epoch_ms=self.begun_ms,
+            **more,
+        )
+        return Batch(
+            channel=self.channel, point=point, run_id=self.run_id, status=status, run=self.run
+        )
 
     def record(self, seconds, *, first=None):
         """Store seconds from the second `first`, or after the last ones. None is a gap."""

@@ -53,12 +53,12 @@ def test_a_probe_in_trouble_raises_one_alarm_on_time(collector, status, kind, po
     assert room.story == []
     room.wait(2, **status)
     assert [(alarm.kind, alarm.point) for alarm in room.alarms("open")] == [(kind, point)]
-    room.play([GOOD] * 5)
+    room.play([GOOD] * 12)
     assert [what for _, what, _ in room.story] == ["raised", "cleared"]
 
 
-def test_brief_faults_do_not_add_up(collector):
-    room = Room(collector)
+def test_brief_faults_do_not_add_up_where_the_rule_does_not_count_them(collector):
+    room = Room(collector, {"alarms": {"freeze": {"bad_seconds": 0}}})
     room.play([frozen(500), FROZEN, frozen(0, 400), GOOD, POOR, POOR, POOR, GOOD] * 3)
     assert room.story == []
 
@@ -71,7 +71,7 @@ def test_a_freeze_counts_to_the_millisecond_and_over_a_single_new_frame(collecto
 
 def test_a_fault_that_flickers_is_one_alarm(collector):
     room = Room(collector)
-    room.play([FROZEN, FROZEN, GOOD, GOOD] * 4 + [GOOD])
+    room.play([FROZEN, FROZEN, GOOD, GOOD] * 4 + [GOOD] * 28)
     assert [what for _, what, _ in room.story] == ["raised", "cleared"]
 
 
@@ -190,7 +190,7 @@ def test_removing_the_channel_or_the_rule_clears_the_alarm_and_keeps_its_history
 
 
 def test_history_is_bounded(collector):
-    at_once = {"raise_after": 0, "clear_after": 0}
+    at_once = {"raise_after": 0, "clear_after": 0, "bad_seconds": 0}
     room = Room(collector, {"keep_history": 100, "alarms": {"freeze": at_once}}, live=False)
     room.play([FROZEN, GOOD] * 140, batch=280)
     assert len(room.notices) == 280

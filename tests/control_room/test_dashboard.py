@@ -12,6 +12,7 @@ from sqlalchemy import update
 from farend_collector import Collector
 from farend_collector.store import tokens
 from farend_collector.store.schema import alarms
+from farend_shared.events import EventKind
 from farend_shared.protocol import State
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
@@ -142,7 +143,9 @@ def test_a_finished_file_and_a_point_never_scored_can_be_opened(page, site):
     Chain(collector, "new").report(State.SEARCHING)
     page.goto(f"{url}/#/channels/file/points/edge")
     expect(page.locator(".headline")).to_contain_text("Ended")
-    expect(page.get_by_label("Events in the period")).to_contain_text("FreezeAt 4.00 s1.0 s")
+    expect(page.get_by_label("Events in the period")).to_contain_text(
+        f"Freeze{EventKind.FREEZE.sentence}At 4.00 s1.0 s"
+    )
     expect(page.locator(".scatterlayer .js-line")).to_have_count(1)
     page.goto(f"{url}/#/channels/new/points/edge")
     expect(page.locator(".chart")).to_contain_text("Nothing was measured")

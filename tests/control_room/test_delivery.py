@@ -22,7 +22,8 @@ ONE_FREEZE = [FROZEN] * 2 + [GOOD] * 3
 
 
 def hooked(collector, url, **keys):
-    return Room(collector, {"webhooks": [{"url": url, "secret": "a secret"} | keys]})
+    hooks = [{"url": url, "secret": "a secret"} | keys]
+    return Room(collector, {"webhooks": hooks, "alarms": {"freeze": {"bad_seconds": 0}}})
 
 
 def deliver(room, *, after_s=0):

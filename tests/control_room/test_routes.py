@@ -161,7 +161,8 @@ def test_the_rules_and_the_grafana_dashboard_ask_valid_questions(client, tmp_pat
     promtool("check", "rules", "--lint=none", tmp_path / "queries.yml")
 
     families = text_string_to_metric_families(client.get("/metrics").text)
-    served = {each.name + ("_total" if each.type == "counter" else "") for each in families}
+    suffixes = {"counter": "_total", "histogram": "_bucket"}
+    served = {each.name + suffixes.get(each.type, "") for each in families}
     asked = " ".join(queries) + (DEPLOY / "prometheus" / "rules.yml").read_text()
     assert set(re.findall(r"farend_\w+", asked)) <= served
 

@@ -59,6 +59,18 @@ def test_an_override_for_points_leaves_the_input_probe_alone(tmp_path):
         ("[alarms.black]\nclear_after = -1", "alarms.black.clear_after"),
         ("[alarms.black]\nclear_after = [1]", "alarms.black.clear_after"),
         ('[alarms.black]\nseverity = "huge"', "alarms.black.severity: it should be 'warning'"),
+        ("[alarms.black]\nbad_seconds = 31", "alarms.black: 31 bad_seconds do not fit within 30 s"),
+        ("[alarms.black]\nbad_seconds = 2.5", "alarms.black.bad_seconds"),
+        ('[alarms.black]\nwithin = "2h"', "alarms.black.within"),
+        ("[alarms.probe_silent]\nwithin = 5", "within: this key does not belong"),
+        (
+            "[alarms.level_fault]\nenabled = false",
+            "alarms.level_fault: this event's rule is named level",
+        ),
+        (
+            "[alarms.delay_change]\nenabled = true",
+            "alarms.delay_change: this event raises no alarm",
+        ),
         ("[alarms.low_quality]\nbelow = nan", "alarms.low_quality.below"),
         ("[alarms]\nfreeze = 3", "alarms.freeze: it should be a table"),
         ('[channels."BBC 1".low_quality]\nbelow = 500', "channels.'BBC 1'.low_quality.below"),

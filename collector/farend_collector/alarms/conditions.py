@@ -1,39 +1,37 @@
-"""What each probe and each of its scored seconds say about the rules.
+"""What each probe and each of its seconds say about the rules.
 
 No spans for a rule means no evidence either way.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, null, select
 
-from farend_collector.alarms.rules import (
-    BRIDGED_MS,
-    Kind,
-    LatencyRule,
-    LevelRule,
-    Observation,
-    Rules,
-)
+from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Observation, Rules
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
-from farend_collector.scoring.second import Second
+from farend_collector.scoring.second import EventPart, Second
 from farend_collector.store.records import read_run, read_status
+from farend_collector.store.runs import duplicated_runs
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
+from farend_shared.events import BY_CODE, Effect, EventKind
 from farend_shared.profiles import PROFILES, interval_s
 from farend_shared.protocol import State
 
 MAX_SECONDS_AT_ONCE = 300
 _OPENING_MS = 10_000
 """A probe that has just begun may wait this long for its first picture without blame."""
+_MISSED_REQUESTS = 3
+_GRACE_MS = 3000
+"""What a slow link or a busy machine may add to those."""
 
 _SECOND_MS = 1000
-_OUTAGES = {
-    Kind.FREEZE: "The picture is frozen while the source moves",
-    Kind.BLACK: "The picture is black while the source is not",
-}
-PICTURE_KINDS = (*_OUTAGES, Kind.LOW_QUALITY, Kind.LEVEL, Kind.LATENCY)
+_USUAL_LEVEL = Rules().level
+ALARMED_EVENTS = {event.rule_name: event for event in EventKind if event.rule_name}
+"""By the name of their rule."""
+PICTURE_KINDS = (*ALARMED_EVENTS, "low_quality", "latency")
 
 
 class ProbeName(NamedTuple):
@@ -47,16 +45,27 @@ class ProbeView(NamedTuple):
 
     place: ProbeName
     state: State
+    fault: EventKind | None
+    """What its status names: see `Status.fault`."""
     live: bool
-    ended: bool
-    heard_ms: int
     interval_ms: int
     """The time between its requests."""
+    ended: bool
+    heard_ms: int
+    duplicated: bool
     pairing_id: int | None
+    last_t_s: int | None
     last_scored_t_s: int | None
 
+    @property
+    def overdue_ms(self) -> int:
+        return _MISSED_REQUESTS * self.interval_ms + _GRACE_MS
 
-class ScoredSecond(NamedTuple):
+    def is_heard(self, now_ms: int) -> bool:
+        return now_ms - self.heard_ms < self.overdue_ms and not self.ended
+
+
+class StoredSecond(NamedTuple):
     t_s: int
     shown_ms: int
     stored_ms: int
@@ -65,89 +74,123 @@ class ScoredSecond(NamedTuple):
     detail: Second
 
 
-_RUN = (channels.c.name, runs.c.point, runs.c.ended, runs.c.heard_ms)
-_MESSAGES = (runs.c.description, runs.c.status)
-_INPUTS = select(*_RUN, *_MESSAGES, null(), null()).join_from(
+_RUN = (channels.c.name, *runs.c["point", "id", "ended", "heard_ms", "description", "status"])
+_INPUTS = select(*_RUN, null(), null(), null()).join_from(
     channels, runs, runs.c.id == channels.c.run_id
 )
 _OUTPUTS = (
-    select(*_RUN, *_MESSAGES, pairings.c.id, pairings.c.last_scored_t_s)
+    select(*_RUN, *pairings.c["id", "last_t_s", "last_scored_t_s"])
     .join_from(points, channels, channels.c.id == points.c.channel_id)
     .join(runs, runs.c.id == points.c.run_id)
     .outerjoin(pairings, pairings.c.id == points.c.pairing_id)
 )
-_SCORED_AFTER = (
+_IS_NEW_MISMATCH = (seconds.c.state == int(State.MISMATCH)) & (seconds.c.t_s > bindparam("read"))
+_SECONDS_AFTER = (
     select(*seconds.c["t_s", "shown_ms", "stored_ms", "utc_ms", "detail"])
     .where(seconds.c.pairing_id == bindparam("pairing"), seconds.c.t_s > bindparam("after"))
-    .where(seconds.c.score.is_not(None))
+    .where(seconds.c.score.is_not(None) | _IS_NEW_MISMATCH)
     .order_by(seconds.c.t_s)
     .limit(MAX_SECONDS_AT_ONCE)
 )
 
 
-def read_probes(connection: Connection) -> list[ProbeView]:
+def read_probes(connection: Connection, now_ms: int) -> list[ProbeView]:
+    """The inputs, then the points."""
+    duplicated = duplicated_runs(connection, now_ms)
     rows = [*connection.execute(_INPUTS), *connection.execute(_OUTPUTS)]
-    probes = []
-    for channel, point, ended, heard_ms, description, status, pairing_id, last_scored in rows:
-        state, live, interval_ms = _read_messages(description, status)
-        place = ProbeName(channel, point)
-        probes.append(
-            ProbeView(place, state, live, ended, heard_ms, interval_ms, pairing_id, last_scored)
-        )
-    return probes
-
-
-def scored_after(connection: Connection, pairing_id: int, after_t_s: int) -> list[ScoredSecond]:
-    rows = connection.execute(_SCORED_AFTER, {"pairing": pairing_id, "after": after_t_s})
     return [
-        ScoredSecond(index, shown_ms, stored_ms, max(shown_ms, utc_ms), Second.unpack(detail))
-        for index, shown_ms, stored_ms, utc_ms, detail in rows
+        ProbeView(
+            ProbeName(channel, point),
+            *_read_messages(description, status),
+            ended,
+            heard_ms,
+            run_id in duplicated,
+            *pairing,
+        )
+        for channel, point, run_id, ended, heard_ms, description, status, *pairing in rows
     ]
 
 
+def seconds_after(
+    connection: Connection, pairing_id: int, *, scored_t_s: int, unscored_t_s: int
+) -> list[StoredSecond]:
+    """The scored seconds after the one, and among them the mismatched ones after the other."""
+    bounds = {"pairing": pairing_id, "after": scored_t_s, "read": unscored_t_s}
+    found = []
+    for t_s, shown_ms, stored_ms, utc_ms, detail in connection.execute(_SECONDS_AFTER, bounds):
+        second, complete_ms = Second.unpack(detail), max(shown_ms, utc_ms)
+        # A second that was not paired has no time of its own at the output.
+        shown_ms = shown_ms if second.alignment else complete_ms
+        found.append(StoredSecond(t_s, shown_ms, stored_ms, complete_ms, second))
+    return found
+
+
 @lru_cache(maxsize=2**14)
-def _read_messages(description: bytes, status: bytes) -> tuple[State, bool, int]:
+def _read_messages(description: bytes, status: bytes) -> tuple[State, EventKind | None, bool, int]:
     run, now = read_run(description), read_status(status)
     in_use_bps = PROFILES[: now.layers][-1].budget_bps if now.layers else run.budget_bps
     is_opening = run.format is None and now.clock_ms < _OPENING_MS
     return (
         State.SEARCHING if is_opening else now.state,
+        None if now.fault is None else BY_CODE.get(now.fault),
         run.live,
         round(1000 * interval_s(in_use_bps)),
     )
 
 
-def picture_spans(second: ScoredSecond, rules: Rules) -> dict[Kind, list[Observation]]:
-    spans = {kind: _outage_spans(second, kind) for kind in _OUTAGES}
+def picture_spans(second: StoredSecond, rules: Rules) -> dict[str, list[Observation]]:
+    """What a second says about each of `PICTURE_KINDS`."""
+    detail = second.detail
+    parts = {
+        name: [part for part in detail.faults if part.kind == event.key]
+        for name, event in ALARMED_EVENTS.items()
+    }
+    named = {name for name, found in parts.items() if found and rules.of(name).enabled}
+    spans = {
+        name: _outage_spans(second, parts[name], event.sentence)
+        for name, event in ALARMED_EVENTS.items()
+        if event.effect is Effect.UNAVAILABLE
+    }
     outage_ms = sum(
-        span.length_ms
-        for kind, found in spans.items()
-        for span in found
-        if span.complaint and rules.of(kind).enabled
+        span.length_ms for name in named for span in spans.get(name, ()) if span.complaint
     )
-    # A second that is all freeze or black has its own alarm, and shows nothing else.
-    if outage_ms >= _SECOND_MS - BRIDGED_MS:
+    # A second that is all outage has its own alarm, and shows nothing else.
+    if detail.measurement is None or outage_ms >= _SECOND_MS - BRIDGED_MS:
         return spans
-    measurement, alignment = second.detail.measurement, second.detail.alignment
-    complaints = {}
-    if measurement is not None:
-        complaints[Kind.LOW_QUALITY] = _low_quality(measurement, rules.low_quality.below)
-    if alignment is not None:
-        complaints[Kind.LEVEL] = _level(alignment, rules.level)
-        complaints[Kind.LATENCY] = _latency(alignment, rules.latency)
-    for kind, complaint in complaints.items():
-        spans[kind] = [Observation(second.shown_ms, _SECOND_MS, complaint)]
+    complaints = {
+        name: event.sentence if parts[name] else None
+        for name, event in ALARMED_EVENTS.items()
+        if name not in spans
+    }
+    if detail.alignment is not None:
+        complaints["level"] = _level(detail.alignment, rules.level, complaints["level"])
+        complaints["latency"] = _latency(detail.alignment, rules.latency)
+    if outage_ms:
+        # Frames are dropped and damaged around an outage, as part of it.
+        for name in filter(is_from_loss, named):
+            complaints.pop(name, None)
+    low = _low_quality(detail.measurement, rules.low_quality.below)
+    if not (low and named) or _is_coded_badly(detail.measurement, rules.low_quality.below):
+        complaints["low_quality"] = low
+    for name, complaint in complaints.items():
+        spans[name] = [Observation(second.shown_ms, _SECOND_MS, complaint)]
     return spans
 
 
-def _outage_spans(second: ScoredSecond, kind: Kind) -> list[Observation]:
-    faults = (fault for fault in second.detail.faults if fault.kind == kind)
+def is_from_loss(kind: str) -> bool:
+    event = ALARMED_EVENTS.get(kind)
+    return bool(event and event.rule and event.rule.from_loss)
+
+
+def _outage_spans(
+    second: StoredSecond, parts: Sequence[EventPart], complaint: str
+) -> list[Observation]:
     spans, reached_ms = [], 0
-    for start_ms, end_ms in sorted((fault.start_ms, fault.end_ms) for fault in faults):
+    for start_ms, end_ms in sorted((part.start_ms, part.end_ms) for part in parts):
         start_ms = max(start_ms, reached_ms)
         spans.append(Observation(second.shown_ms + reached_ms, start_ms - reached_ms))
         reached_ms = max(start_ms, end_ms)
-        spans.append(Observation(second.shown_ms + start_ms, reached_ms - start_ms, _OUTAGES[kind]))
+        spans.append(Observation(second.shown_ms + start_ms, reached_ms - start_ms, complaint))
     spans.append(Observation(second.shown_ms + reached_ms, _SECOND_MS - reached_ms))
     return [span for span in spans if span.length_ms]
 
@@ -160,13 +203,23 @@ def _low_quality(measurement: Measurement, below: float) -> str | None:
     return f"Score {int(measurement.score)}, under {below:g}; mainly {cause}"
 
 
-def _level(alignment: Alignment, rule: LevelRule) -> str | None:
-    if alignment.gain is None or alignment.offset is None:
-        return None
-    gain_error = round(abs(alignment.gain - 1), 3)
-    if gain_error <= rule.max_gain_error and abs(alignment.offset) <= rule.max_offset:
-        return None
-    return f"Luma gain {alignment.gain:.3f} and offset {alignment.offset:+.1f}"
+def _is_coded_badly(measurement: Measurement, below: float) -> bool:
+    """Whether compression alone would make the score low, so that no named fault explains it."""
+    return 100 - measurement.causes.blur - measurement.causes.blocking < below
+
+
+def _level(alignment: Alignment, rule: LevelRule, event: str | None) -> str | None:
+    """Where gain or offset is the fault, the rule's limits decide, even if they were widened."""
+    gain, offset = alignment.gain, alignment.offset
+    if gain is None or offset is None:
+        return event
+
+    def exceeds(limits: LevelRule) -> bool:
+        return round(abs(gain - 1), 3) > limits.max_gain_error or abs(offset) > limits.max_offset
+
+    if exceeds(rule):
+        return f"Luma gain {gain:.3f} and offset {offset:+.1f}"
+    return None if exceeds(_USUAL_LEVEL) else event
 
 
 def _latency(alignment: Alignment, rule: LatencyRule) -> str | None:

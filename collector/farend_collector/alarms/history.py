@@ -43,7 +43,7 @@ class AlarmPage(Answer):
 def open_alarm(
     connection: Connection,
     place: ProbeName,
-    kind: Kind,
+    kind: str,
     *,
     severity: Severity,
     message: str,
@@ -55,7 +55,7 @@ def open_alarm(
         uid=uid,
         channel=place.channel,
         point=place.point,
-        kind=kind.value,
+        kind=kind,
         severity=severity.value,
         message=message,
         started_ms=min(started_ms, now_ms),
@@ -65,8 +65,8 @@ def open_alarm(
     return _read(connection, uid)
 
 
-def clear_alarm(connection: Connection, place: ProbeName, kind: Kind, now_ms: int) -> Alarm | None:
-    still_open = select(alarms.c.uid).filter_by(**place._asdict(), kind=kind.value, cleared_ms=None)
+def clear_alarm(connection: Connection, place: ProbeName, kind: str, now_ms: int) -> Alarm | None:
+    still_open = select(alarms.c.uid).filter_by(**place._asdict(), kind=kind, cleared_ms=None)
     if (uid := connection.scalar(still_open)) is None:
         return None
     connection.execute(update(alarms).filter_by(uid=uid).values(cleared_ms=now_ms))

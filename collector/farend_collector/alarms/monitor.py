@@ -10,17 +10,19 @@ from sqlalchemy import Connection, delete, select
 
 from farend_collector.alarms import history, notifier
 from farend_collector.alarms.conditions import (
+    MAX_SECONDS_AT_ONCE,
     ProbeName,
     ProbeView,
-    ScoredSecond,
+    StoredSecond,
     read_probes,
-    scored_after,
+    seconds_after,
 )
 from farend_collector.alarms.rules import Change
 from farend_collector.alarms.settings import AlarmSettings
-from farend_collector.alarms.state import AlarmCheck, AlarmState, Transition
+from farend_collector.alarms.state import AlarmCheck, AlarmState, SourceView, Transition
 from farend_collector.collector import Collector
 from farend_collector.store.schema import alarm_watches
+from farend_shared import logs
 from farend_shared.errors import StoreError
 
 log = logging.getLogger(__name__)
@@ -50,7 +52,8 @@ class Monitor:
             self._listening_since_ms = None
             raise
         for notice in notices:
-            log.info("%s", notice.text)
+            with logs.about(notice.alarm.channel, notice.alarm.point):
+                log.info("%s", notice.text)
         return notices
 
     def _look_at_all(self, connection: Connection, now_ms: int) -> list[notifier.Notice]:
@@ -58,16 +61,22 @@ class Monitor:
         stored = {ProbeName(channel, point): state for channel, point, state in rows}
         transitions: dict[ProbeName, list[Transition]] = {}
         changed = []
-        for probe in read_probes(connection):
+        sources: dict[str, SourceView] = {}
+        for probe in read_probes(connection, now_ms):
+            channel, point = probe.place
+            source = sources.get(channel)
+            if probe.live and not point:
+                rules = self._settings.rules_for(*probe.place)
+                sources[channel] = SourceView.of(probe, rules, now_ms)
             state = stored.pop(probe.place, _AT_REST)
             watch = AlarmState.model_validate_json(state)
-            transitions[probe.place] = self._look_at(connection, probe, watch, now_ms)
+            transitions[probe.place] = self._look_at(connection, probe, source, watch, now_ms)
             if (new_state := watch.model_dump_json()) != state:
                 changed.append(probe.place._asdict() | {"state": new_state})
         self._save(connection, changed)
         for removed, state in stored.items():
-            timers = AlarmState.model_validate_json(state).timers
-            transitions[removed] = [Transition(kind, Change.CLEARED) for kind in timers]
+            kinds = sorted(AlarmState.model_validate_json(state).open_kinds)
+            transitions[removed] = [Transition(kind, Change.CLEARED) for kind in kinds]
             connection.execute(delete(alarm_watches).filter_by(**removed._asdict()))
 
         notices = [
@@ -82,13 +91,18 @@ class Monitor:
         return notices
 
     def _look_at(
-        self, connection: Connection, probe: ProbeView, watch: AlarmState, now_ms: int
+        self,
+        connection: Connection,
+        probe: ProbeView,
+        source: SourceView | None,
+        watch: AlarmState,
+        now_ms: int,
     ) -> list[Transition]:
         allowance_ms = round(self._settings.late_after_s * 1000) + _HOPS * probe.interval_ms
-        look = AlarmCheck(watch, self._settings.rules_for(*probe.place), now_ms)
+        look = AlarmCheck(probe, watch, self._settings.rules_for(*probe.place), now_ms)
         seconds = _new_seconds(connection, probe, watch, allowance_ms)
-        look.at_seconds(seconds, live=probe.live, since_ms=now_ms - allowance_ms)
-        look.at_status(probe, listening_since_ms=self._listening_since_ms or now_ms)
+        look.at_seconds(seconds, since_ms=now_ms - allowance_ms)
+        look.at_status(source, listening_since_ms=self._listening_since_ms or now_ms)
         return look.transitions
 
     def _save(self, connection: Connection, watches: list[dict[str, str]]) -> None:
@@ -119,13 +133,24 @@ class Monitor:
 
 def _new_seconds(
     connection: Connection, probe: ProbeView, watch: AlarmState, allowance_ms: int
-) -> list[ScoredSecond]:
-    if probe.pairing_id is None or probe.last_scored_t_s is None:
+) -> list[StoredSecond]:
+    if probe.pairing_id is None or probe.last_t_s is None:
         return []
     if watch.pairing_id != probe.pairing_id:
-        watch.pairing_id, watch.t_s = probe.pairing_id, -1
-    if watch.t_s >= probe.last_scored_t_s:
+        watch.pairing_id, watch.t_s, watch.read_t_s = probe.pairing_id, -1, -1
+
+    def after(judged_t_s: int, newest_t_s: int) -> int:
+        """A live point's seconds further back than this are sure to be late, so are not read."""
+        return max(judged_t_s, newest_t_s - allowance_ms // 1000 - 2 if probe.live else -1)
+
+    scored_t_s = unscored_t_s = after(max(watch.t_s, watch.read_t_s), probe.last_t_s)
+    if probe.last_scored_t_s is not None and watch.t_s < probe.last_scored_t_s:
+        scored_t_s = after(watch.t_s, probe.last_scored_t_s)
+    if scored_t_s >= probe.last_t_s:
         return []
-    # A live point's seconds further back than this are sure to be late, so they are not read.
-    too_late = probe.last_scored_t_s - allowance_ms // 1000 - 2 if probe.live else -1
-    return scored_after(connection, probe.pairing_id, max(watch.t_s, too_late))
+    found = seconds_after(
+        connection, probe.pairing_id, scored_t_s=scored_t_s, unscored_t_s=unscored_t_s
+    )
+    is_all = len(found) < MAX_SECONDS_AT_ONCE
+    watch.read_t_s = max(watch.read_t_s, probe.last_t_s if is_all else found[-1].t_s)
+    return found

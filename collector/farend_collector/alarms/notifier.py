@@ -15,6 +15,7 @@ from farend_collector.alarms.rules import Table
 from farend_collector.collector import Collector
 from farend_collector.results import Answer
 from farend_collector.store.schema import alarm_deliveries as deliveries
+from farend_shared import logs
 from farend_shared.errors import FarendError
 from farend_shared.events import Severity
 
@@ -193,4 +194,6 @@ class Notifier:
                 remove(connection, waiting)
         if failure is not None:
             outcome = f"trying again in {pause_s} s" if again else "the notice is dropped"
-            log.warning("Could not tell %s (%s); %s", self._receiver.label, failure, outcome)
+            alarm = Notice.model_validate_json(waiting.payload).alarm
+            with logs.about(alarm.channel, alarm.point):
+                log.warning("Could not tell %s (%s); %s", self._receiver.label, failure, outcome)

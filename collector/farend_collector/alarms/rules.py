@@ -4,32 +4,24 @@ Time is the sum of the spans observed, not the collector's clock. A fault's own 
 counts however its seconds were batched, and time that nobody observed counts for nothing.
 """
 
+import math
 from enum import Enum, StrEnum, auto
-from typing import Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
-from farend_shared.events import Severity
+from farend_shared.events import DefaultRule, EventKind, Severity
 from farend_shared.units import parse_duration
 
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(ge=0, le=86_400)]
 
 BRIDGED_MS = 100
 """A break this short, such as one new frame within a freeze, does not restart the count."""
-
-
-class Kind(StrEnum):
-    """Each is also the name of a rule."""
-
-    LOW_QUALITY = "low_quality"
-    FREEZE = "freeze"
-    BLACK = "black"
-    NO_SIGNAL = "no_signal"
-    WRONG_CONTENT = "wrong_content"
-    PROBE_SILENT = "probe_silent"
-    NOT_MEASURED = "not_measured"
-    LEVEL = "level"
-    LATENCY = "latency"
+_LEAST_SPELLS = 3
+"""A fault comes and goes once it has begun this often. One loss of data can show twice."""
+_LONGEST_WINDOW_S = 3600
+_GOOD, _BAD, _BEGINS = "012"
+"""The marks for a second in `Timer.recent`."""
 
 
 class Table(BaseModel):
@@ -45,37 +37,112 @@ class Rule(Table):
     clear_after: Seconds
 
 
-class QualityRule(Rule):
+class CountingRule(Rule):
+    """Also raised by so many `bad_seconds` `within` a time. With 0 it does not count them."""
+
+    bad_seconds: Annotated[int, Field(ge=0, le=_LONGEST_WINDOW_S)] = 0
+    within: Annotated[Seconds, Field(ge=1, le=_LONGEST_WINDOW_S)] = 30
+
+    @model_validator(mode="after")
+    def _can_be_reached(self) -> Self:
+        if self.bad_seconds > self.within:
+            raise ValueError(f"{self.bad_seconds} bad_seconds do not fit within {self.within:g} s")
+        return self
+
+
+class SourceRule(CountingRule):
+    """For a fault that the source itself can have, which is then an alarm on the input."""
+
+    at_source: bool = True
+    source_raise_after: Seconds
+
+    @property
+    def for_input(self) -> Rule:
+        return Rule(
+            enabled=self.enabled and self.at_source,
+            severity=self.severity,
+            raise_after=self.source_raise_after,
+            clear_after=self.clear_after,
+        )
+
+
+class QualityRule(CountingRule):
     below: Annotated[float, Field(ge=0, le=100)] = 50
 
 
-class LevelRule(Rule):
+class LevelRule(CountingRule):
     max_gain_error: Annotated[float, Field(gt=0)] = 0.1
     max_offset: Annotated[float, Field(gt=0)] = 10
 
 
-class LatencyRule(Rule):
+class LatencyRule(CountingRule):
     min_delay: Seconds | None = None
     max_delay: Seconds = 25
     """Just inside the 30 s that a probe searches by default, past which there is no lock."""
 
 
-class Rules(Table):
-    """Every rule for one probe."""
+def _keys(default: DefaultRule | None) -> dict[str, Any]:
+    assert default is not None
+    return {
+        "severity": default.severity,
+        "raise_after": default.raise_after_s,
+        "clear_after": default.clear_after_s,
+        "bad_seconds": default.bad_seconds,
+    }
+
+
+def _event_rule(default: DefaultRule) -> CountingRule:
+    if default.at_source is None:
+        return CountingRule(**_keys(default))
+    return SourceRule(**_keys(default), source_raise_after=default.at_source.raise_after_s)
+
+
+class _OwnRules(Table):
+    """The rules that need more than a row in the table of events."""
 
     low_quality: QualityRule = QualityRule(severity=Severity.MAJOR, raise_after=5, clear_after=5)
-    freeze: Rule = Rule(severity=Severity.CRITICAL, raise_after=2, clear_after=3)
-    black: Rule = Rule(severity=Severity.CRITICAL, raise_after=2, clear_after=3)
-    no_signal: Rule = Rule(severity=Severity.CRITICAL, raise_after=3, clear_after=3)
-    wrong_content: Rule = Rule(severity=Severity.CRITICAL, raise_after=5, clear_after=3)
+    wrong_content: CountingRule = CountingRule(
+        severity=Severity.CRITICAL, raise_after=5, clear_after=3
+    )
     probe_silent: Rule = Rule(severity=Severity.MAJOR, raise_after=15, clear_after=3)
+    duplicate_probe: Rule = Rule(severity=Severity.MAJOR, raise_after=10, clear_after=3)
     not_measured: Rule = Rule(severity=Severity.MINOR, raise_after=60, clear_after=3)
-    level: LevelRule = LevelRule(severity=Severity.MINOR, raise_after=10, clear_after=10)
+    level: LevelRule = LevelRule(**_keys(EventKind.LEVEL_FAULT.rule))
     latency: LatencyRule = LatencyRule(severity=Severity.WARNING, raise_after=10, clear_after=10)
 
-    def of(self, kind: Kind) -> Rule:
-        rule: Rule = getattr(self, kind.value)
+    def of(self, kind: str) -> Rule:
+        rule: Rule = getattr(self, kind)
         return rule
+
+
+_EVENT_RULES = {
+    event.key: _event_rule(event.rule) for event in EventKind if event.rule and not event.rule.name
+}
+if TYPE_CHECKING:
+    Rules = _OwnRules
+else:
+    Rules = create_model(
+        "Rules",
+        __base__=_OwnRules,
+        __doc__="Every rule for one probe.",
+        **{name: (type(rule), rule) for name, rule in _EVENT_RULES.items()},
+    )
+RULE_NAMES = tuple(Rules.model_fields)
+
+
+class Kind(StrEnum):
+    """Each is also the name of a rule."""
+
+    vars().update({name.upper(): name for name in RULE_NAMES})
+
+    @classmethod
+    def _missing_(cls, value: object) -> Self | None:
+        """An alarm that a later release raised is still listed, under its own name."""
+        if not isinstance(value, str):
+            return None
+        kind = str.__new__(cls, value)
+        kind._name_, kind._value_ = value.upper(), value
+        return kind
 
 
 class Observation(NamedTuple):
@@ -97,28 +164,71 @@ class Timer(NamedTuple):
 
     raised: bool = False
     started_ms: int = 0
+    """When the present spell of the fault began or, once it is raised, the first that counted."""
     bad_ms: int = 0
     good_ms: int = 0
+    recent: str = ""
+    """A mark for each second of the rule's window, from the first bad one on."""
+    left_ms: int = 0
+    """What is still to come of the last of those seconds."""
+    held: bool = False
+    """The fault comes and goes, so only a whole window without it clears the alarm."""
 
-    def after(self, span: Observation, rule: Rule) -> tuple["Timer", Change | None]:
+    def after(
+        self, span: Observation, rule: Rule, *, may_raise: bool = True
+    ) -> tuple["Timer", Change | None]:
         """The count after one more span, and what that span changed."""
         if span.complaint is None:
-            return self._after_good(span.length_ms, rule)
+            return self._marked(_GOOD, span.length_ms, rule)._after_good(span.length_ms, rule)
+        goes_on = self.bad_ms and self.good_ms <= BRIDGED_MS
+        timer = self._marked(_BAD if goes_on else _BEGINS, span.length_ms, rule)
+        held = self.held or timer._comes_and_goes(rule)
         if self.raised:
-            return self._replace(good_ms=0), None
-        bad_ms = self.bad_ms + span.length_ms
-        raised = bad_ms >= rule.raise_after * 1000
-        timer = Timer(raised, self.started_ms or span.start_ms, bad_ms)
-        return timer, Change.RAISED if raised else None
+            return timer._replace(good_ms=0, held=held), None
+        timer = timer._replace(
+            started_ms=self.started_ms or span.start_ms,
+            bad_ms=self.bad_ms + span.length_ms,
+            good_ms=0,
+        )
+        if not (may_raise and (held or timer.bad_ms >= rule.raise_after * 1000)):
+            return timer, None
+        if held:
+            counted_ms = 1000 * len(timer.recent) - timer.left_ms
+            timer = timer._replace(started_ms=span.start_ms + span.length_ms - counted_ms)
+        return timer._replace(raised=True, held=held), Change.RAISED
 
-    def interrupted(self) -> "Timer":
-        """The count after time without evidence: it starts again, and an open alarm stays open."""
-        return self._replace(good_ms=0) if self.raised else Timer()
+    def interrupted(self, length_ms: int, rule: Rule) -> "Timer":
+        """The count after time without evidence: a spell ends, and an open alarm stays open."""
+        timer = self._marked(_GOOD, length_ms, rule)
+        return timer._replace(good_ms=0) if self.raised else timer._between_spells()
 
     def _after_good(self, length_ms: int, rule: Rule) -> tuple["Timer", Change | None]:
         good_ms = self.good_ms + length_ms
-        if self.raised and good_ms >= rule.clear_after * 1000:
-            return Timer(), Change.CLEARED
-        if not self.raised and (good_ms > BRIDGED_MS or not self.started_ms):
-            return Timer(), None
+        window_s = rule.within if self.held and isinstance(rule, CountingRule) else 0
+        if self.raised and good_ms >= max(rule.clear_after, window_s) * 1000:
+            return self._between_spells(), Change.CLEARED
+        if not self.raised and (good_ms > BRIDGED_MS or not self.bad_ms):
+            return self._between_spells(), None
         return self._replace(good_ms=good_ms), None
+
+    def _between_spells(self) -> "Timer":
+        return Timer(recent=self.recent, left_ms=self.left_ms)
+
+    def _marked(self, mark: str, length_ms: int, rule: Rule) -> "Timer":
+        """With its window moved on. A second keeps the highest mark of the spans that touch it."""
+        if not (isinstance(rule, CountingRule) and rule.bad_seconds):
+            return self._replace(recent="", left_ms=0)
+        window, recent = math.ceil(rule.within), self.recent
+        added = math.ceil((length_ms - self.left_ms) / 1000)
+        first = len(recent) - bool(self.left_ms)
+        recent += min(mark, _BAD) * min(added, window + 1)
+        if first < len(recent):
+            recent = recent[:first] + max(recent[first], mark) + recent[first + 1 :]
+        recent = recent[-window:].lstrip(_GOOD)
+        left_ms = (self.left_ms - length_ms) % 1000 if recent else 0
+        return self._replace(recent=recent, left_ms=left_ms)
+
+    def _comes_and_goes(self, rule: Rule) -> bool:
+        if not isinstance(rule, CountingRule) or self.recent.count(_BEGINS) < _LEAST_SPELLS:
+            return False
+        return len(self.recent) - self.recent.count(_GOOD) >= rule.bad_seconds

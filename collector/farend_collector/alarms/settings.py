@@ -16,6 +16,7 @@ from farend_collector.alarms.rules import Rules, Seconds, Table
 from farend_collector.alarms.snmp import TrapReceiver
 from farend_collector.alarms.webhook import Webhook
 from farend_shared.errors import UsageError
+from farend_shared.events import BY_KEY
 from farend_shared.protocol import check_name
 from farend_shared.text import read_toml
 
@@ -120,6 +121,9 @@ def _unknown_key(key: str) -> str:
     known = {name for table in tables for name in table.model_fields}
     if key in known:
         return "this key does not belong in this table"
+    if key in BY_KEY:
+        name = BY_KEY[key].rule_name
+        return f"this event's rule is named {name}" if name else "this event raises no alarm"
     close = get_close_matches(key, known, n=1)
     return f"unknown key; did you mean {close[0]}?" if close else "unknown key"
 

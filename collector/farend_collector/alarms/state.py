@@ -1,34 +1,70 @@
-"""All that alarms remember about one probe, and how each look at the probe moves it on."""
+"""All that alarms remember about one probe, and how each look at the probe moves it on.
 
+A fault can show in a point's seconds, which are exact but late, and in its probe's status, which
+needs no lock. Each has a timer, and the alarm is open while either of the two is raised.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from pydantic import AliasChoices, BaseModel, Field
 
-from farend_collector.alarms.conditions import PICTURE_KINDS, ProbeView, ScoredSecond, picture_spans
-from farend_collector.alarms.rules import Change, Kind, Observation, Rules, Timer
+from farend_collector.alarms.conditions import (
+    ALARMED_EVENTS,
+    PICTURE_KINDS,
+    ProbeView,
+    StoredSecond,
+    is_from_loss,
+    picture_spans,
+)
+from farend_collector.alarms.rules import (
+    RULE_NAMES,
+    Change,
+    CountingRule,
+    Observation,
+    Rule,
+    Rules,
+    SourceRule,
+    Timer,
+)
+from farend_shared.events import Effect
 from farend_shared.protocol import State
 
-_MISSED_REQUESTS = 3
-_GRACE_MS = 3000
-"""What a slow link or a busy machine may add to those."""
 _LONGEST_STEP_MS = 2500
 """A longer time between two looks was an outage of the collector, in which nothing was observed."""
 _BRIDGED_GAP_S = 3
 """So few unmeasured seconds only pause a count, or a lock that keeps slipping would hide faults."""
+_RECOVERY_MS = 5000
+"""Beyond the chain's delay, for a point to find a key frame and lock once the source is back."""
 _MATCHED_STATES = (State.LOCKED, State.STILL)
 _SCORABLE_STATES = (State.SEARCHING, *_MATCHED_STATES)
-_BAD_STATES = {
-    Kind.NO_SIGNAL: (State.NO_SIGNAL, "The probe receives no video"),
-    Kind.WRONG_CONTENT: (State.MISMATCH, "The picture is not this channel's programme"),
-}
+
+_Timers = dict[str, Timer]
 
 
 class Transition(NamedTuple):
-    kind: Kind
+    kind: str
     change: Change
     started_ms: int = 0
     message: str = ""
+
+
+class SourceView(NamedTuple):
+    """What a channel's points need to know of its live input, so as not to take its blame."""
+
+    is_lost: bool
+    """It has no video, or its probe is dead, and that is an alarm on the input."""
+    is_still: bool
+    """It is frozen, black or blank, so that there is nothing to lock on."""
+    heard_ms: int
+
+    @classmethod
+    def of(cls, probe: ProbeView, rules: Rules, now_ms: int) -> "SourceView":
+        if not probe.is_heard(now_ms):
+            return cls(rules.probe_silent.enabled, False, now_ms)
+        is_gone = probe.state == State.NO_SIGNAL and rules.of("no_signal").enabled
+        return cls(is_gone, probe.fault is not None, probe.heard_ms)
 
 
 class AlarmState(BaseModel):
@@ -37,106 +73,211 @@ class AlarmState(BaseModel):
     version: Literal[1] = 1
     pairing_id: int | None = None
     t_s: int = Field(-1, validation_alias=AliasChoices("t_s", "slice"))
-    """The newest second judged. Earlier ones that arrive afterwards are backlog."""
+    """The newest scored second judged. Earlier ones that arrive afterwards are backlog."""
+    read_t_s: int = -1
+    """The newest second read. One without a score may yet get it, and so is counted apart."""
     unscored_since_ms: int | None = None
     looked_ms: int | None = None
     """The last look, if it moved a count. A probe at rest then needs no writes."""
-    timers: dict[Kind, Timer] = Field(default_factory=dict)
+    timers: _Timers = Field(default_factory=dict)
+    status_timers: _Timers = Field(default_factory=dict)
+    """For the kinds of event, as the probe's status tells them."""
+    delay_s: int | None = None
+    """The chain's, when it was last measured."""
+    source_lost: bool = False
+    excused_until_ms: int = 0
+    """Until then the source's last absence may still be on its way to this point."""
+
+    @property
+    def open_kinds(self) -> set[str]:
+        both = (*self.timers.items(), *self.status_timers.items())
+        return {kind for kind, timer in both if timer.raised}
 
 
 class AlarmCheck:
     """One look at a probe. It changes `watch`, and gathers the alarms raised and cleared."""
 
-    def __init__(self, watch: AlarmState, rules: Rules, now_ms: int) -> None:
+    def __init__(self, probe: ProbeView, watch: AlarmState, rules: Rules, now_ms: int) -> None:
         self.transitions: list[Transition] = []
+        self._probe = probe
         self._watch = watch
         self._rules = rules
         self._now_ms = now_ms
         self._step_ms = max(1, min(now_ms - (watch.looked_ms or now_ms), _LONGEST_STEP_MS))
-        for kind in [kind for kind in watch.timers if not rules.of(kind).enabled]:
-            del watch.timers[kind]
-            self.transitions.append(Transition(kind, Change.CLEARED))
+        for kind in sorted({*watch.timers, *watch.status_timers}):
+            if kind not in RULE_NAMES or not self._rule(kind).enabled:
+                watch.timers.pop(kind, None)
+                watch.status_timers.pop(kind, None)
+                self.transitions.append(Transition(kind, Change.CLEARED))
 
-    def at_seconds(self, seconds: Sequence[ScoredSecond], *, live: bool, since_ms: int) -> None:
-        """Judge newly scored seconds, but for those that had happened before `since_ms`."""
+    def at_seconds(self, seconds: Sequence[StoredSecond], *, since_ms: int) -> None:
+        """Judge new seconds, but for those that had happened before `since_ms`."""
+        watch = self._watch
         for second in seconds:
-            follows = second.t_s - self._watch.t_s - 1 <= _BRIDGED_GAP_S
-            self._watch.t_s = second.t_s
-            timely = (second.complete_ms if live else second.stored_ms) >= since_ms
+            timely = (second.complete_ms if self._probe.live else second.stored_ms) >= since_ms
+            if second.detail.measurement is not None:
+                if (gap_s := second.t_s - watch.t_s - 1) > _BRIDGED_GAP_S:
+                    for kind in PICTURE_KINDS:
+                        self._interrupt(watch.timers, kind, 1000 * gap_s)
+                watch.t_s = second.t_s
+                if timely:
+                    watch.unscored_since_ms = self._now_ms
+            if (alignment := second.detail.alignment) and alignment.delay_s is not None:
+                watch.delay_s = max(0, math.ceil(alignment.delay_s))
             spans = picture_spans(second, self._rules) if timely else {}
             for kind in PICTURE_KINDS:
-                if not follows:
-                    self._count(kind, [])
-                self._count(kind, spans.get(kind, []))
-            if timely:
-                self._watch.unscored_since_ms = self._now_ms
+                if kind not in spans:
+                    self._interrupt(watch.timers, kind, 1000)
+                for span in spans.get(kind, ()):
+                    self._count(watch.timers, kind, span)
 
-    def at_status(self, probe: ProbeView, *, listening_since_ms: int) -> None:
-        """Judge what the probe last said, and how long ago."""
-        before = dict(self._watch.timers)
-        overdue_ms = _MISSED_REQUESTS * probe.interval_ms + _GRACE_MS
-        heard = self._now_ms - probe.heard_ms < overdue_ms and not probe.ended
+    def at_status(self, source: SourceView | None, *, listening_since_ms: int) -> None:
+        """Judge what the probe last said, and how long ago. `source` is a point's live input."""
+        probe, watch = self._probe, self._watch
+        before = dict(watch.timers), dict(watch.status_timers)
+        heard = probe.is_heard(self._now_ms)
         # A file has an end. A live probe that stops leaves its chain unwatched.
         why = "The probe has stopped" if probe.ended else "The probe is not being heard"
         silence = Observation(probe.heard_ms, self._now_ms - probe.heard_ms, why)
-        excused = heard or (probe.ended and not probe.live)
-        self._count_absence(Kind.PROBE_SILENT, None if excused else silence, listening_since_ms)
+        missed = not heard and (probe.live or not probe.ended)
+        self._count_absence("probe_silent", silence if missed else None, listening_since_ms)
+        twice = "Two live probes use this name, and can hide each other's faults"
+        self._count(watch.timers, "duplicate_probe", self._step(twice, probe.duplicated))
+        excused = self._is_excused(source)
         if probe.ended:
             self._wind_down()
         else:
-            for kind, (state, complaint) in _BAD_STATES.items():
-                step = self._step(complaint if probe.state == state else None)
-                # Only a match shows that the programme is back.
-                telling = kind is Kind.NO_SIGNAL or probe.state in (state, *_MATCHED_STATES)
-                self._count(kind, [step] if heard and telling else [])
-            if probe.place.point and heard and probe.state in _SCORABLE_STATES:
-                self._at_scoring(probe, overdue_ms, listening_since_ms)
+            self._at_state(source, heard=heard, excused=excused)
+            has_source = not (excused or (source and source.is_still))
+            if probe.place.point and heard and probe.state in _SCORABLE_STATES and has_source:
+                self._at_scoring(listening_since_ms)
             else:
-                self._watch.unscored_since_ms = None
-        self._watch.looked_ms = self._now_ms if self._watch.timers != before else None
+                watch.unscored_since_ms = None
+        watch.looked_ms = None if (watch.timers, watch.status_timers) == before else self._now_ms
+
+    def _is_excused(self, source: SourceView | None) -> bool:
+        """Whether whatever the point lacks may be the source's doing."""
+        watch, is_lost = self._watch, bool(source and source.is_lost)
+        if watch.source_lost and not is_lost:
+            delay_s = self._rules.latency.max_delay if watch.delay_s is None else watch.delay_s
+            watch.excused_until_ms = self._now_ms + round(1000 * delay_s) + _RECOVERY_MS
+        watch.source_lost = is_lost
+        return is_lost or self._now_ms < watch.excused_until_ms
+
+    def _at_state(self, source: SourceView | None, *, heard: bool, excused: bool) -> None:
+        watch = self._watch
+        complaints = _state_complaints(self._probe) if heard else {}
+        for kind in ("wrong_content", *ALARMED_EVENTS):
+            timers = watch.status_timers if kind in ALARMED_EVENTS else watch.timers
+            complaint = complaints.get(kind)
+            if complaint is None and kind not in timers:
+                continue
+            # A point that shows the source's own black or freeze has nothing to lock on.
+            passed_on = source and source.is_still and isinstance(self._rule(kind), SourceRule)
+            if kind not in complaints or (complaint and (excused or passed_on)):
+                self._interrupt(timers, kind, self._step_ms)
+                continue
+            # An input that has not spoken since the trouble began may be about to own it.
+            began_ms = timers.get(kind, Timer()).started_ms or self._now_ms
+            is_own = source is None or source.heard_ms >= began_ms
+            self._count(timers, kind, self._step(complaint), may_raise=is_own)
+        has_seconds = self._probe.place.point and self._probe.state in _MATCHED_STATES
+        if heard and self._probe.state != State.NO_SIGNAL and not has_seconds:
+            self._count(watch.timers, "no_signal", self._step(None))
 
     def _wind_down(self) -> None:
         """Nothing more can show that an ended probe's faults are over, so time clears them."""
         has_just_scored = self._watch.unscored_since_ms == self._now_ms
         self._watch.unscored_since_ms = None
-        for kind in list(self._watch.timers):
-            if kind is not Kind.PROBE_SILENT and not has_just_scored:
-                self._count(kind, [self._step(None)])
+        for timers in (self._watch.timers, self._watch.status_timers):
+            for kind in list(timers):
+                if kind not in ("probe_silent", "duplicate_probe") and not has_just_scored:
+                    self._count(timers, kind, self._step(None))
 
-    def _at_scoring(self, probe: ProbeView, overdue_ms: int, listening_since_ms: int) -> None:
+    def _at_scoring(self, listening_since_ms: int) -> None:
         since_ms = self._watch.unscored_since_ms or self._now_ms
         self._watch.unscored_since_ms = since_ms
-        why = "it has no lock" if probe.state == State.SEARCHING else "features are late or missing"
+        is_searching = self._probe.state == State.SEARCHING
+        why = "it has no lock" if is_searching else "features are late or missing"
         gap = Observation(since_ms, self._now_ms - since_ms, f"The probe is heard, but {why}")
-        overdue = gap.length_ms > overdue_ms
-        self._count_absence(Kind.NOT_MEASURED, gap if overdue else None, listening_since_ms)
+        overdue = gap.length_ms > self._probe.overdue_ms
+        self._count_absence("not_measured", gap if overdue else None, listening_since_ms)
 
     def _count_absence(
-        self, kind: Kind, absence: Observation | None, listening_since_ms: int
+        self, kind: str, absence: Observation | None, listening_since_ms: int
     ) -> None:
         """An absence counts whole, once the collector was there to notice enough of it."""
-        if absence is None:
-            self._count(kind, [self._step(None)])
-            return
-        noticed_ms = min(absence.length_ms, self._now_ms - listening_since_ms)
-        long_enough = noticed_ms >= self._rules.of(kind).raise_after * 1000
-        self._count(kind, [absence] if long_enough else [])
+        span = absence or self._step(None)
+        noticed_ms = min(span.length_ms, self._now_ms - listening_since_ms)
+        if absence is None or noticed_ms >= self._rule(kind).raise_after * 1000:
+            self._count(self._watch.timers, kind, span)
+        else:
+            self._interrupt(self._watch.timers, kind, self._step_ms)
 
-    def _step(self, complaint: str | None) -> Observation:
-        return Observation(self._now_ms, self._step_ms, complaint)
+    def _step(self, complaint: str | None, holds: bool = True) -> Observation:
+        return Observation(self._now_ms, self._step_ms, complaint if holds else None)
 
-    def _count(self, kind: Kind, spans: Sequence[Observation]) -> None:
-        timers = self._watch.timers
-        if kind not in timers and not any(span.complaint for span in spans):
-            return
+    def _rule(self, kind: str) -> Rule:
         rule = self._rules.of(kind)
-        timer = timers.pop(kind, Timer())
-        if not spans:
-            timer = timer.interrupted()
-        for span in spans if rule.enabled else ():
-            timer, change = timer.after(span, rule)
-            if change:
-                message = span.complaint or ""
-                self.transitions.append(Transition(kind, change, timer.started_ms, message))
-        if timer != Timer():
-            timers[kind] = timer
+        if isinstance(rule, SourceRule) and not self._probe.place.point:
+            return rule.for_input
+        return rule
+
+    def _interrupt(self, timers: _Timers, kind: str, length_ms: int) -> None:
+        if kind in timers:
+            _keep(timers, kind, timers[kind].interrupted(length_ms, self._rule(kind)))
+
+    def _count(
+        self, timers: _Timers, kind: str, span: Observation, *, may_raise: bool = True
+    ) -> None:
+        if kind not in timers and span.complaint is None:
+            return
+        rule, timer = self._rule(kind), timers.get(kind, Timer())
+        if not rule.enabled:
+            return
+        was_open = kind in self._watch.open_kinds
+        if span.complaint and not was_open and self._is_covered(kind, timer, span):
+            timer, may_raise = timer._replace(recent="", left_ms=0), False
+        timer, change = timer.after(span, rule, may_raise=may_raise)
+        _keep(timers, kind, timer)
+        if change and was_open != (kind in self._watch.open_kinds):
+            message = span.complaint or ""
+            if timer.held and isinstance(rule, CountingRule):
+                message += f", on and off ({rule.bad_seconds} s or more in {rule.within:g} s)"
+            self.transitions.append(Transition(kind, change, timer.started_ms, message))
+
+    def _is_covered(self, kind: str, timer: Timer, span: Observation) -> bool:
+        """Whether an open alarm, at least as severe, already tells of this loss of data.
+
+        An outage that lasts is always named: a frozen picture that turns black is news.
+        """
+        rule = self._rule(kind)
+        lasts = timer.bad_ms + span.length_ms >= rule.raise_after * 1000
+        if not is_from_loss(kind) or (lasts and ALARMED_EVENTS[kind].effect is Effect.UNAVAILABLE):
+            return False
+        others = filter(is_from_loss, self._watch.open_kinds)
+        return any(self._rule(other).severity.rank >= rule.severity.rank for other in others)
+
+
+def _keep(timers: _Timers, kind: str, timer: Timer) -> None:
+    timers[kind] = timer
+    if timer == Timer():
+        del timers[kind]
+
+
+def _state_complaints(probe: ProbeView) -> dict[str, str | None]:
+    """What a probe's status says about each rule that it has evidence on."""
+    if probe.state == State.NO_SIGNAL:
+        return {"no_signal": "The probe receives no video"}
+    if probe.state == State.SEARCHING:
+        return {"no_signal": None}
+    complaints: dict[str, str | None] = dict.fromkeys(("wrong_content", *ALARMED_EVENTS))
+    fault = probe.fault
+    if fault is None or fault.rule is None or fault.rule_name is None:
+        if probe.state == State.MISMATCH:
+            complaints["wrong_content"] = "The picture is not this channel's programme"
+    elif probe.place.point:
+        complaints[fault.rule_name] = fault.sentence
+    elif fault.rule.at_source:
+        complaints[fault.rule_name] = fault.rule.at_source.sentence
+    return complaints

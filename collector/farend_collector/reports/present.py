@@ -23,15 +23,17 @@ from farend_collector.results import (
 from farend_collector.scoring.registry import report_parts
 from farend_collector.scoring.second import Second
 from farend_collector.store.records import state_name, utc
-from farend_collector.store.runs import StoredRun
+from farend_collector.store.runs import StoredRun, duplicated_runs
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
+from farend_shared.events import BY_CODE
 from farend_shared.families.picture import profile_name
 from farend_shared.protocol import State
-from farend_shared.video import Region
 
 MAX_RECENT_S = 600
 _POINTS = points.join(channels)
 _PAIRED = _POINTS.join(pairings, pairings.c.id == points.c.pairing_id)
+_COMPARING = (State.LOCKED, State.STILL, State.MISMATCH)
+_TWO_PROBES = "Two live probes use the name of this {}. Stop or rename one: they hide faults."
 
 
 def probe_state(run: StoredRun, now_ms: int) -> State:
@@ -50,16 +52,19 @@ def channels_now(
     ongoing = _ongoing_events(connection, chosen)
     recent = _recent_scores(connection, chosen, recent_s) if recent_s else {}
     inputs = {channel.id: current.get(channel.run_id) for channel in owners}
+    twice = duplicated_runs(connection, now_ms)
     by_channel: dict[int, list[PointStatus]] = defaultdict(list)
     for row in _newest_seconds(connection, chosen):
-        fields = _point_fields(row, inputs[row.channel_id], current[row.run_id], model, now_ms)
+        fields = _point_fields(
+            row, inputs[row.channel_id], current[row.run_id], twice, model, now_ms
+        )
         shown_events = ongoing.get(row.id, []) if "t_s" in fields else []
         status = PointStatus(**fields, events=shown_events, recent=recent.get(row.id, []))
         by_channel[row.channel_id].append(status)
     return [
         ChannelStatus(
             name=channel.name,
-            input=_probe(run, run.description.region, now_ms)
+            input=_probe(run, run, probe_state(run, now_ms), twice, now_ms)
             if (run := inputs[channel.id])
             else None,
             points=sorted(by_channel[channel.id], key=lambda point: point.name),
@@ -113,16 +118,21 @@ def _recent_scores(
 
 
 def _point_fields(
-    row: AnyRow, source: StoredRun | None, run: StoredRun, model: str, now_ms: int
+    row: AnyRow, source: StoredRun | None, run: StoredRun, twice: set[int], model: str, now_ms: int
 ) -> dict[str, Any]:
     state = probe_state(run, now_ms)
+    is_fresh = row.detail is not None and now_ms - row.stored_ms <= run.patience_ms
+    if state in _COMPARING and run.description.live and _is_lost(source, now_ms) and not is_fresh:
+        state = State.SEARCHING  # Whatever the probe last found, it now has nothing to compare.
+    ends = (("channel's input", source), ("point", run))
+    notes = [_TWO_PROBES.format(name) for name, end in ends if end and end.id in twice]
     fields: dict[str, Any] = {
         "channel": row.channel,
         "name": row.name,
         "model": model,
-        "probe": _probe(run, source.description.region if source else None, now_ms),
+        "probe": _probe(run, source, state, twice, now_ms),
         "bandwidth": Bandwidth(budget_bps=run.description.budget_bps, used_bps=run.status.used_bps),
-        "notes": notes_on(source.description if source else None, run.description),
+        "notes": notes + notes_on(source.description if source else None, run.description),
     }
     if row.detail is not None:
         second, age_ms = Second.unpack(row.detail), max(0, now_ms - row.stored_ms)
@@ -140,10 +150,20 @@ def _point_fields(
     return fields | {"state": state_name(state)}
 
 
-def _probe(run: StoredRun, region: Region | None, now_ms: int) -> ProbeStatus:
-    status = run.status
+def _is_lost(source: StoredRun | None, now_ms: int) -> bool:
+    """Whether a live input has stopped giving pictures to compare with."""
+    if source is None or not source.description.live:
+        return False
+    return source.ended or probe_state(source, now_ms) in (State.SILENT, State.NO_SIGNAL)
+
+
+def _probe(
+    run: StoredRun, source: StoredRun | None, state: State, twice: set[int], now_ms: int
+) -> ProbeStatus:
+    status, region = run.status, source.description.region if source else None
+    fault = None if status.fault is None or state not in _COMPARING else BY_CODE.get(status.fault)
     return ProbeStatus(
-        state=state_name(probe_state(run, now_ms)),
+        state=state_name(state),
         live=run.description.live,
         ended=run.ended,
         started=utc(run.begun_ms),
@@ -156,4 +176,6 @@ def _probe(run: StoredRun, region: Region | None, now_ms: int) -> ProbeStatus:
         backlog=status.backlog,
         discarded=status.discarded,
         shed_frames=status.shed_frames,
+        fault=None if fault is None else fault.key,
+        duplicated=run.id in twice,
     )

@@ -1,6 +1,8 @@
 """Channels, points, runs and pairings: who a batch is from, and which run is current."""
 
+from collections import defaultdict
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Self
 
 from sqlalchemy import Connection, bindparam, func, insert, select, update
@@ -14,6 +16,10 @@ from farend_shared.protocol import Batch, Run, Status
 
 MAX_POINTS = 64
 """For each channel."""
+_HANDOVER_MS = 5000
+"""For so long a probe that is being replaced may run beside its successor."""
+_LONGEST_PATIENCE_MS = 60_000
+"""More than any run's `patience_ms`."""
 
 # Holding the channel's row is all the coordination that several collectors need.
 _LOCK_CHANNEL = Prepared(
@@ -39,6 +45,16 @@ _PAIRING = Prepared(
         pairings.c.point_id == bindparam("point_id"),
         pairings.c.input_run_id == bindparam("input_run_id"),
     )
+)
+
+_other = runs.alias()
+_HEARD_BESIDE_ANOTHER = select(runs).where(
+    ~runs.c.ended,
+    runs.c.heard_ms > bindparam("since_ms"),
+    select(_other.c.id)
+    .where(_other.c.channel_id == runs.c.channel_id, _other.c.point == runs.c.point)
+    .where(_other.c.id != runs.c.id, ~_other.c.ended, _other.c.heard_ms > bindparam("since_ms"))
+    .exists(),
 )
 
 
@@ -72,6 +88,28 @@ class StoredRun:
 
     def is_unheard(self, now_ms: int) -> bool:
         return now_ms - self.heard_ms > self.patience_ms
+
+    @property
+    def alive_ms(self) -> int:
+        """When its last status was made. A spool may deliver that long after the run has died."""
+        return self.begun_ms + self.status.clock_ms
+
+
+def duplicated_runs(connection: Connection, now_ms: int) -> set[int]:
+    """The ids of the live runs that are going on beside another of the same name."""
+    by_name = defaultdict(list)
+    for row in connection.execute(
+        _HEARD_BESIDE_ANOTHER, {"since_ms": now_ms - _LONGEST_PATIENCE_MS}
+    ):
+        run = StoredRun.of(row)
+        if run.description.live and abs(now_ms - run.alive_ms) <= run.patience_ms:
+            by_name[run.channel_id, run.point].append(run)
+    return {
+        one.id
+        for named in by_name.values()
+        for one, other in permutations(named, 2)
+        if min(one.alive_ms, other.alive_ms) - max(one.begun_ms, other.begun_ms) > _HANDOVER_MS
+    }
 
 
 def run_by_id(connection: Connection, run_id: int) -> StoredRun:
@@ -164,13 +202,14 @@ def make_current(connection: Connection, owner: AnyRow, run: StoredRun) -> None:
     """Make the run its channel's or point's current one, if it was begun last.
 
     When a spooled run first turns up, its beginning can only be guessed. So a live run that goes
-    on also takes over from one that has stopped.
+    on also takes over from one that has stopped, and sooner if it is known to have outlived it.
     """
     if owner.run_id == run.id:
         return
     if owner.run_id is not None:
         current = run_by_id(connection, owner.run_id)
-        has_stopped = current.ended or current.is_unheard(run.heard_ms)
+        is_outlived = min(run.alive_ms, run.heard_ms) - current.heard_ms > current.patience_ms / 2
+        has_stopped = current.ended or current.is_unheard(run.heard_ms) or is_outlived
         goes_on = run.description.live and not run.ended
         if (run.begun_ms, run.id) < (current.begun_ms, current.id) and not (
             goes_on and has_stopped

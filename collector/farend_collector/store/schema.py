@@ -210,6 +210,8 @@ tokens = Table(
     _required("channels", Text),  # a JSON list of names
     _required("created_ms", BigInteger),
     Column("revoked_ms", BigInteger),
+    Column("only_end", String(16)),  # null for either
+    Column("only_points", Text),  # a JSON list of names; null for any
 )
 
 # Alarms name their channel and point as text, so that their history outlives both.

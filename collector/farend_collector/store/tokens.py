@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from fnmatch import fnmatchcase
+from typing import Literal
 
 from sqlalchemy import insert, select, update
 
@@ -28,6 +29,9 @@ class Role(StrEnum):
     ADMIN = "admin"
 
 
+End = Literal["input", "output"]
+
+
 @dataclass(frozen=True)
 class Caller:
     """Who holds a token, and what it allows."""
@@ -38,27 +42,61 @@ class Caller:
     """The channels that an ingest token may feed; `*` stands for any text."""
     created_ms: int = 0
     revoked_ms: int | None = None
+    only_end: End | None = None
+    only_points: tuple[str, ...] = ()
+    """Patterns, as for channels. With none, an output's token may feed any point."""
 
-    def may_feed(self, channel: str) -> bool:
-        return self.role == Role.ADMIN or any(fnmatchcase(channel, p) for p in self.channels)
+    def refusal(self, channel: str, point: str | None) -> str | None:
+        """Why it may not feed this point or, given none, the channel's input."""
+        if self.role == Role.ADMIN:
+            return None
+        if not _matches(channel, self.channels):
+            return f"the token may not feed the channel {channel!r}"
+        if self.only_end not in (None, "input" if point is None else "output"):
+            return f"the token is for {self.only_end} probes only"
+        if point and self.only_points and not _matches(point, self.only_points):
+            return f"the token may not feed the point {point!r}"
+        return None
+
+
+def _matches(name: str, patterns: Sequence[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def digest(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
-def create(store: Store, name: str, role: Role, channels: Sequence[str], now_ms: int) -> str:
+def create(
+    store: Store,
+    name: str,
+    role: Role,
+    channels: Sequence[str],
+    now_ms: int,
+    *,
+    only_end: End | None = None,
+    only_points: Sequence[str] = (),
+) -> str:
     """Make a token and return it. It cannot be shown again."""
     check_name(name)
     if role == Role.INGEST and not channels:
         raise UsageError("an ingest token needs its channels: add --channel NAME, or --channel '*'")
     if role != Role.INGEST and channels:
         raise UsageError(f"only an ingest token is limited to channels; {role} covers them all")
-    for pattern in channels:
+    if role != Role.INGEST and (only_end or only_points):
+        raise UsageError(f"only an ingest token is limited to an end or to points, not {role}")
+    if only_end == "input" and only_points:
+        raise UsageError("an input has no points: give --only-end input or --only-point, not both")
+    for pattern in (*channels, *only_points):
         check_name(pattern.replace("*", "x"))
     token = "".join(secrets.choice(_ALPHABET) for _ in range(_LENGTH))
     row = {"name": name, "digest": digest(token), "role": role.value, "created_ms": now_ms}
-    new = insert(tokens).values(**row, channels=json.dumps(list(channels)))
+    new = insert(tokens).values(
+        **row,
+        channels=json.dumps(list(channels)),
+        only_end="output" if only_points else only_end,
+        only_points=json.dumps(list(only_points)) if only_points else None,
+    )
     with store.writing() as connection:
         if connection.scalar(select(tokens.c.id).where(tokens.c.name == name)):
             raise UsageError(f"there is, or was, a token named {name!r}: choose another name")
@@ -85,6 +123,8 @@ def by_digest(store: Store) -> dict[str, Caller]:
             tuple(json.loads(row.channels)),
             row.created_ms,
             row.revoked_ms,
+            row.only_end,
+            tuple(json.loads(row.only_points or "[]")),
         )
         for row in rows
     }

@@ -15,6 +15,7 @@ from farend_collector.web import channels, ingest, problems, service
 from farend_collector.web.access import TokenCache
 from farend_collector.web.control_room import install
 from farend_collector.web.guard import MAX_RATE, Guard
+from farend_collector.web.health import Vitals
 from farend_shared.errors import StoreError
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,8 @@ class Settings:
 
 def create_app(collector: Collector, settings: Settings | None = None) -> FastAPI:
     settings = settings or Settings()
-    handler = ingest.IngestHandler(collector)
+    vitals = Vitals()
+    handler = ingest.IngestHandler(collector, vitals)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -63,8 +65,8 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     problems.install(app)
     app.include_router(ingest.router(handler))
     app.include_router(channels.router)
-    app.include_router(service.router(collector.store, handler))
-    install(app, collector, settings.alarms)
+    app.include_router(service.router(collector.store, handler, vitals))
+    install(app, collector, settings.alarms, vitals)
     app.add_middleware(
         Guard, app.state.tokens_in_use, settings.hosts, settings.any_address, settings.max_rate
     )

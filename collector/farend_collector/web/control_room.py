@@ -22,6 +22,7 @@ from farend_collector.errors import NotFoundError
 from farend_collector.web import pages
 from farend_collector.web.access import Admin, Reader, check_reader, token_in
 from farend_collector.web.background import raising_alarms
+from farend_collector.web.health import Vitals
 from farend_collector.web.metrics import Metrics
 from farend_collector.web.problems import PROBLEMS
 from farend_collector.web.wall import Wall, WallCache, current_wall
@@ -38,10 +39,11 @@ class _ControlRoom:
     collector: Collector
     settings: AlarmSettings
     feed: WallCache
+    vitals: Vitals
     streams: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(MAX_STREAMS))
 
 
-def install(app: FastAPI, collector: Collector, settings: AlarmSettings) -> None:
+def install(app: FastAPI, collector: Collector, settings: AlarmSettings, vitals: Vitals) -> None:
     """Add the routes, and run the alarms while the app does.
 
     The server sets `app.state.stopping` as it shuts down, which ends the open streams.
@@ -50,10 +52,10 @@ def install(app: FastAPI, collector: Collector, settings: AlarmSettings) -> None
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        async with inner_lifespan(app), raising_alarms(collector, settings):
+        async with inner_lifespan(app), raising_alarms(collector, settings, vitals):
             yield
 
-    app.state.control_room = _ControlRoom(collector, settings, WallCache(collector))
+    app.state.control_room = _ControlRoom(collector, settings, WallCache(collector), vitals)
     app.state.stopping = threading.Event()
     app.router.lifespan_context = lifespan
     app.include_router(router)
@@ -143,5 +145,6 @@ def metrics(_: Reader, room: Room) -> Response:
         present = Metrics(channels, history.open_alarms(connection), waiting)
     registry = CollectorRegistry()
     registry.register(present)
+    registry.register(room.vitals)
     ProcessCollector(registry=registry)
     return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")

@@ -9,6 +9,7 @@ import asyncio
 import logging
 import time
 from collections import deque
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -21,6 +22,7 @@ from farend_collector.ingest.exchange import IngestRequest
 from farend_collector.store.tokens import Caller, Role
 from farend_collector.web.access import check_caller
 from farend_collector.web.guard import INGEST_PATH
+from farend_collector.web.health import Vitals
 from farend_collector.web.problems import PROBLEMS
 from farend_shared import wire
 from farend_shared.errors import StoreError
@@ -44,8 +46,9 @@ _Outcome = Reply | Exception
 class IngestHandler:
     """Where batches wait their turn for the database, in bounded number and size."""
 
-    def __init__(self, collector: Collector) -> None:
+    def __init__(self, collector: Collector, vitals: Vitals) -> None:
         self._writer = Writer(collector)
+        self._vitals = vitals
         self._waiting = 0
         self._waiting_bytes = 0
         self._failed_s: float | None = None
@@ -64,9 +67,9 @@ class IngestHandler:
         self._waiting += 1
         try:
             await self._read(request, body)
-            sent = IngestRequest.read(bytes(body))
-            pending = [self._submit(batch, caller) for batch in sent.batches]
-            outcomes = [await one for one in pending]
+            with self._vitals.ingest_time.time():
+                sent = IngestRequest.read(bytes(body))
+                outcomes = await self._store(sent.batches, caller)
         finally:
             self._waiting -= 1
             self._waiting_bytes -= len(body)
@@ -91,13 +94,20 @@ class IngestHandler:
         if self._waiting > MAX_WAITING or self._waiting_bytes > MAX_WAITING_BYTES:
             raise HTTPException(503, "the collector is overloaded")
 
+    async def _store(self, batches: Sequence[Batch], caller: Caller) -> list[_Outcome]:
+        pending = [self._submit(batch, caller) for batch in batches]
+        self._vitals.queued_batches += len(pending)
+        try:
+            return [await one for one in pending]
+        finally:
+            self._vitals.queued_batches -= len(pending)
+
     def _submit(self, batch: Batch, caller: Caller) -> asyncio.Future[_Outcome]:
         answer: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
-        if caller.may_feed(batch.channel):
-            self._writer.submit(batch, answer)
-        else:
-            reason = f"the token may not feed the channel {batch.channel!r}"
+        if reason := caller.refusal(batch.channel, batch.point):
             answer.set_result(ForbiddenError(reason))
+        else:
+            self._writer.submit(batch, answer)
         return answer
 
     def _note_failures(self, outcomes: list[_Outcome]) -> None:

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector as MetricSource
 
 from farend_collector.alarms.history import Alarm
 from farend_collector.results import ChannelStatus, PointStatus, ProbeStatus, StateName
-from farend_collector.web.wall import is_adapted, is_stale, state_of
+from farend_collector.web.wall import faults_of, is_adapted, is_stale, state_of
 
 _PLACE = ["channel", "point"]
 
@@ -45,6 +45,7 @@ class Metrics(MetricSource):
     def collect(self) -> Iterator[Metric]:
         yield from self._quality()
         yield from self._states()
+        yield from self._events()
         yield from self._probes()
         yield from self._alarms()
 
@@ -77,6 +78,19 @@ class Metrics(MetricSource):
                 for state in (*get_args(StateName), "ended"):
                     states.add_metric([*place, state], state == now)
         yield from (states, adapted)
+
+    def _events(self) -> Iterator[Metric]:
+        events = _gauge("event_ongoing", "1 for each kind of event in the newest second.", "kind")
+        skipped = _gauge("skipped_parts", "Its sections and events that are unknown here.")
+        for channel in self.channels:
+            for point in channel.points:
+                if point.t_s is not None and not is_stale(point):
+                    skipped.add_metric([channel.name, point.name], point.skipped)
+                for kind in faults_of(point):
+                    events.add_metric([channel.name, point.name, kind], 1)
+            if channel.input and channel.input.fault and not channel.input.ended:
+                events.add_metric([channel.name, "", channel.input.fault], 1)
+        yield from (events, skipped)
 
     def _probes(self) -> Iterator[Metric]:
         probes = [([each.name, "", "input"], each.input) for each in self.channels if each.input]

@@ -2,6 +2,7 @@
 
 import gzip
 import hashlib
+import json
 import mimetypes
 from functools import cache
 from importlib.util import find_spec
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
+
+from farend_shared.events import EventKind
 
 STATIC = Path(__file__).with_name("static")
 
@@ -37,6 +40,21 @@ class _Asset(NamedTuple):
 @router.api_route("/", methods=["GET", "HEAD"])
 def dashboard(request: Request) -> Response:
     return static_file("index.html", request)
+
+
+@router.get("/static/event-kinds.js")
+def event_kinds() -> Response:
+    """The table of events as a script, so that the dashboard lists none itself."""
+    table = {
+        kind.key: {
+            "code": kind.value,
+            "sentence": kind.sentence,
+            "severity": kind.rule and kind.rule.severity,
+        }
+        for kind in EventKind
+    }
+    script = f"export const EVENT_KINDS = {json.dumps(table)};\n"
+    return Response(script, headers=_HEADERS, media_type="text/javascript")
 
 
 @router.get("/static/{name:path}")

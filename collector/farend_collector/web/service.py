@@ -10,6 +10,7 @@ from farend_collector.store.database import Store
 from farend_collector.store.schema import channels
 from farend_collector.store.tokens import Role
 from farend_collector.web.access import ANONYMOUS, Reader
+from farend_collector.web.health import STALLED_S, Vitals
 from farend_collector.web.ingest import IngestHandler
 from farend_collector.web.problems import PROBLEMS
 
@@ -24,16 +25,18 @@ class Access(Answer):
     tokens_required: bool
 
 
-def router(store: Store, handler: IngestHandler) -> APIRouter:
+def router(store: Store, handler: IngestHandler, vitals: Vitals) -> APIRouter:
     routes = APIRouter(tags=["service"], responses=PROBLEMS)
 
     @routes.get("/healthz")
     def get_health() -> Health:
-        """Whether the database answers and takes batches. Needs no token."""
+        """Whether the database answers and takes batches, and alarms are judged. Needs no token."""
         with store.reading() as connection:
             connection.execute(select(channels.c.id).limit(1)).all()
         if handler.is_failing:
             raise HTTPException(503, "batches cannot be stored")
+        if vitals.alarm_lag_s > STALLED_S:
+            raise HTTPException(503, f"alarms have not been judged for {vitals.alarm_lag_s:.0f} s")
         return Health()
 
     @routes.get("/v1/access")

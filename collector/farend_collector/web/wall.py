@@ -33,6 +33,8 @@ class Tile(Answer):
     point: str | None
     """Null for a channel that has no output probe yet."""
     state: TileState
+    fault: str | None = None
+    """The kind of event that explains a `mismatch`, where that is not another programme."""
     score: float | None = None
     grade: str | None = None
     cause: str | None = None
@@ -85,6 +87,14 @@ def is_stale(point: PointStatus) -> bool:
     return overdue or point.probe.ended or point.state == "silent"
 
 
+def faults_of(point: PointStatus) -> list[str]:
+    """The kinds of event that are going on at the point."""
+    kinds = set() if is_stale(point) else {event.kind for event in point.events}
+    if point.probe.fault and not point.probe.ended:
+        kinds.add(point.probe.fault)
+    return sorted(kinds)
+
+
 def is_adapted(point: PointStatus, source: ProbeStatus | None) -> bool:
     probes = [point.probe] if source is None else [point.probe, source]
     budget_bps = min(probe.budget_bps for probe in probes)
@@ -103,6 +113,7 @@ def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
         channel=point.channel,
         point=point.name,
         state=state_of(point),
+        fault=point.probe.fault if state_of(point) == "mismatch" else None,
         score=point.score,
         grade=point.grade,
         cause=point.cause if notable else None,

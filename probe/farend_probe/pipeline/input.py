@@ -1,5 +1,6 @@
 """The probe at the encoder: it sends the fingerprint and the features of each second."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors, Features
 from farend_probe.fingerprint.coding import write_fingerprint
-from farend_probe.fingerprint.reduction import ReducedPicture, reduce_picture
+from farend_probe.fingerprint.reduction import Floats, ReducedPicture, reduce_picture
 from farend_probe.link import Link
 from farend_probe.media import Scaler
 from farend_probe.picture import NoSignal, Picture, Source
@@ -18,6 +19,12 @@ from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
 from farend_shared.video import Region, VideoFormat
 
 _ROUNDING_S = 1e-3
+# In grey levels of a reduced picture's cells, which average noise and coding away. All are chosen.
+_LEAST_MOTION = 3
+_FLAT_WITHIN = 4
+_BRIGHTEST_BLACK = 20
+_LOGO_SHARE = 0.04
+"""So much of a flat picture may hold a logo or a caption."""
 
 
 @dataclass(slots=True)
@@ -53,11 +60,37 @@ def run_input_probe(
             link.set_layers(layers)
             cutter = _SecondCutter(link, item.format, region, layers, live=live)
         if cutter.add(item):
-            link.set_state(State.LOCKED, shed_frames=cutter.shed)
+            fault = cutter.stillness.fault if live else None
+            link.set_state(State.LOCKED, shed_frames=cutter.shed, fault=fault)
             description.update(note=cutter.caveat)
     description.update()
     if cutter is not None:
         cutter.interrupt()
+
+
+class SourceStillness:
+    """Whether the source itself is frozen, black or blank, judged a second at a time.
+
+    This goes in the status and not in the second, where it would excuse the output's faults.
+    Anything that moves is programme, however dark: credits, a night scene, a clock on a slate.
+    """
+
+    def __init__(self) -> None:
+        self.fault: EventKind | None = None
+        self._held: Floats | None = None
+        """The picture since which nothing has moved, so that a slow change adds up too."""
+
+    def add(self, second: Sequence[ReducedPicture]) -> None:
+        held, last = self._held, second[-1].cells
+        newest_first = (picture.cells for picture in reversed(second))
+        if held is None or any(np.abs(one - held).max() > _LEAST_MOTION for one in newest_first):
+            self._held, self.fault = last, None
+            return
+        level = np.median(last)
+        if np.mean(np.abs(last - level) > _FLAT_WITHIN) > _LOGO_SHARE:
+            self.fault = EventKind.FREEZE
+        else:
+            self.fault = EventKind.BLACK if level < _BRIGHTEST_BLACK else EventKind.BLANK
 
 
 class _SecondCutter:
@@ -67,6 +100,7 @@ class _SecondCutter:
         self, link: Link, video: VideoFormat, region: Region | None, layers: int, *, live: bool
     ) -> None:
         self.shed = 0
+        self.stillness = SourceStillness()
         self._link, self._video, self._layers, self._live = link, video, layers, live
         self._extractor = Extractors(Setup.planned(video, region, layers))
         self._scaler = Scaler()
@@ -137,6 +171,7 @@ class _SecondCutter:
         done, self._open = self._open, None
         if done is None:
             return
+        self.stillness.add(done.reductions)
         times_s, frames = np.array(done.times_s), len(done.shown)
         self._link.send(
             write_fingerprint(

@@ -1,5 +1,7 @@
 // Numbers, times and names as an operator reads them. All times are UTC.
 
+import { EVENT_KINDS } from "./event-kinds.js"; // The collector writes it from its table.
+
 export const MISSING = "–";
 
 const WORDS = {
@@ -15,6 +17,11 @@ const WORDS = {
 /** `frames_dropped` as "Frames dropped". */
 export function words(name) {
   return WORDS[name] ?? name[0].toUpperCase() + name.slice(1).replaceAll("_", " ");
+}
+
+/** What an event of this kind means. */
+export function sentence(kind) {
+  return EVENT_KINDS[kind]?.sentence ?? words(kind);
 }
 
 export function number(value, decimals = 0, unit = "") {

@@ -1,7 +1,7 @@
 // One point on the wall.
 
 import { element } from "./dom.js";
-import { duration, number, secondsBetween, words } from "./format.js";
+import { duration, number, secondsBetween, sentence, words } from "./format.js";
 import { pointAddress } from "./route.js";
 import { sparkline } from "./sparkline.js";
 
@@ -48,7 +48,8 @@ export function tile(point, wall) {
 }
 
 export function stateBadge(point) {
-  return element("span.state", { "data-state": point.state }, words(point.state));
+  const attributes = { "data-state": point.state, title: point.fault && sentence(point.fault) };
+  return element("span.state", attributes, words(point.fault ?? point.state));
 }
 
 export function adaptedBadge(point) {

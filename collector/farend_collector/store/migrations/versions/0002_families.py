@@ -1,4 +1,4 @@
-"""Room for families of measurements, and the glossary's names. No stored record is rewritten."""
+"""Room for families and for narrower tokens, and the glossary's names. No record is rewritten."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -22,6 +22,8 @@ def upgrade() -> None:
     _rename()
     for table in ("seconds", "minutes"):
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
+    op.add_column("tokens", sa.Column("only_end", sa.String(16)))
+    op.add_column("tokens", sa.Column("only_points", sa.Text))
 
 
 def _rename() -> None:

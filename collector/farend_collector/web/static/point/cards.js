@@ -1,7 +1,7 @@
 // The details under a point's chart. Most give the newest second beside the chosen period.
 
 import { element, table } from "../dom.js";
-import { MISSING, duration, moment, number, plural, rate, words } from "../format.js";
+import { MISSING, duration, moment, number, plural, rate, sentence, words } from "../format.js";
 import { incidentAddress } from "../route.js";
 import { damageMap } from "./damage-map.js";
 
@@ -80,14 +80,17 @@ function events(tile, all, now) {
   const newest = all.slice(-LISTED_EVENTS).reverse();
   const rows = newest.map((event) =>
     row(
-      words(event.kind),
+      [words(event.kind), element("span.detail", {}, sentence(event.kind))],
       // A file's events have source time only.
       event.utc ? eventLink(tile, event, now) : `At ${number(event.start_s, 2, " s")}`,
       event.frames ? plural(event.frames, "frame") : number(event.end_s - event.start_s, 1, " s"),
     ),
   );
   const earlier = all.length - newest.length;
-  return [facts(rows), earlier > 0 && element("p.none", {}, `and ${earlier} earlier`)];
+  return [
+    element("div.events", {}, facts(rows)),
+    earlier > 0 && element("p.none", {}, `and ${earlier} earlier`),
+  ];
 }
 
 function eventLink({ channel, point }, { utc, start_s, end_s }, now) {

@@ -1,18 +1,15 @@
 // The score over time. Unmeasured time is a gap, and each kind of event has its own mark.
 
-import { duration, words } from "../format.js";
+import { EVENT_KINDS } from "../event-kinds.js";
+import { duration, sentence, words } from "../format.js";
 import { loadPlotly } from "./plotly.js";
 
 const SHORTEST_SPAN_MS = 60_000;
 const MOST_MARKS = 1000;
 const MARK_HEIGHT = 106;
-const MARKS = {
-  freeze: ["square", "--red"],
-  black: ["circle-open", "--red"],
-  picture_damage: ["x", "--orange"],
-  frames_dropped: ["triangle-down", "--yellow"],
-};
-const OTHER_MARK = ["diamond", "--muted"];
+const SEVERITY_TONES = { critical: "--red", major: "--orange", minor: "--yellow" };
+// Plotly numbers its symbols, and those below this are filled shapes.
+const FILLED_SYMBOLS = 25;
 const OVERLAY_COLOURS = ["#d6a3ff", "#4fd1a1", "#f0cb5a", "#ff9fc2", "#e8edf4"];
 const OVERLAY_DASHES = ["dot", "dash", "dashdot"];
 
@@ -89,7 +86,8 @@ function line({ timeline }, field, name, style) {
 /** For each kind of event, a band over the time of each and a mark at its start. */
 function eventTraces(events) {
   return [...new Set(events.map((event) => event.kind))].sort().flatMap((kind) => {
-    const [symbol, tone] = MARKS[kind] ?? OTHER_MARK;
+    const { code = FILLED_SYMBOLS - 1, severity } = EVENT_KINDS[kind] ?? {};
+    const [symbol, tone] = [code % FILLED_SYMBOLS, SEVERITY_TONES[severity] ?? "--muted"];
     const found = events.filter((event) => event.kind === kind).slice(-MOST_MARKS);
     const lengths = found.map((event) => event.end_s - event.start_s);
     const starts = found.map((event) => axisTime(event.utc));
@@ -109,7 +107,7 @@ function eventTraces(events) {
       name: words(kind),
       x: starts,
       y: starts.map(() => MARK_HEIGHT),
-      text: lengths.map((length) => `${length.toFixed(1)} s`),
+      text: lengths.map((length) => `${sentence(kind)} (${length.toFixed(1)} s)`),
       mode: "markers",
       marker: { symbol, size: 9, color: colour(tone) },
       hovertemplate: "%{text}",
