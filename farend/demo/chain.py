@@ -13,7 +13,7 @@ from farend.demo.story import Treatment
 from farend.lab.scene import Planes
 
 _DATAGRAM_BYTES = 7 * 188
-_SECONDS = 4
+_SLICES = 4
 
 
 def y4m_header(programme: Programme) -> bytes:
@@ -108,6 +108,6 @@ class DemoFeed:
             "preset": "veryfast",
             "tune": "zerolatency",
             "crf": str(crf),
-            "seconds": str(_SECONDS),
+            "slices": str(_SLICES),
         }
         return encoder

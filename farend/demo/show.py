@@ -21,7 +21,7 @@ from farend_shared.errors import FarendError
 log = logging.getLogger(__name__)
 
 _FAREND = ("-m", "farend")
-_WARM_UP = "from farend_probe.running import warm_up; warm_up()"
+_WARM_UP = "from farend_probe.pipeline.run import warm_up; warm_up()"
 _HOST = "127.0.0.1"
 _POLL_S = 0.1
 _LONGEST_START_S = 600
