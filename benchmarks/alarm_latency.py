@@ -133,7 +133,7 @@ def main() -> None:
     parser.add_argument("--freezes", type=int, default=5)
     parser.add_argument("--bandwidth", default="64k")
     options = parser.parse_args()
-    raise_s = Rules().freeze.raise_after
+    raise_s = Rules().of("freeze").raise_after
     with (
         tempfile.TemporaryDirectory() as folder,
         live_chain(Path(folder), options.bandwidth) as chain,

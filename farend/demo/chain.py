@@ -10,6 +10,7 @@ from av.video.reformatter import VideoReformatter
 
 from farend.demo.programme import Programme
 from farend.demo.story import Treatment
+from farend.lab.encode import to_frame
 from farend.lab.scene import Planes
 
 _DATAGRAM_BYTES = 7 * 188
@@ -70,14 +71,20 @@ class DemoFeed:
 
     @property
     def rate_bps(self) -> int:
-        """What the encoder made of the last second."""
+        """What was sent in the last second."""
         return 8 * sum(self._recent_bytes)
 
-    def carry(self, frame: av.VideoFrame, treatment: Treatment) -> bytes:
+    def carry(self, planes: Planes, treatment: Treatment) -> bytes:
         """Take the source's next frame, and return what arrives at the point meanwhile."""
+        if treatment.chroma_swapped:
+            planes = Planes(planes.y, planes.cr, planes.cb)
         if self._shown is None or not treatment.frozen:
+            frame = to_frame(planes)
             self._shown = self._scaler.reformat(frame, *self._size, interpolation="BICUBIC")
-        data = self._encode(self._shown, treatment.crf)
+        is_kept = self._frames % treatment.one_frame_in == 0
+        data = self._encode(self._shown, treatment.crf) if is_kept else b""
+        self._frames += 1
+        self._recent_bytes.append(len(data))
         starts = range(0, len(data), _DATAGRAM_BYTES)
         kept = (start for start in starts if self._chance.random() >= treatment.packet_loss)
         self._on_the_way.append(b"".join(data[start : start + _DATAGRAM_BYTES] for start in kept))
@@ -87,10 +94,7 @@ class DemoFeed:
         if self._encoder is None or crf != self._crf:
             self._encoder, self._crf = self._new_encoder(crf), crf
         frame.pts, frame.time_base = self._frames, Fraction(1, self._rate)
-        self._frames += 1
-        packets = self._encoder.encode(frame)
-        self._recent_bytes.append(sum(packet.size for packet in packets))
-        for packet in packets:
+        for packet in self._encoder.encode(frame):
             packet.stream = self._stream
             self._muxer.mux(packet)
         data, self._sink.data = bytes(self._sink.data), bytearray()

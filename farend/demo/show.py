@@ -14,7 +14,6 @@ from farend.demo.commentary import Commentary
 from farend.demo.processes import Child
 from farend.demo.programme import Programme
 from farend.demo.story import CHANNEL, GOOD_POINT, POINTS, POOR_POINT, Story
-from farend.lab.encode import to_frame
 from farend.link_simulator import Address, Conditions, Relay
 from farend_shared.errors import FarendError
 
@@ -133,9 +132,8 @@ class Show:
                 if story_s >= self.story.end_s:
                     break
                 probes[None].write(y4m_frame(planes))
-                frame = to_frame(planes)
                 for point, feed in feeds.items():
-                    probes[point].write(feed.carry(frame, self.story.treatment(point, story_s)))
+                    probes[point].write(feed.carry(planes, self.story.treatment(point, story_s)))
                 due_s = max(due_s + 1 / rate, time.monotonic() - _SLIP_S)
                 time.sleep(max(0.0, due_s - time.monotonic()))
             probes[None].end_input()

@@ -18,6 +18,9 @@ class Treatment(NamedTuple):
     crf: int
     frozen: bool = False
     packet_loss: float = 0.0
+    one_frame_in: int = 1
+    """The others are never encoded."""
+    chroma_swapped: bool = False
 
 
 class Act(NamedTuple):

@@ -15,6 +15,7 @@ from farend_collector.store import tokens
 from farend_collector.store.tokens import Role
 from farend_collector.web.app import Settings
 from farend_collector.web.guard import RateLimit
+from farend_shared.errors import UsageError
 from tests.collector.support import collector_process, served
 from tests.support import assert_refused, need, run_farend, wait_for
 
@@ -169,3 +170,33 @@ def test_tls_with_a_private_certificate(tmp_path):
         assert httpx.get(f"{url}/healthz", verify=trusting, trust_env=False).is_success
         with pytest.raises(httpx.ConnectError, match="CERTIFICATE_VERIFY_FAILED"):
             httpx.get(f"{url}/healthz", trust_env=False)
+
+
+def test_a_token_can_be_limited_to_one_end_or_to_points():
+    places = (None, "london-hd", "leeds")
+    with Collector.temporary() as collector, served(collector) as client:
+        for name, limits, allowed in (
+            ("any", {}, places),
+            ("studio", {"only_end": "input"}, places[:1]),
+            ("decoders", {"only_end": "output"}, places[1:]),
+            ("london", {"only_points": ["london*", "dover"]}, places[1:2]),
+        ):
+            token = tokens.create(collector.store, name, Role.INGEST, ["*"], 0, **limits)
+            for point in places:
+                body = request(Probe(None, point, channel=name).batch())
+                answer = client.post("/v1/ingest", content=body, headers=bearer(token))
+                assert answer.status_code == (200 if point in allowed else 403), (name, point)
+        assert collector.channel("london").input is None
+
+
+@pytest.mark.parametrize(
+    ("role", "channels", "limits", "words"),
+    [
+        (Role.READ, [], {"only_end": "input"}, "only an ingest token"),
+        (Role.INGEST, ["*"], {"only_end": "input", "only_points": ["a"]}, "not both"),
+        (Role.INGEST, ["*"], {"only_points": ["<b>"]}, "not a valid name"),
+    ],
+)
+def test_limits_that_make_no_sense_are_refused(role, channels, limits, words):
+    with Collector.temporary() as collector, pytest.raises(UsageError, match=words):
+        tokens.create(collector.store, "site", role, channels, 0, **limits)

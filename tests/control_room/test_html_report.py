@@ -5,6 +5,7 @@ import pytest
 from farend.comparison.html_report import write_html
 from farend_collector import Report
 from farend_shared.errors import UsageError
+from farend_shared.events import EventKind
 from tests.control_room.chains import FROZEN, GOOD, Room
 
 MARKUP = '</title><script>alert("x")</script> & é.mp4'
@@ -39,4 +40,5 @@ def test_the_page_draws_itself_from_a_file_and_names_stay_text(report, page, tmp
     assert page.locator(".score").text_content() == f"{report.score:.1f}"
     assert page.locator("h1").text_content() == MARKUP
     assert page.get_by_text(MARKUP).count() == 2
-    assert page.get_by_role("row", name="Freeze At 3.00 s for 2.00 s").count() == 1
+    row = f"Freeze {EventKind.FREEZE.sentence} At 3.00 s for 2.00 s"
+    assert page.get_by_role("row", name=row).count() == 1

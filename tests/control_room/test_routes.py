@@ -13,7 +13,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.traffic import request
 from farend_collector import Collector
 from farend_collector.web.metrics import Metrics
+from farend_collector.web.pages import STATIC
 from farend_collector.web.wall import current_wall
+from farend_shared.events import EventKind
 from farend_shared.protocol import Batch, State, Status
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
@@ -91,6 +93,28 @@ def test_a_profile_below_the_budget_is_shown_as_adapted(collector):
         room.play([second(profile=profile)])
         assert current_wall(collector).points[0].adapted == adapted
         assert samples(collector)["farend_profile_adapted", "news", "edge"] == adapted
+
+
+def test_ongoing_events_and_skipped_parts_are_exported(collector):
+    def ongoing():
+        return {key[2:] for key in samples(collector) if key[0] == "farend_event_ongoing"}
+
+    room = Room(collector)
+    room.play([FROZEN.model_copy(update={"skipped": 2})], source_fault=EventKind.BLACK)
+    assert ongoing() == {("edge", "freeze"), ("", "black")}
+    assert samples(collector)["farend_skipped_parts", "news", "edge"] == 2
+    room.play([GOOD] * 2)
+    assert ongoing() == set()
+    room.wait(1, state=State.MISMATCH, fault=EventKind.BLANK)
+    assert ongoing() == {("edge", "blank")}
+
+
+def test_the_dashboard_has_the_table_of_events_and_no_list_of_its_own(client):
+    script = client.get("/static/event-kinds.js").text
+    assert all(kind.sentence in script for kind in EventKind)
+    own = "".join(path.read_text("utf-8") for path in STATIC.rglob("*.js"))
+    code = re.sub(r"//.*|/\*\*.*?\*/", "", own)
+    assert [kind.key for kind in EventKind if re.search(rf"\b{kind.key}\b", code)] == []
 
 
 def test_alarms_are_filtered_and_paged(client):

@@ -6,8 +6,8 @@ export function damageMap(caption, quality, format) {
   const map = quality?.damage_map;
   const shape = `aspect-ratio: ${format?.width ?? 16} / ${format?.height ?? 9}`;
   if (!map) {
-    const blank = element("div.map.blank", { style: shape }, "Not measured");
-    return element("figure", {}, blank, element("figcaption", {}, caption));
+    const unmeasured = element("div.map.unmeasured", { style: shape }, "Not measured");
+    return element("figure", {}, unmeasured, element("figcaption", {}, caption));
   }
   const cells = map.cells.map((damage) => element("i", { style: `--damage: ${damage}%` }));
   const where = worstPlace(map);
