@@ -193,6 +193,15 @@ def test_a_still_source_is_one_late_alarm_on_the_input(collector, kind, has_poin
     assert changes(room) == once(kind.key)
 
 
+@pytest.mark.parametrize(
+    ("source", "raised"), [(EventKind.BLACK, []), (EventKind.FREEZE, [("black", "edge")])], ids=str
+)
+def test_a_black_output_is_the_chains_fault_unless_the_source_is_black(collector, source, raised):
+    room = Room(collector)
+    room.wait(6, state=State.MISMATCH, fault=EventKind.BLACK, source_fault=source)
+    assert now_open(room) == raised
+
+
 def test_the_alarm_on_a_still_source_can_be_turned_off_alone(collector):
     room = Room(collector, {"alarms": {"freeze": {"at_source": False, "source_raise_after": 1}}})
     room.play([GOOD] * 4, source_fault=EventKind.FREEZE)

@@ -28,7 +28,7 @@ from farend_collector.alarms.rules import (
     SourceRule,
     Timer,
 )
-from farend_shared.events import Effect
+from farend_shared.events import Effect, EventKind
 from farend_shared.protocol import State
 
 _LONGEST_STEP_MS = 2500
@@ -55,16 +55,20 @@ class SourceView(NamedTuple):
 
     is_lost: bool
     """It has no video, or its probe is dead, and that is an alarm on the input."""
-    is_still: bool
+    fault: EventKind | None
     """It is frozen, black or blank, so that there is nothing to lock on."""
     heard_ms: int
 
     @classmethod
     def of(cls, probe: ProbeView, rules: Rules, now_ms: int) -> "SourceView":
         if not probe.is_heard(now_ms):
-            return cls(rules.probe_silent.enabled, False, now_ms)
+            return cls(rules.probe_silent.enabled, None, now_ms)
         is_gone = probe.state == State.NO_SIGNAL and rules.of("no_signal").enabled
-        return cls(is_gone, probe.fault is not None, probe.heard_ms)
+        return cls(is_gone, probe.fault, probe.heard_ms)
+
+    def passes_on(self, kind: str) -> bool:
+        """Whether a healthy chain would now show this fault too. Any still source looks frozen."""
+        return self.fault is not None and kind in (self.fault.key, EventKind.FREEZE.key)
 
 
 class AlarmState(BaseModel):
@@ -148,7 +152,7 @@ class AlarmCheck:
             self._wind_down()
         else:
             self._at_state(source, heard=heard, excused=excused)
-            has_source = not (excused or (source and source.is_still))
+            has_source = not (excused or (source and source.fault is not None))
             if probe.place.point and heard and probe.state in _SCORABLE_STATES and has_source:
                 self._at_scoring(listening_since_ms)
             else:
@@ -172,8 +176,7 @@ class AlarmCheck:
             complaint = complaints.get(kind)
             if complaint is None and kind not in timers:
                 continue
-            # A point that shows the source's own black or freeze has nothing to lock on.
-            passed_on = source and source.is_still and isinstance(self._rule(kind), SourceRule)
+            passed_on = source is not None and source.passes_on(kind)
             if kind not in complaints or (complaint and (excused or passed_on)):
                 self._interrupt(timers, kind, self._step_ms)
                 continue
