@@ -125,6 +125,7 @@ class Probe:
 
     def batch(self, *, state: State = State.LOCKED, ended: bool = False, **items: Any) -> Batch:
         self._clock_ms += 1
+        backlog = {name: items.pop(name) for name in ("backlog", "backlog_from") if name in items}
         status = Status(
             clock_ms=self._clock_ms,
             state=state,
@@ -132,6 +133,7 @@ class Probe:
             epoch_ms=self.epoch_ms,
             uncertainty_ms=20 if self.epoch_ms else 0,
             ended=ended,
+            **backlog,
         )
         run = Run(live=self.live, budget_bps=BUDGET_BPS, format=self.video, notes=self.notes)
         if self.video and self.point is None:
@@ -142,11 +144,11 @@ class Probe:
     def send(self, **items: Any) -> Reply:
         return wire.decode(Replies, self.exchange(request(self.batch(**items)))).replies[0]
 
-    def feed(self, indexes: Iterable[int], *, ended: bool = False) -> Reply:
+    def feed(self, indexes: Iterable[int], **status: Any) -> Reply:
         """As the input probe: send the fingerprints and features of these seconds."""
         chosen = list(indexes)
         fingerprints, seconds = tuple(map(fingerprint, chosen)), tuple(map(source_second, chosen))
-        return self.send(fingerprints=fingerprints, source_seconds=seconds, ended=ended)
+        return self.send(fingerprints=fingerprints, source_seconds=seconds, **status)
 
     def show(
         self, indexes: Iterable[int], noise: int = 0, *, ended: bool = False, **changes: Any

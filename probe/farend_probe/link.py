@@ -3,7 +3,15 @@
 from typing import Protocol
 
 from farend_shared.events import EventKind
-from farend_shared.protocol import Fingerprint, OutputSecond, Reference, Run, SourceSecond, State
+from farend_shared.protocol import (
+    Fingerprint,
+    Gap,
+    OutputSecond,
+    Reference,
+    Run,
+    SourceSecond,
+    State,
+)
 
 Item = Fingerprint | SourceSecond | OutputSecond
 
@@ -37,3 +45,28 @@ class Link(Protocol):
 
         The link fetches only a bounded amount ahead of what has been taken.
         """
+
+
+class RecoveringLink(Link, Protocol):
+    """What a live output probe needs besides, to make up for an outage."""
+
+    @property
+    def spool_bytes(self) -> int:
+        """The cap on waiting items and held records together."""
+
+    def skip_to(self, index: int) -> None:
+        """Have `references` go on from this second, if they are behind it. It holds once."""
+
+    def late_reference(self, gap: Gap) -> Reference | None:
+        """The first fingerprints of the gap if they have come. If not, they are asked for."""
+
+    def send_late(self, item: OutputSecond) -> None:
+        """Queue a second behind the live ones."""
+
+    def hold(self, queue: int, record: bytes) -> None:
+        """Keep a record for this run alone. Past the cap, the oldest go."""
+
+    def take_held(self, queue: int) -> bytes | None:
+        """Remove and return the queue's oldest record."""
+
+    def drop_held(self, queue: int) -> None: ...

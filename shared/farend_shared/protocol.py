@@ -147,7 +147,7 @@ class Run(Message):
 
 
 class Fingerprint(Sectioned):
-    """What an output probe needs to find one second: signatures and landmarks. Sent in order."""
+    """What an output probe needs to find one second: signatures and landmarks."""
 
     index: Index
     first_frame: Count
@@ -228,6 +228,18 @@ class Status(Message):
     fault: Code | None = None
     """With `MISMATCH`: the `EventKind` that explains it, where that is not another programme.
     From a live input: that its source is itself frozen, black or blank."""
+    backlog_from: Index | None = None
+    """The oldest second whose fingerprint still waits, once newer ones may have overtaken it."""
+
+
+class Gap(Message):
+    """Seconds whose fingerprints an output probe missed in an outage."""
+
+    input_run: RunId
+    next_index: Index
+    stop: Index
+    max_bytes: Count = 0
+    """The most that they may take of a reply, though one may always come if the reply has room."""
 
 
 class Want(Message):
@@ -240,6 +252,9 @@ class Want(Message):
     """How far behind the newest fingerprint a live probe starts."""
     input_run: RunId | None = None
     next_index: Index = 0
+    skip_to: Index = 0
+    """After an outage: the fingerprints before this one are not wanted now."""
+    gap: Gap | None = None
 
 
 class Batch(Message):
@@ -287,6 +302,8 @@ class Reply(Message):
     """The run is unknown and nothing was stored: send the batch again with `run`."""
     refusal: Annotated[str, Field(max_length=240)] = ""
     """Why this batch will never be stored, where others of its request were."""
+    late: Reference | None = None
+    """The answer to `Want.gap`. It has `ended` once no more will come from before `Gap.stop`."""
 
 
 class Batches(Message):

@@ -1,7 +1,10 @@
 """Which fingerprints an output probe is given."""
 
+import pytest
+
 from benchmarks.traffic import LAYERS, VIDEO, fingerprint, response
-from farend_shared.protocol import Want
+from farend_shared import wire
+from farend_shared.protocol import Gap, Want
 
 
 def ask(probe, **fields):
@@ -85,3 +88,65 @@ def test_a_file_output_stays_with_the_finished_input_that_it_began(probe, clock)
     probe(run_id=2).feed(range(2))
     reference = ask(far, input_run=1, next_index=5)
     assert (reference.input_run, reference.ended) == (1, True)
+
+
+def after_an_outage(live, clock, resumed):
+    """An input that has sent its first and its newest fingerprints, and still has those between."""
+    near = live()
+    near.feed(range(10))
+    near.feed(range(resumed, resumed + 5), backlog_from=10)
+    clock.now_s += 3
+    return near
+
+
+def fill(probe, start, stop, *, max_bytes=100_000, **fields):
+    gap = Gap(input_run=1, next_index=start, stop=stop, max_bytes=max_bytes)
+    want = {"layers": LAYERS, "max_bytes": 100_000, "reach_s": 30, "input_run": 1} | fields
+    return probe.send(want=Want(**want, gap=gap))
+
+
+@pytest.mark.parametrize(("resumed", "waits"), [(100, True), (1000, False)])
+def test_overtaken_fingerprints_are_awaited_if_few_unless_the_probe_skips(
+    live, clock, resumed, waits
+):
+    after_an_outage(live, clock, resumed)
+    far, newest = live("output"), list(range(resumed, resumed + 5))
+    assert indexes(ask(far, input_run=1, next_index=8)) == [8, 9]
+    assert indexes(ask(far, input_run=1, next_index=10)) == ([] if waits else newest)
+    for skip_to in (resumed - 3, resumed + 500):
+        assert indexes(ask(far, input_run=1, next_index=8, skip_to=skip_to)) == newest
+
+
+def test_a_gap_is_filled_as_the_input_delivers_it_and_past_what_it_never_had(live, clock):
+    near, far = after_an_outage(live, clock, 100), live("output")
+    assert fill(far, 10, 102).late is None
+    near.feed([10, 11, 50], backlog_from=51)
+    late = fill(far, 10, 102).late
+    assert (indexes(late), late.ended) == ([10, 11, 50], False)
+    assert fill(far, 51, 102).late is None
+    near.feed([51])
+    late = fill(far, 51, 102).late
+    assert (indexes(late), late.ended) == ([51, 100, 101], True)
+
+
+def test_the_gap_of_a_killed_input_ends_once_its_successor_has_no_backlog(live, clock):
+    after_an_outage(live, clock, 100)
+    far, successor = live("output"), live(run_id=2)
+    successor.feed([0], backlog=90)
+    assert fill(far, 10, 90).late is None
+    successor.feed([1])
+    assert fill(far, 10, 90).late.ended
+
+
+def test_a_gap_takes_only_its_share_and_what_live_fingerprints_leave(live):
+    live().feed(range(50))
+    far, size = live("output"), wire.encoded_size(fingerprint(0))
+    assert indexes(fill(far, 0, 40, max_bytes=1, next_index=50).late) == [0]
+    assert indexes(fill(far, 0, 40, max_bytes=7 * size // 2, next_index=50).late) == [0, 1, 2]
+    gap = Gap(input_run=1, next_index=0, stop=40, max_bytes=100_000)
+    for most in range(2 * size + 60, 6 * size, 37):
+        want = Want(layers=LAYERS, max_bytes=most, reach_s=0, input_run=1, next_index=48, gap=gap)
+        reply = far.send(want=want)
+        assert len(response(reply)) <= most
+        assert indexes(reply.reference) == [48, 49]
+        assert not (reply.late and reply.late.ended)

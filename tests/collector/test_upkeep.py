@@ -68,13 +68,13 @@ def test_features_go_once_scored_but_wait_for_a_point_that_is_behind(collector, 
     tidy_up(collector)
     assert (count(collector, schema.source_seconds), count(collector, schema.fingerprints)) == (
         20,
-        0,
+        20,
     )
     behind.show(range(10, 20))
     assert collector.report("news", "behind").period.measured_seconds == 50
     clock.now_s += 24 * HOUR_S
     tidy_up(collector)
-    assert count(collector, schema.source_seconds) == 0
+    assert count(collector, schema.source_seconds) == count(collector, schema.fingerprints) == 0
 
 
 def test_a_files_features_wait_a_day_for_new_points(collector, clock, probe):

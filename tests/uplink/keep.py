@@ -43,6 +43,7 @@ def samples():
     region, layouts = Region(width=8, height=16, frames=6), [[1, 1, [[0, 1, 1, 2]]]]
     run = Run.model_validate([True, 64_000, video, region, ["é"], layouts])
     status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6, 1])
+    status = status.model_copy(update={"backlog_from": 2})
     sections = [[1, 1, [b"\x04", b"\x05\x06"]]]
     fingerprint = Fingerprint.model_validate([7, 210, 30, sections, b"\x00\x08"])
     faults = [Fault.model_validate([2, 100, 900, 5])]
@@ -52,11 +53,11 @@ def samples():
     output = OutputSecond.model_validate(
         [99, 7, 1, 7_440, calibration, b"\xff\x3f", sections, faults]
     )
-    want = Want.model_validate([5, 8_000, 30, 99, 8])
+    want = Want.model_validate([5, 8_000, 30, 99, 8, 50, [98, 3, 7, 2_000]])
     reference = Reference.model_validate([99, [fingerprint], True, run])
     near = Batch.model_validate(["news", None, 99, status, [fingerprint], [source], [], None, run])
     far = Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run])
-    reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused"])
+    reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused", reference])
     return [Batches(batches=(near, far)), Replies(replies=(reply,))]
 
 

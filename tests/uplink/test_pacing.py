@@ -38,11 +38,29 @@ def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(bud
 
     assert_within_budget(run)
     assert layers_of(run, range(180)) == {run.layers}
-    assert run.fingerprints == list(range(len(run.fingerprints)))
+    assert sorted(run.fingerprints) == list(range(len(run.fingerprints)))
     assert max(run.seconds[second].late_s for second in range(130, 180)) < 3 + 2 * interval_s(
         budget_bps
     )
     assert run.seconds[60].late_s > 20
+
+
+@pytest.mark.parametrize("budget_bps", [2_400, 64_000])
+def test_after_a_long_outage_live_fingerprints_go_first_and_none_is_lost(budget_bps):
+    run = Simulation(budget_bps, Conditions(outages=(Outage(20, 700),))).run(760, finish=True)
+
+    assert_within_budget(run)
+    assert sorted(run.fingerprints) == list(range(run.produced))
+    live = [index for index in run.fingerprints if index >= 720]
+    assert live == sorted(live)
+    assert max(run.seconds[second].late_s for second in range(745, 750)) < 12
+    assert run.fingerprints.index(730) < run.fingerprints.index(200)
+    waiting = set(range(run.produced))
+    for batch in run.batches:
+        delivered = run.fingerprints[: run.produced - len(waiting)]
+        if waiting and min(waiting) < max(delivered, default=0):
+            assert batch.status.backlog_from == min(waiting)
+        waiting -= {one.index for one in batch.fingerprints}
 
 
 @ends

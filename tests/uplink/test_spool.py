@@ -6,7 +6,6 @@ import pytest
 from farend.link_simulator import Conditions, Outage
 from farend_probe.uplink.spool import FORMAT_VERSION, ItemKind, Spool, spool_path
 from farend_shared.errors import StoreError
-from farend_shared.units import MAX_DELAY_S
 from tests.uplink.simulation import UTC_MS, Simulation, busiest_bps
 
 DOWN_AFTER_5_S = Conditions(outages=(Outage(5.5, 10**6),))
@@ -60,12 +59,18 @@ def test_past_its_cap_the_spool_drops_the_oldest_and_counts_it(tmp_path):
     assert path.stat().st_size < 50_000
 
 
-def test_fingerprints_that_no_probe_could_use_any_more_are_dropped():
-    with closing(Spool()) as spool:
-        lost = sum(
-            spool.add(1, ItemKind.FINGERPRINT, number, b"x") for number in range(MAX_DELAY_S + 50)
-        )
-        assert (lost, spool.items) == (50, MAX_DELAY_S)
+def test_held_records_share_the_cap_are_never_sent_and_end_with_their_run(tmp_path):
+    path = tmp_path / "a.spool"
+    with closing(Spool(path, 1_000_000)) as spool:
+        spool.add(1, ItemKind.OUTPUT_SECOND, 0, b"oldest")
+        lost = sum(spool.add(-1, ItemKind.HELD, n, bytes([n]) * 100_000) for n in range(20))
+        spool.add(1, ItemKind.OUTPUT_SECOND, 1, b"newest")
+
+        assert spool.items == 1
+        assert [spool.take_held(-1)[0] for _ in range(2)] == [lost - 1, lost]
+    with closing(Spool(path)) as spool:
+        assert (spool.items, spool.take_held(-1)) == (1, None)
+    assert path.stat().st_size < 50_000
 
 
 def test_a_damaged_item_is_skipped_and_the_rest_arrives(tmp_path):

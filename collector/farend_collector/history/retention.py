@@ -101,16 +101,16 @@ class _Pass:
         )
         if run.description.live:
             reach_ms = max(expired_ms, self._ago_ms(_REACH_S))
-            self._delete(fingerprints, *_stored_before(fingerprints, run, reach_ms))
-            self._delete(source_seconds, *_stored_before(source_seconds, run, expired_ms))
-            scored = self._scored_everywhere(run)
-            self._delete(source_seconds, *_stored_before(source_seconds, run, reach_ms), *scored)
+            for table in (fingerprints, source_seconds):
+                self._delete(table, *_stored_before(table, run, expired_ms))
+                scored = self._scored_everywhere(table, run)
+                self._delete(table, *_stored_before(table, run, reach_ms), *scored)
         elif run.heard_ms < expired_ms:
             # A file's features go all at once, since a new point starts from its first second.
             for table in (fingerprints, source_seconds):
                 self._delete(table, table.c.run_id == run.id)
 
-    def _scored_everywhere(self, run: StoredRun) -> list[Any]:
+    def _scored_everywhere(self, table: Table, run: StoredRun) -> list[Any]:
         """The conditions that no point which may yet send a second is without it."""
         unfinished = exists().where(
             runs.c.channel_id == self.channel.id, runs.c.point == points.c.name, ~runs.c.ended
@@ -121,9 +121,9 @@ class _Pass:
             query.where(pairings.c.input_run_id == run.id, unfinished)
         ):
             has_it = exists().where(
-                seconds.c.pairing_id == pairing.id, seconds.c.t_s == source_seconds.c.t_s
+                seconds.c.pairing_id == pairing.id, seconds.c.t_s == table.c.t_s
             )
-            conditions += [source_seconds.c.t_s <= (pairing.last_t_s or 0), has_it]
+            conditions += [table.c.t_s <= (pairing.last_t_s or 0), has_it]
         return conditions
 
     def _roll_hours(self) -> None:

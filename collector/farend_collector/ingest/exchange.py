@@ -112,7 +112,11 @@ class Exchange:
         if batch.want is None:
             return reply
         request = reference.ReferenceRequest(connection, point, run, batch.want, reply)
-        return reply.model_copy(update={"reference": request.answer(named, current)})
+        reply = reply.model_copy(update={"reference": request.answer(named, current)})
+        if (gap := batch.want.gap) is None:
+            return reply
+        late = request.fill(gap, input_run(gap.input_run), current, beside=reply)
+        return reply.model_copy(update={"late": late})
 
 
 def _by_input_run(batch: Batch) -> dict[int, list[OutputSecond]]:

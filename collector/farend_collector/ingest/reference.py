@@ -1,5 +1,7 @@
 """Answering an output probe's request for fingerprints."""
 
+import math
+
 from sqlalchemy import Connection, bindparam, select
 
 from farend_collector.store.database import Prepared
@@ -7,10 +9,13 @@ from farend_collector.store.records import unpack_message
 from farend_collector.store.runs import StoredRun, find_pairing, pair, run_by_id
 from farend_collector.store.schema import AnyRow, fingerprints
 from farend_shared import wire
-from farend_shared.protocol import Fingerprint, Reference, Replies, Reply, Want
+from farend_shared.protocol import Fingerprint, Gap, Reference, Replies, Reply, Want
 
 _PATIENCE_MS = 2_000
 """How long a missing fingerprint holds up the next: it may be overtaken, or may never come."""
+_LONGEST_AWAITED_GAP_S = 120
+"""A live probe that does not ask to skip waits for so many overtaken fingerprints. It could not
+have kept the pictures of many more."""
 _ARRAY_HEAD_BYTES = 2
 _SMALLEST_FINGERPRINT_BYTES = 6
 
@@ -38,7 +43,10 @@ class ReferenceRequest:
         """More of the input run that the probe named or, once that is spent, the current one."""
         if named is None:
             return self._offer(current) if current else None
-        reference = self._read(named, self._want.next_index, introduce=False)
+        start = self._want.next_index
+        if skip_to := self._want.skip_to:  # The probe's guess is too far on if source time stood.
+            start = max(start, skip_to if skip_to < named.length_s else self._reach(named))
+        reference = self._read(named, start, introduce=False)
         stays = named.ended and not self._output.description.live
         if current is None or current.id == named.id or stays:
             return reference
@@ -47,10 +55,49 @@ class ReferenceRequest:
         )
         return reference if is_draining else self._offer(current) or reference
 
+    def fill(
+        self, gap: Gap, source: StoredRun | None, current: StoredRun | None, *, beside: Reply
+    ) -> Reference | None:
+        """The first fingerprints of a gap, in the room that the rest of the reply leaves."""
+        envelope = Reference(input_run=gap.input_run, ended=True)
+        if (room := self._room(beside.model_copy(update={"late": envelope}))) < 0:
+            return None
+        if source is None:
+            return envelope
+        settled_s = _settled_s(source, current)
+        spare = room - gap.max_bytes
+        found: list[Fingerprint] = []
+        start = gap.next_index
+        for index, _, body in self._rows(source, start, min(room, gap.stop - start)):
+            if index >= gap.stop or (index > start and index > settled_s):
+                break
+            fingerprint = unpack_message(Fingerprint, body).cut(self._want.layers)
+            room -= wire.encoded_size(fingerprint)
+            if room < (max(spare, 0) if found else 0) or len(found) == wire.MAX_ITEMS:
+                settled_s = start
+                break
+            found.append(fingerprint)
+            start = index + 1
+        ended = max(start, settled_s) >= gap.stop
+        if not found and not ended:
+            return None
+        return envelope.model_copy(update={"fingerprints": tuple(found), "ended": ended})
+
+    def _reach(self, source: StoredRun) -> int:
+        return max(0, source.length_s - 1 - self._want.reach_s)
+
+    def _room(self, empty: Reply) -> int:
+        used = len(wire.encode(Replies(replies=(empty,))))
+        return self._want.max_bytes - used - _ARRAY_HEAD_BYTES
+
+    def _rows(self, source: StoredRun, start: int, most: int) -> list[AnyRow]:
+        keys = {"run_id": source.id, "start": start, "most": min(max(most, 0), wire.MAX_ITEMS) + 1}
+        return list(_FINGERPRINTS_FROM.run(self._connection, **keys))
+
     def _offer(self, source: StoredRun) -> Reference | None:
         if source.description.format is None or self._has_finished(source):
             return None
-        start = max(0, source.length_s - 1 - self._want.reach_s) if source.description.live else 0
+        start = self._reach(source) if source.description.live else 0
         reference = self._read(source, start, introduce=True)
         # Without a fingerprint the probe could not tell where to go on from.
         if reference is None or not (reference.fingerprints or source.length_s == 0):
@@ -68,34 +115,42 @@ class ReferenceRequest:
     def _read(self, source: StoredRun, start: int, *, introduce: bool) -> Reference | None:
         run = source.description.model_copy(update={"notes": ()}) if introduce else None
         envelope = Reference(input_run=source.number, ended=True, run=run)
-        empty_reply = self._reply.model_copy(update={"reference": envelope})
-        room = (
-            self._want.max_bytes
-            - len(wire.encode(Replies(replies=(empty_reply,))))
-            - _ARRAY_HEAD_BYTES
-        )
-        if room < 0:
+        if (room := self._room(self._reply.model_copy(update={"reference": envelope}))) < 0:
             return None
-        found, is_all = self._fingerprints(source, start, room)
+        skips = self._output.description.live and (introduce or self._want.skip_to > 0)
+        found, is_all = self._fingerprints(source, start, room, skips=skips)
         ended = source.ended and is_all
         if not found and not ended:
             return None
         return envelope.model_copy(update={"fingerprints": tuple(found), "ended": ended})
 
     def _fingerprints(
-        self, source: StoredRun, start: int, room: int
+        self, source: StoredRun, start: int, room: int, *, skips: bool
     ) -> tuple[list[Fingerprint], bool]:
         """The fingerprints from `start` that fit, and whether no more are expected."""
         overdue_ms = self._reply.now_ms - _PATIENCE_MS
-        most = min(wire.MAX_ITEMS, room // _SMALLEST_FINGERPRINT_BYTES) + 1
-        keys = {"run_id": source.id, "start": start, "most": most}
+        backlog_from = None if source.ended else source.status.backlog_from
+        awaited_s = _LONGEST_AWAITED_GAP_S if self._output.description.live else math.inf
         found: list[Fingerprint] = []
-        for index, stored_ms, body in _FINGERPRINTS_FROM.run(self._connection, **keys):
+        for index, stored_ms, body in self._rows(
+            source, start, room // _SMALLEST_FINGERPRINT_BYTES
+        ):
             fingerprint = unpack_message(Fingerprint, body).cut(self._want.layers)
             room -= wire.encoded_size(fingerprint)
             is_early = index > start and stored_ms > overdue_ms
+            if backlog_from is not None and index > max(start, backlog_from):
+                is_early = bool(found) or (not skips and index - start <= awaited_s)
             if room < 0 or is_early or len(found) == wire.MAX_ITEMS:
                 return found, False
             found.append(fingerprint)
             start = index + 1
         return found, start >= source.length_s or source.heard_ms <= overdue_ms
+
+
+def _settled_s(source: StoredRun, current: StoredRun | None) -> float:
+    """A fingerprint that is missing from before this second will never come."""
+    # A run that was killed sends no more, unless its successor found some of it in the spool.
+    is_spent = current is not None and current.id != source.id and not current.status.backlog
+    if source.ended or is_spent:
+        return math.inf
+    return source.length_s if source.status.backlog_from is None else source.status.backlog_from

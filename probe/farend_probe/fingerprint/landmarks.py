@@ -52,10 +52,13 @@ def sampled_frame(index: int, ordinal: int, frames: int) -> int:
     return int((index * 0.29 + ordinal * _GOLDEN + 0.5) % 1 * frames)
 
 
+def axis_of(index: int, ordinal: int) -> int:
+    return (index + ordinal) % 2
+
+
 def choose(reduced: ReducedPicture, index: int, ordinal: int, within: Rect) -> bytes:
     """The sharpest stretch of one zone of one axis; both take turns, to span the picture."""
-    turn = index + ordinal
-    axis, zone = turn % 2, turn // 2 % _ZONES
+    axis, zone = axis_of(index, ordinal), (index + ordinal) // 2 % _ZONES
     low, high = within[axis] + 3, within[axis + 2] - 3
     profile = reduced.projection(axis)[low - 1 : high + 1]
     slope = profile[2:] - profile[:-2]

@@ -62,6 +62,20 @@ def spectra(
     return Spectra(down.T @ partial.reshape(len(cells), -1, _ORDERS))
 
 
+def cells_with(
+    low: Spectra, size: tuple[int, int], geometry: Geometry, video: VideoFormat
+) -> Floats:
+    """The faintest cells that have these spectra under this geometry."""
+    area = video.measured_area
+    across = _inverse(geometry.x, size[0], area.left, area.right)
+    return _inverse(geometry.y, size[1], area.top, area.bottom).T @ low.values @ across
+
+
+@lru_cache(maxsize=8)
+def _inverse(axis: Axis, side: int, low: int, high: int) -> Floats:
+    return np.linalg.pinv(_cosines(axis, side, low, high)).astype(np.float32)
+
+
 @lru_cache(maxsize=256)
 def _cosines(axis: Axis, side: int, low: int, high: int) -> Floats:
     """Cells by orders: the integral over each cell of each windowed cosine."""

@@ -15,6 +15,7 @@ from farend_shared.protocol import (
     Batch,
     Batches,
     Fingerprint,
+    Gap,
     OutputSecond,
     Reference,
     Reply,
@@ -141,6 +142,8 @@ class Conversation:
             collector_ms=reply.now_ms,
         )
         brought_fingerprints = self.inbox.accept(reply.reference)
+        if batch.want and batch.want.gap and reply.late:
+            self.inbox.accept_late(batch.want.gap, reply.late)
         self._pace.record(replace(outcome, brought_fingerprints=brought_fingerprints))
         if reply.need_run:
             self._acknowledged_run = None
@@ -195,7 +198,9 @@ class Conversation:
         want = None
         if self._point is not None and not (self.finishing or self._failures):
             max_bytes = self._pace.reply_bytes(transport_overhead, now_s)
-            want = self.inbox.want(layers=self._pace.layers, max_bytes=max_bytes)
+            want = self.inbox.want(
+                layers=self._pace.layers, max_bytes=max_bytes, late_bytes=self._pace.late_bytes
+            )
         return Batch(
             channel=self._channel,
             point=self._point,
@@ -212,6 +217,7 @@ class Conversation:
             update={
                 "clock_ms": max(ago_ms, earlier.status.clock_ms) + self._clock_ms,
                 "epoch_ms": earlier.status.epoch_ms or max(1, self._epoch.utc_ms - ago_ms),
+                "backlog_from": self.outbox.backlog_from(earlier.run_id),
             }
         )
         return Batch(
@@ -234,6 +240,7 @@ class Conversation:
             backlog=self.outbox.waiting,
             discarded=self.outbox.discarded,
             shed_frames=self.shed_frames,
+            backlog_from=self.outbox.backlog_from(self.run_id),
             fault=self.fault,
         )
 
@@ -298,11 +305,14 @@ class Inbox:
         self.ended = False
         """The input run that is being followed has no more fingerprints."""
         self.fingerprints_received = 0
+        self.skip_to = 0
+        self._gap: Gap | None = None
+        self._late: tuple[Gap, Reference] | None = None
 
     def __bool__(self) -> bool:
         return bool(self._arrived)
 
-    def want(self, *, layers: int, max_bytes: int) -> Want | None:
+    def want(self, *, layers: int, max_bytes: int, late_bytes: int = 0) -> Want | None:
         """The request for what comes next, or none while the inbox is full."""
         held = sum(max(1, len(reference.fingerprints)) for reference in self._arrived)
         if held >= self._reach_s + _SPARE_FINGERPRINTS:
@@ -313,6 +323,8 @@ class Inbox:
             reach_s=self._reach_s,
             input_run=self._cursor_run,
             next_index=self._next_index,
+            skip_to=0 if self._arrived else self.skip_to,
+            gap=self._gap and self._gap.model_copy(update={"max_bytes": late_bytes}),
         )
 
     def accept(self, reference: Reference | None) -> bool:
@@ -325,6 +337,7 @@ class Inbox:
         self._described_run, self.ended = reference.input_run, reference.ended
         # Until a run has given a fingerprint, the collector goes on choosing where to start.
         if reference.fingerprints:
+            self.skip_to = 0
             self._cursor_run, self._next_index = (
                 reference.input_run,
                 reference.fingerprints[-1].index + 1,
@@ -332,6 +345,17 @@ class Inbox:
         self.fingerprints_received += len(reference.fingerprints)
         self._arrived.append(reference if new_run else reference.model_copy(update={"run": None}))
         return True
+
+    def accept_late(self, gap: Gap, reference: Reference) -> None:
+        self._gap, self._late = None, (gap, reference)
+
+    def take_late(self, gap: Gap) -> Reference | None:
+        """What has come from the start of this gap; if nothing, it is wanted from now on."""
+        late, self._late = self._late, None
+        if late and (late[0].input_run, late[0].next_index) == (gap.input_run, gap.next_index):
+            return late[1].model_copy(update={"ended": late[1].ended and late[0].stop >= gap.stop})
+        self._gap = gap
+        return None
 
     def take(self) -> list[Reference]:
         arrived, self._arrived = self._arrived, []

@@ -1,4 +1,4 @@
-"""Which of the waiting items go next: fingerprints in order, live seconds, then the backlog."""
+"""Which of the waiting items go next: live fingerprints and seconds, then their backlog."""
 
 import logging
 import math
@@ -6,18 +6,21 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import islice
 
 from farend_probe.link import Item
-from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun, SpoolEntry, pack
+from farend_probe.uplink.spool import EVERY_NUMBER, ItemKind, Spool, SpooledRun, SpoolEntry, pack
 from farend_shared import wire
 from farend_shared.errors import ProtocolError, StoreError
-from farend_shared.protocol import Fingerprint
+from farend_shared.protocol import Fingerprint, OutputSecond
 
 log = logging.getLogger(__name__)
 
 _MAX_BATCH_ITEMS = 128
-_EVERY_NUMBER = range(2**62)
+_LIVE_FINGERPRINTS = range(8, 31)
+"""From what one request holds on the thinnest channel, to the default reach of a search."""
+_LIVE_FINGERPRINTS_S = 3.0
+"""Within that range, as many as the budget carries in this time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +48,8 @@ class Load:
     items: list[Item] = field(default_factory=list)
     rows: list[int] = field(default_factory=list)
     size: int = 0
+    fingerprints_to: int = 0
+    """One more than the highest number of a fingerprint of this run."""
     complete: bool = True
     """Nothing of the run was left behind."""
 
@@ -60,7 +65,11 @@ class Outbox:
         self._spool = spool
         self._current = current
         self._second_kind = second_kind
-        self._fingerprints = 0
+        self._fingerprints = self._held = 0
+        self._late = EVERY_NUMBER.start
+        self._live_from = 0
+        """The number of the next fingerprint to send. Any before it are backlog."""
+        self._has_skipped = False
         self.seconds = 0
         """How many this run has queued in all."""
         self.queued_bytes = 0
@@ -76,6 +85,10 @@ class Outbox:
     def waiting(self) -> int:
         return self._spool.items
 
+    @property
+    def cap_bytes(self) -> int:
+        return self._spool.cap_bytes
+
     def close(self) -> None:
         self._spool.close()
 
@@ -86,31 +99,57 @@ class Outbox:
             self._spool.save_run(current)
 
     def add(self, item: Item) -> None:
+        body = pack(item)
         if isinstance(item, Fingerprint):
             kind, number = ItemKind.FINGERPRINT, self._fingerprints
             self._fingerprints += 1
+            self._skip_if_behind(len(body))
         else:
             kind, number = self._second_kind, self.seconds
             self.seconds += 1
-        body = pack(item)
         self.queued_bytes += len(body)
-        with self._surviving_disk_failure():
-            self._discard(self._spool.add(self._current.run_id, kind, number, body))
-            return
-        self._discard(self._spool.add(self._current.run_id, kind, number, body))
+        self._store(self._current.run_id, kind, number, body)
 
-    def holds(self, run_id: int) -> bool:
+    def add_late(self, item: OutputSecond) -> None:
+        self._late += 1
+        self._store(self._current.run_id, self._second_kind, self._late, pack(item))
+
+    def hold(self, queue: int, record: bytes) -> None:
+        self._held += 1
+        self._store(~queue, ItemKind.HELD, self._held, record)
+
+    def take_held(self, queue: int) -> bytes | None:
         with self._surviving_disk_failure():
-            return self._spool.holds(run_id)
-        return False
+            return self._spool.take_held(~queue)
+        return None
+
+    def drop_held(self, queue: int) -> None:
+        with self._surviving_disk_failure():
+            self._spool.drop_held(~queue)
+
+    def backlog_from(self, run_id: int) -> int | None:
+        """The oldest second of the run whose fingerprint newer ones may have overtaken."""
+        is_current = run_id == self._current.run_id
+        if is_current and not self._has_skipped:
+            return None
+        numbers = range(self._live_from) if is_current else EVERY_NUMBER
+        with self._surviving_disk_failure():
+            for entry in self._spool.entries(run_id, ItemKind.FINGERPRINT, numbers):
+                if item := _cut(entry, 1):
+                    return item.index
+        self._has_skipped &= not is_current
+        return None
 
     def choose(self, run_id: int, limits: Limits) -> Load:
         """The run's most urgent items, cut to so many layers, as far as the limits allow."""
         with self._surviving_disk_failure():
-            return self._fill(self._by_urgency(run_id, limits.live_seconds), limits)
+            load = self._fill(self._by_urgency(run_id, limits.live_seconds), limits)
+            load.fingerprints_to *= run_id == self._current.run_id
+            return load
         return Load(complete=False)
 
     def acknowledge(self, load: Load) -> None:
+        self._live_from = max(self._live_from, load.fingerprints_to)
         if load.rows and load.spool is self._spool:
             with self._surviving_disk_failure():
                 self._spool.remove(load.rows)
@@ -123,12 +162,28 @@ class Outbox:
             self.discarded += waiting - self.waiting
 
     def _by_urgency(self, run_id: int, live_seconds: int) -> Iterator[SpoolEntry]:
-        first_live = self.seconds - live_seconds if run_id == self._current.run_id else 0
-        return chain(
-            self._spool.entries(run_id, ItemKind.FINGERPRINT, _EVERY_NUMBER),
-            self._spool.entries(run_id, self._second_kind, range(first_live, _EVERY_NUMBER.stop)),
-            self._spool.entries(run_id, self._second_kind, range(first_live)),
-        )
+        is_current = run_id == self._current.run_id
+        kinds = ItemKind.FINGERPRINT, self._second_kind
+        firsts = (self._live_from, self.seconds - live_seconds) if is_current else (0, 0)
+        for kind, first in zip(kinds, firsts, strict=True):
+            yield from self._spool.entries(run_id, kind, range(first, EVERY_NUMBER.stop))
+        for kind, first in zip(kinds, firsts, strict=True):
+            if kind is not ItemKind.FINGERPRINT or self._has_skipped:
+                yield from self._spool.entries(run_id, kind, range(EVERY_NUMBER.start, first))
+
+    def _skip_if_behind(self, fingerprint_bytes: int) -> None:
+        """Fingerprints go in order until a live run has too many waiting to catch up at once."""
+        run = self._current.run
+        carried = int(_LIVE_FINGERPRINTS_S * run.budget_bps / 8 / fingerprint_bytes)
+        live = min(max(carried, _LIVE_FINGERPRINTS[0]), _LIVE_FINGERPRINTS[-1])
+        if run.live and self._fingerprints - self._live_from > 2 * live:
+            self._live_from, self._has_skipped = self._fingerprints - live, True
+
+    def _store(self, run_id: int, kind: ItemKind, number: int, body: bytes) -> None:
+        with self._surviving_disk_failure():
+            self._discard(self._spool.add(run_id, kind, number, body))
+            return
+        self._discard(self._spool.add(run_id, kind, number, body))
 
     def _fill(self, entries: Iterator[SpoolEntry], limits: Limits) -> Load:
         load = Load(self._spool)
@@ -148,6 +203,8 @@ class Outbox:
             load.items.append(item)
             load.rows.append(entry.row)
             load.size += size
+            if entry.kind is ItemKind.FINGERPRINT:
+                load.fingerprints_to = max(load.fingerprints_to, entry.number + 1)
         load.complete = next(entries, None) is None
         return load
 

@@ -74,6 +74,10 @@ class Pace(Protocol):
 
     def reply_bytes(self, overhead: Traffic, now_s: float) -> int: ...
 
+    @property
+    def late_bytes(self) -> int:
+        """How much of each reply the fingerprints of an outage may take."""
+
     def timeout_s(self, size: int) -> float: ...
 
     def record(self, outcome: Outcome) -> None: ...
@@ -149,6 +153,11 @@ class LivePace:
         room_bytes = self._down.room_bytes(now_s) - kept_bytes
         return int(max(0, min(room_bytes, max(self._share_bytes, self._rate), _MAX_LOAD_BYTES)))
 
+    @property
+    def late_bytes(self) -> int:
+        # Live fingerprints take up to a third, and must never find the window spent.
+        return int(self._share_bytes / 2)
+
     def timeout_s(self, size: int) -> float:
         return _LIVE_TIMEOUT_S + 3 * self._link.round_trip_s + size / self._rate
 
@@ -198,6 +207,8 @@ class FilePace:
     The profile keeps the items within the budget for each second of video. What remains is to
     ration requests: one for each interval of video, and one for each interval spent waiting.
     """
+
+    late_bytes = 0
 
     def __init__(self, budget_bps: int, metered: bool) -> None:
         self.layers = profiles_within(budget_bps)

@@ -23,7 +23,17 @@ from farend_probe.uplink.transport import (
 from farend_shared import wire
 from farend_shared.errors import CollectorError
 from farend_shared.events import EventKind
-from farend_shared.protocol import Fingerprint, Reference, Replies, Reply, Run, State, check_name
+from farend_shared.protocol import (
+    Fingerprint,
+    Gap,
+    OutputSecond,
+    Reference,
+    Replies,
+    Reply,
+    Run,
+    State,
+    check_name,
+)
 
 log = logging.getLogger(__name__)
 
@@ -137,6 +147,38 @@ class Uplink:
                 self._talk.starving = False
             self._check()
             return inbox.take()
+
+    @property
+    def spool_bytes(self) -> int:
+        return self._talk.outbox.cap_bytes
+
+    def skip_to(self, index: int) -> None:
+        self._talk.inbox.skip_to = index
+
+    def late_reference(self, gap: Gap) -> Reference | None:
+        with self._changed:
+            self._check()
+            return self._talk.inbox.take_late(gap)
+
+    def send_late(self, item: OutputSecond) -> None:
+        with self._changed:
+            self._check()
+            self._talk.outbox.add_late(item)
+
+    def hold(self, queue: int, record: bytes) -> None:
+        with self._changed:
+            self._check()
+            self._talk.outbox.hold(queue, record)
+
+    def take_held(self, queue: int) -> bytes | None:
+        with self._changed:
+            self._check()
+            return self._talk.outbox.take_held(queue)
+
+    def drop_held(self, queue: int) -> None:
+        with self._changed:
+            self._check()
+            self._talk.outbox.drop_held(queue)
 
     def finish(self, timeout_s: float | None = None) -> bool:
         """End the run and close the link. True once the collector has everything.

@@ -12,13 +12,13 @@ from farend_probe.link import Item
 from farend_shared import protocol1, wire
 from farend_shared.errors import StoreError
 from farend_shared.protocol import Fingerprint, OutputSecond, Run, SourceSecond, Status
-from farend_shared.units import MAX_DELAY_S
 
 FORMAT_VERSION = 2
 _READERS = {1: protocol1.upgrade, 2: wire.validate}
 """Each record names the format that it is in, so a spool of format 1 is taken over as it is."""
 DEFAULT_CAP_BYTES = 256_000_000
 MEMORY_CAP_BYTES = 32_000_000
+EVERY_NUMBER = range(-(2**62), 2**62)
 _APPLICATION_ID = int.from_bytes(b"FEsp")
 _SCHEMA = f"""
 BEGIN;
@@ -34,8 +34,7 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
-
-
+_OLDEST = "SELECT id, kind FROM items ORDER BY id LIMIT 1"
 _TAKE_OVER = f"BEGIN EXCLUSIVE; PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
 
 
@@ -43,6 +42,8 @@ class ItemKind(IntEnum):
     FINGERPRINT = 0
     SOURCE_SECOND = 1
     OUTPUT_SECOND = 2
+    HELD = 3
+    """Not for sending, and of no use to a later run. Its `run_id` is a queue's, below zero."""
 
 
 _TYPES: tuple[type[Item], ...] = (Fingerprint, SourceSecond, OutputSecond)
@@ -63,6 +64,7 @@ def _unpack(kind: type[M], body: bytes) -> M:
 class SpoolEntry(NamedTuple):
     row: int
     kind: ItemKind
+    number: int
     body: bytes
 
     def item(self) -> Item:
@@ -92,7 +94,7 @@ class Spool:
 
     def __init__(self, path: Path | None = None, cap_bytes: int = MEMORY_CAP_BYTES) -> None:
         self.path = path
-        self._cap_bytes = cap_bytes
+        self.cap_bytes = cap_bytes
         try:
             if path is not None:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -102,6 +104,8 @@ class Spool:
             raise StoreError(f"cannot open the spool {path}: {cause}") from None
         try:
             self._prepare()
+            with self._db:
+                self._db.execute("DELETE FROM items WHERE run_id < 0")
             self.items = self._number("SELECT count(*) FROM items")
         except (sqlite3.Error, StoreError) as error:
             self._db.close()
@@ -135,17 +139,25 @@ class Spool:
                 "INSERT INTO items (run_id, kind, number, body) VALUES (?, ?, ?, ?)",
                 (run_id, kind, number, body),
             )
-            lost = 0
-            if kind is ItemKind.FINGERPRINT:  # No output probe can look back further than this.
-                lost = self._db.execute(
-                    "DELETE FROM items WHERE run_id = ? AND kind = ? AND number <= ?",
-                    (run_id, kind, number - MAX_DELAY_S),
-                ).rowcount
-            while lost <= self.items and self._used_bytes() > self._cap_bytes:
-                self._db.execute("DELETE FROM items WHERE id = (SELECT min(id) FROM items)")
-                lost += 1
-        self.items += 1 - lost
+            lost, items = 0, self.items + (kind is not ItemKind.HELD)
+            while self._used_bytes() > self.cap_bytes and (
+                oldest := self._db.execute(_OLDEST).fetchone()
+            ):
+                self._db.execute("DELETE FROM items WHERE id = ?", oldest[:1])
+                lost, items = lost + 1, items - (oldest[1] != ItemKind.HELD)
+        self.items = items
         return lost
+
+    def take_held(self, queue_id: int) -> bytes | None:
+        for entry in self.entries(queue_id, ItemKind.HELD, EVERY_NUMBER):
+            with self._db:
+                self._db.execute("DELETE FROM items WHERE id = ?", (entry.row,))
+            return entry.body
+        return None
+
+    def drop_held(self, queue_id: int) -> None:
+        with self._db:
+            self._db.execute("DELETE FROM items WHERE run_id = ?", (queue_id,))
 
     def entries(self, run_id: int, kind: ItemKind, numbers: range) -> Iterator[SpoolEntry]:
         """The items with these numbers, oldest first, read one at a time."""
@@ -156,10 +168,7 @@ class Spool:
             (run_id, kind, number, numbers.stop),
         ).fetchone():
             number, row, body = found
-            yield SpoolEntry(row, kind, body)
-
-    def holds(self, run_id: int) -> bool:
-        return bool(self._number("SELECT EXISTS (SELECT 1 FROM items WHERE run_id = ?)", run_id))
+            yield SpoolEntry(row, kind, number, body)
 
     def remove(self, rows: Iterable[int]) -> None:
         with self._db:
@@ -191,5 +200,5 @@ class Spool:
         pages = self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count")
         return pages * self._page_bytes
 
-    def _number(self, query: str, *values: int) -> int:
-        return int(self._db.execute(query, values).fetchone()[0])
+    def _number(self, query: str) -> int:
+        return int(self._db.execute(query).fetchone()[0])
