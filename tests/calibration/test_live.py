@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 
@@ -181,6 +182,20 @@ def test_a_probe_that_sheds_frames_blames_itself(end):
     found = scores(source, output)
     assert set(found.values()) == {100}
     assert found.keys() >= {*range(6), *range(12, 20)}
+    assert State.MISMATCH not in dict(output.states).values()
+
+
+@pytest.mark.parametrize(("kept", "period"), [(3, 80), (12, 83), (40, 61)])
+def test_what_a_starved_input_missed_is_not_paired_with_something_like_it(kept, period):
+    whole = played(seconds(0, 30))
+    numbers = [n for n in range(750) if not 150 <= n < 600 or n % period < kept]
+    starved = [replace(whole[n], shed_before=n - m - 1) for m, n in pairwise([-1, *numbers])]
+    source, arrivals = input_run(starved)
+    output = output_run(played(seconds(0, 30), 0.5), arrivals)
+    assert faults(source) | faults(output) == {EventKind.PROBE_OVERLOAD}
+    found = scores(source, output)
+    assert set(found.values()) == {100}
+    assert found.keys() >= {*range(6), *range(25, 30)}
     assert State.MISMATCH not in dict(output.states).values()
 
 

@@ -1,8 +1,11 @@
+from contextlib import ExitStack
+
 import pytest
 
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from tests.media.clips import H264, convert, read
+from tests.media.site import Site
 
 
 @pytest.fixture(scope="session")
@@ -28,3 +31,9 @@ def master(tmp_path_factory):
 def transport_stream(master):
     """The master as H.264, with a keyframe each second."""
     return convert(master, master.with_name("broadcast.ts"), H264)
+
+
+@pytest.fixture
+def site(tmp_path):
+    with ExitStack() as stack:
+        yield Site(stack, tmp_path)

@@ -102,7 +102,7 @@ def test_multicast_settings_reach_ffmpeg(monkeypatch):
         target, options = wait_for(lambda: calls)[0]
     assert target == url
     assert options.items() >= {"sources": "10.0.0.9", "fifo_size": "7"}.items()
-    assert options["overrun_nonfatal"] == "1"
+    assert options["overrun_nonfatal"] == "0"
 
 
 def test_a_device_is_opened_by_its_format_and_options():

@@ -1,12 +1,9 @@
 """Real streams on loopback, through `farend probe` and a collector, to a lock and a score."""
 
-import json
 import shutil
 import socket
 import subprocess
-from contextlib import ExitStack
 
-import httpx
 import pytest
 
 import farend
@@ -14,69 +11,10 @@ from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from tests.media.clips import H264, convert
 from tests.media.senders import streaming, web_server
-from tests.support import free_port, need, started, wait_for
+from tests.media.site import PASSWORD
+from tests.support import free_port, need, started
 
 pytestmark = pytest.mark.slow
-
-PASSWORD = "correct-horse-battery"
-
-
-class Site:
-    """A collector, an input probe on a file played live, and output probes on streams."""
-
-    def __init__(self, stack, folder):
-        self._stack = stack
-        self.folder = folder
-        database = f"sqlite:///{folder}/farend.db"
-        collector = self.start("collector", "--port", 0, "--database", database)
-        self._url = collector.stdout.readline().split()[-1]
-
-    def keep(self, manager):
-        return self._stack.enter_context(manager)
-
-    def start(self, *arguments, **options):
-        with (self.folder / "log").open("a") as log:
-            return self.keep(
-                started(*arguments, stdout=subprocess.PIPE, stderr=log, text=True, **options)
-            )
-
-    def probe(self, *arguments, **options):
-        return self.start(
-            "probe", *arguments, "--collector", self._url, "--channel", "news", **options
-        )
-
-    def get(self, path=""):
-        return httpx.get(f"{self._url}/v1/channels/news{path}", timeout=30).json()
-
-    def states(self):
-        return {point["name"]: point["state"] for point in self.get().get("points", [])}
-
-    def scores(self, point):
-        timeline = self.get(f"/points/{point}/timeline").get("timeline", [])
-        return [
-            entry["score"] for entry in timeline if entry["state"] == "locked" and entry["score"]
-        ]
-
-    def start_input(self, master, points):
-        """Once the output probes are waiting, so that slow starts do not decide the delay."""
-        wait_for(lambda: self.states() == dict.fromkeys(points, "no_signal"), 200, 0.5)
-        self.probe("input", master, "--realtime")
-        wait_for(lambda: (self.get()["input"] or {}).get("format"), 120, 0.2)
-
-    def assert_scored(self, points):
-        for point in points:
-            wait_for(lambda point=point: len(self.scores(point)) >= 4, interval_s=0.5)
-            assert max(self.scores(point)) > 85, point
-
-    def assert_keeps_the_password(self):
-        assert PASSWORD not in (self.folder / "log").read_text() + json.dumps(self.get())
-        assert not any(PASSWORD.encode() in file.read_bytes() for file in self.folder.glob("*.db*"))
-
-
-@pytest.fixture
-def site(tmp_path):
-    with ExitStack() as stack:
-        yield Site(stack, tmp_path)
 
 
 @pytest.fixture(scope="module")

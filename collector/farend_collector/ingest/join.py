@@ -7,11 +7,12 @@ from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
 from farend_collector.scoring.picture.model import Model
-from farend_collector.scoring.second import Second, score_second
+from farend_collector.scoring.second import EventPart, Second, score_second
 from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import pack_message, unpack_message
 from farend_collector.store.runs import StoredRun, pair, point_of, run_by_id, show_if_current
 from farend_collector.store.schema import AnyRow, fingerprints, source_seconds, waiting_seconds
+from farend_shared.events import EventKind
 from farend_shared.protocol import Batch, Fingerprint, OutputSecond, SourceSecond, State
 
 _SOURCE = Prepared(
@@ -34,6 +35,11 @@ _LAST_TWO_FINGERPRINTS = Prepared(
 )
 _LONGEST_FRAME_S = 120
 _HELD = Second(state=State.STILL, frameless=True)
+_LONGEST_SHED_S = 600
+_SHED = Second(
+    state=State.SEARCHING,
+    faults=(EventPart(kind=EventKind.PROBE_OVERLOAD.key, start_ms=0, end_ms=1000),),
+)
 
 _Pair = tuple[SourceSecond, OutputSecond]
 
@@ -108,6 +114,11 @@ class Join:
                 if item.second.measurement
                 for index in _frameless_before(connection, input_run, item.t_s)
             ]
+        scored += [
+            item._replace(t_s=index, utc_ms=item.utc_ms - 1000 * (item.t_s - index), second=_SHED)
+            for (source, _), item in zip(pairs, scored, strict=False)
+            for index in _shed_before(connection, input_run, source)
+        ]
         pairing = pair(connection, point, input_run.id, output_run.id)
         self._recorder.record(connection, pairing, scored, now_ms)
         show_if_current(connection, point, pairing)
@@ -122,6 +133,15 @@ def _frameless_before(connection: Connection, run: StoredRun, index: int) -> ran
     if previous.first_frame + previous.frames != this.first_frame:
         return range(0)
     return range(max(previous.index + 1, index - _LONGEST_FRAME_S), index)
+
+
+def _shed_before(connection: Connection, run: StoredRun, source: SourceSecond) -> range:
+    """The seconds just before this one that the input probe had no time for at all."""
+    if not any(f.kind == EventKind.PROBE_OVERLOAD and not f.start_ms for f in source.faults):
+        return range(0)
+    rows = _LAST_TWO_FINGERPRINTS.run(connection, run_id=run.id, index=source.index - 1)
+    first = rows[0].t_s + 1 if rows else source.index
+    return range(max(first, source.index - _LONGEST_SHED_S), source.index)
 
 
 def _row(item: Fingerprint | SourceSecond | OutputSecond, run: StoredRun) -> dict[str, object]:

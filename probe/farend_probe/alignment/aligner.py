@@ -202,6 +202,8 @@ class Aligner:
         outlived = history.ended and self.source_time_s(self.pending[-1]) >= history.end_s
         if outlived and (self._live or self._last):
             return False  # The input stopped first, so nobody knows what the output should show.
+        if history.is_broken_since(self.source_time_s(self.pending[0])):
+            return False  # It may be showing what the input probe missed.
         heard_s = history.end_s - history.origin_s
         everywhere = not self._live or self._last or heard_s > self._max_delay_s
         patience_s = 3 * LONG_WINDOW_S if plausible else _PATIENCE_S
@@ -224,6 +226,15 @@ class Aligner:
     def _follow(self, tracker: Tracker, final: bool) -> list[Match]:
         if not (frames := self._decidable(tracker)):
             return []
+        # What the input probe missed has no match, and would be given the nearest likeness.
+        unseen = [self._live and self._history.missed(tracker.source_time_s(one)) for one in frames]
+        if any(unseen):
+            count = len(list(takewhile(lambda missed: missed == unseen[0], unseen)))
+            if unseen[0]:
+                del self.pending[:count]
+                tracker.skip()
+                return [Match(picture, MatchState.UNKNOWN) for picture in frames[:count]]
+            frames, final = frames[:count], True
         tentative, elsewhere = tracker.align(frames), None
         if (settled := tentative.states.settled if tentative else 0) < len(frames):
             elsewhere = self._search.find_delay(frames[settled:], tracker.geometry)
@@ -290,6 +301,8 @@ class Aligner:
         if history.ended:
             return frames
         known_s = history.end_s - history.period_s / 2 - ahead_s
+        if self._live and history.seconds:  # The newest second may have been cut short.
+            known_s = min(known_s, history.seconds[-1].times_s[-1] + history.period_s / 2 - ahead_s)
         return list(takewhile(lambda one: tracker.source_time_s(one) < known_s, frames))
 
     def _trusted(self, tracker: Tracker, tentative: TentativeAlignment) -> int:

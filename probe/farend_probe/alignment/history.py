@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +44,10 @@ class SourceSpan:
         return np.asarray((before >= 0) & (near | unbroken[before]))
 
 
+def _start_s(second: ReferenceSecond) -> float:
+    return float(second.times_s[0])
+
+
 class SourceHistory:
     """`fetch(time_s)` adds fingerprints up to that time. Only a file's probe waits for them."""
 
@@ -77,6 +82,22 @@ class SourceHistory:
     def forget(self, before_s: float) -> None:
         while len(self.seconds) > 1 and self.seconds[0].index + 1 < before_s:
             self.seconds.popleft()
+
+    def missed(self, time_s: float) -> bool:
+        """Whether this time lies among frames that the input probe counted but did not measure."""
+        found = bisect_right(self.seconds, time_s + self.period_s / 2, key=_start_s)
+        if not 0 < found < len(self.seconds):
+            return False
+        before, after = self.seconds[found - 1], self.seconds[found]
+        broken = after.first_frame > before.first_frame + before.frames
+        return bool(broken and time_s > before.times_s[-1] + self.period_s / 2)
+
+    def is_broken_since(self, time_s: float) -> bool:
+        """Whether the input probe has missed any frames since then."""
+        return any(
+            after.index >= time_s and after.first_frame > before.first_frame + before.frames
+            for before, after in pairwise(self.seconds)
+        )
 
     def time_of(self, number: int) -> float:
         """A frame's time; beyond what is known, at the nominal rate."""

@@ -172,6 +172,10 @@ class Tracker:
         frames = (*self.watched, *tentative.pictures)
         return [seen for seen in frames if seen.time_s > since_s]
 
+    def skip(self) -> None:
+        """The next frames will not continue those that were committed."""
+        self._previous = self._state = None
+
     def confirm_geometry(self, picture: OutputPicture) -> None:
         self._registered_at = picture.number
 

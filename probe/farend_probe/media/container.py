@@ -10,7 +10,6 @@ import os
 import select
 import shutil
 import subprocess
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
@@ -19,7 +18,14 @@ import av
 from av.container import InputContainer
 
 from farend_probe.media.location import Location, SourceKind
-from farend_probe.media.reader import DECODER_LIMIT, POLL_S, SourceOptions, Stop, check_size
+from farend_probe.media.reader import (
+    DECODER_LIMIT,
+    POLL_S,
+    SourceOptions,
+    Stop,
+    check_size,
+    running_clock,
+)
 from farend_shared.errors import MediaError, UsageError
 
 _CONNECTING_S = 30
@@ -33,7 +39,8 @@ _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
 _RESUME = {"reconnect": "1", "reconnect_delay_max": "3"}
 _PROTOCOL_OPTIONS = {
     # The FIFO is counted in 188-byte packets: 28 MB, filled by a thread of FFmpeg's own.
-    "udp": {**_SOCKET_BUFFER, "fifo_size": "150000", "overrun_nonfatal": "1"},
+    # Only by ending the connection does FFmpeg let us know that it overflowed.
+    "udp": {**_SOCKET_BUFFER, "fifo_size": "150000", "overrun_nonfatal": "0"},
     "rtp": _SOCKET_BUFFER,
     "rtsp": _SOCKET_BUFFER,
     "http": _RESUME,
@@ -55,8 +62,8 @@ class PipeReader:
 
     def read(self, size: int) -> bytes:
         grace_s = 0 if self.received_bytes else _CONNECTING_S
-        deadline_s = time.monotonic() + self._patience_s + grace_s
-        while not self._stop.ends_reading and time.monotonic() < deadline_s:
+        deadline_s = running_clock.monotonic() + self._patience_s + grace_s
+        while not self._stop.ends_reading and running_clock.monotonic() < deadline_s:
             if self._poller.poll(POLL_S * 1000):
                 data = os.read(self._descriptor, size)
                 self.received_bytes += len(data)

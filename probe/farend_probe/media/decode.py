@@ -19,6 +19,8 @@ _STANDARD_RATES = (24000 / 1001, 25, 30000 / 1001, 50, 60000 / 1001)
 # A longer step is a splice or a restart in a broadcast container, and damage in any other.
 _LONGEST_BROADCAST_GAP_S = 10.0
 _LONGEST_GAP_S = 600.0
+_OUTAGE_ERROR_S = 3.0
+"""A new connection's first picture is up to this old, having waited while FFmpeg analysed it."""
 _SHORTEST_STEP_S = 0.5 / MAX_FRAME_RATE
 
 VideoPacket: TypeAlias = "av.Packet[VideoStream]"
@@ -39,7 +41,7 @@ class Timing:
     given_rate: float | None
     """The user's word, for a stream without timestamps."""
     may_jump: bool
-    """Whether the container allows its timestamps to wrap or restart."""
+    """Whether timestamps may wrap or restart: in a broadcast container, or in any that is live."""
 
 
 def steps_s(stamps: Sequence[int | None], timing: Timing) -> list[float]:
@@ -86,25 +88,50 @@ class MediaClock:
         self._clock_s = 0.0
         self._origin_s: float | None = None
         self._former_origin_s: float | None = None
+        self._connected = True
 
     def disconnect(self) -> None:
-        """Stamps from here on have nothing to do with those before."""
-        self._origin_s = self._former_origin_s = None
+        """Stamps from here on may have nothing to do with those before."""
+        self._connected, self._former_origin_s = False, None
 
-    def place(self, stamp: int | None, timing: Timing, step_s: float, clock_s: float) -> float:
-        """The time of the next picture. `step_s` is how far on it is if its stamp cannot say."""
+    def place(
+        self,
+        stamp: int | None,
+        timing: Timing,
+        step_s: float,
+        clock_s: float,
+        *,
+        shed: bool = False,
+    ) -> float:
+        """The time of the next picture. `step_s` is how far on it is if its stamp cannot say.
+
+        After pictures were `shed`, a long gap is no sign of a splice.
+        """
         stamp_s = None if stamp is None else stamp * timing.tick_s
-        time_s = None if stamp_s is None else self._by_stamp(stamp_s, timing, step_s)
+        time_s = None
+        if stamp_s is not None:
+            time_s = self._by_stamp(stamp_s, step_s, self._gaps_s(timing, clock_s, shed))
         if time_s is None:
-            if self._origin_s is None and stamp_s is not None:
+            if (self._origin_s is None or not self._connected) and stamp_s is not None:
                 step_s = max(step_s, clock_s - self._clock_s)  # The outage took real time.
             time_s = 0.0 if self._time_s is None else self._time_s + step_s
             if stamp_s is not None:
                 self._former_origin_s, self._origin_s = self._origin_s, stamp_s - time_s
         self._time_s, self._clock_s = time_s, clock_s
+        self._connected |= stamp_s is not None
         return time_s
 
-    def _by_stamp(self, stamp_s: float, timing: Timing, step_s: float) -> float | None:
+    def _gaps_s(self, timing: Timing, clock_s: float, shed: bool) -> tuple[float, float]:
+        """The shortest and the longest step of the stamps that is believed."""
+        if shed:
+            return 0, _LONGEST_GAP_S
+        waited_s = clock_s - self._clock_s
+        if not self._connected:
+            return waited_s - _OUTAGE_ERROR_S, waited_s + _OUTAGE_ERROR_S
+        # Live, a real gap takes real time. A file's clock stands still.
+        return 0, waited_s + (_LONGEST_BROADCAST_GAP_S if timing.may_jump else _LONGEST_GAP_S)
+
+    def _by_stamp(self, stamp_s: float, step_s: float, gaps_s: tuple[float, float]) -> float | None:
         if self._time_s is None or self._origin_s is None:
             return None
         former_s = self._former_origin_s
@@ -113,15 +140,20 @@ class MediaClock:
             self._origin_s, self._former_origin_s = former_s, None
             return stamp_s - former_s
         time_s = stamp_s - self._origin_s
-        longest_s = _LONGEST_BROADCAST_GAP_S if timing.may_jump else _LONGEST_GAP_S
-        return time_s if 1e-6 < time_s - self._time_s <= longest_s else None
+        return time_s if max(gaps_s[0], 1e-6) < time_s - self._time_s <= gaps_s[1] else None
 
 
 class Decoder:
     """A stream's decoder and the container's facts about it. Usable after the container closes."""
 
     def __init__(
-        self, container: InputContainer, stream: VideoStream, options: SourceOptions, notes: Notes
+        self,
+        container: InputContainer,
+        stream: VideoStream,
+        options: SourceOptions,
+        notes: Notes,
+        *,
+        endless: bool = False,
     ) -> None:
         self._notes = notes
         self._context = context = stream.codec_context
@@ -139,7 +171,7 @@ class Decoder:
             guessed_rate=float(stream.guessed_rate or 0),
             average_rate=float(stream.average_rate or 0),
             given_rate=options.raw_rate,
-            may_jump=Flags.ts_discont in Flags(container.format.flags),
+            may_jump=endless or Flags.ts_discont in Flags(container.format.flags),
         )
 
     @property

@@ -2,7 +2,6 @@
 
 import re
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -23,7 +22,7 @@ from farend_probe.media.container import (
 )
 from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.location import Location, SourceKind
-from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size
+from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
 from farend_shared.errors import MediaError
 
 _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
@@ -236,6 +235,15 @@ class Extent:
         return last.is_corrupt
 
 
+def _has_an_end(container: InputContainer) -> bool:
+    """Whether a network source is a recording: a file on a server, or a closed playlist."""
+    if container.format.name in {"hls", "rtsp"}:
+        return bool(container.duration)
+    # Some live servers declare an absurd length instead of none.
+    on_the_web = container.name.startswith("http")
+    return on_the_web and 0 < (container.size or 0) < _LARGEST_FILE_BYTES
+
+
 class Demuxer:
     """The chosen video stream of an open container."""
 
@@ -247,6 +255,7 @@ class Demuxer:
         self._patience_s = patience_s
         self.decoder = decoder
         self.in_segments = container.format.name == "hls"
+        self.has_an_end = _has_an_end(container)
         self.duration_s = declared_duration_s(container, stream)
         self.extent = Extent(container, stream)
         self.failure: str | None = None
@@ -255,15 +264,6 @@ class Demuxer:
     def pinned(self, options: SourceOptions) -> SourceOptions:
         """Options that choose this stream again: each connection numbers a multiplex's anew."""
         return pin_stream(self._container, self._stream, options)
-
-    @property
-    def has_an_end(self) -> bool:
-        """Whether a network source is a recording: a file on a server, or a closed playlist."""
-        if self._container.format.name in {"hls", "rtsp"}:
-            return bool(self._container.duration)
-        # Some live servers declare an absurd length instead of none.
-        on_the_web = self._container.name.startswith("http")
-        return on_the_web and 0 < (self._container.size or 0) < _LARGEST_FILE_BYTES
 
     def packets(self) -> Iterator[VideoPacket]:
         """Read on past damage, to the end of the stream or a lasting failure."""
@@ -287,13 +287,13 @@ class Demuxer:
 
     def _timely(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:
         """On a timeout FFmpeg first gives out its half-made packets, which are no signal."""
-        asked_s = time.monotonic()
+        asked_s = running_clock.monotonic()
         for packet in packets:
-            if time.monotonic() - asked_s >= self._patience_s:
+            if running_clock.monotonic() - asked_s >= self._patience_s:
                 raise TimeoutError
             if packet.size:
                 yield packet
-            asked_s = time.monotonic()
+            asked_s = running_clock.monotonic()
 
 
 @contextmanager
@@ -314,5 +314,7 @@ def open_demuxer(
         for other in container.streams:
             if other.index != stream.index:
                 other.discard = Discard.all  # Also spares HLS from fetching other renditions.
-        decoder = Decoder(container, stream, options, notes)
+        local = location.kind in {SourceKind.FILE, SourceKind.PIPE}
+        endless = not (local or _has_an_end(container))
+        decoder = Decoder(container, stream, options, notes, endless=endless)
         yield Demuxer(container, stream, decoder, patience_s(location, options))

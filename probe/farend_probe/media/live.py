@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from farend_probe.media.pictures import Assembler
-from farend_probe.media.reader import UNDECODABLE, Stop
+from farend_probe.media.reader import UNDECODABLE, Stop, running_clock
 from farend_probe.media.receiver import Arrival, Delivery, PacketReceiver
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_shared.errors import MediaError
@@ -91,9 +91,10 @@ class LiveSource:
                 for picture in self._pictures(arrival, discarded):
                     seen_picture = True
                     yield picture
-            if time.monotonic() >= self._silent_at_s and not receiver.options.must_end:
+            if running_clock.monotonic() >= self._silent_at_s and not receiver.options.must_end:
+                self._shedder.collect()  # The hole that this leaves is not ours.
                 yield NoSignal(time.monotonic())
-                self._silent_at_s = time.monotonic() + NO_SIGNAL_REPEAT_S
+                self._silent_at_s = running_clock.monotonic() + NO_SIGNAL_REPEAT_S
                 self._silences += 1
                 if self._silences % _SILENCES_TO_RECONNECT == 0:
                     receiver.reconnect()
@@ -101,8 +102,10 @@ class LiveSource:
     def _note_signal(self) -> None:
         self._silences = 0
         # The gap after a segment is no silence until that segment would have been played.
-        quiet_from_s = max(self._due_s if self._in_segments else 0.0, time.monotonic())
-        self._silent_at_s = quiet_from_s + self._receiver.options.timeout_s
+        unplayed_s = max(self._due_s - time.monotonic(), 0.0) if self._in_segments else 0.0
+        self._silent_at_s = (
+            running_clock.monotonic() + unplayed_s + self._receiver.options.timeout_s
+        )
 
     def _finish(self, seen_picture: bool) -> None:
         if self._receiver.error is not None:
@@ -131,12 +134,13 @@ class LiveSource:
     def _skips(self, arrival: Arrival, discarded: int, lag_s: float) -> bool:
         """Whether to leave a packet undecoded. Our own losses must not show as damage."""
         self._shedder.count(discarded)
-        if discarded or lag_s > _HOPELESS_LAG_S:
+        if discarded or arrival.spoilt or lag_s > _HOPELESS_LAG_S:
             self._packets_to_skip = _MOST_PACKETS_TO_KEYFRAME
         if not self._packets_to_skip or arrival.packet is None:
             return False
         self._packets_to_skip -= 1
-        if self._packets_to_skip and (lag_s > MAX_LAG_S or not arrival.packet.is_keyframe):
+        usable = arrival.packet.is_keyframe and not arrival.spoilt and lag_s <= MAX_LAG_S
+        if self._packets_to_skip and not usable:
             self._shedder.count(1)
             return True
         self._packets_to_skip = 0

@@ -159,6 +159,7 @@ class Assembler:
         self._notes = notes
         self._converter = Converter()
         self._timeline = MediaClock()
+        self._time_s: float | None = None
         self._decoder: Decoder | None = None
         self._description: tuple[int, ...] = ()
         self._layout: _FrameFormat | None = None
@@ -214,7 +215,11 @@ class Assembler:
     ) -> Picture:
         stamp = layout.stamp_of(frame)
         step_s = layout.step_s * (1 + shed_before)
-        time_s = self._timeline.place(stamp, layout.decoder.timing, step_s, clock_s)
+        timing, before_s = layout.decoder.timing, self._time_s
+        time_s = self._timeline.place(stamp, timing, step_s, clock_s, shed=shed_before > 0)
+        if shed_before and before_s is not None:  # What never reached us could not be counted.
+            shed_before = max(round((time_s - before_s) / layout.step_s) - 1, 1)
+        self._time_s = time_s
         y, cb, cr = self._converter.planes(frame, layout.orientation)
         return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame)
 

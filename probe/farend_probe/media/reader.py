@@ -25,6 +25,8 @@ MAX_NOTES = 20
 
 POLL_S = 0.05
 _LEAP_S = 10_000.0
+_STALL_S = 0.5
+"""FFmpeg and Farend both look at the clock at least ten times a second while they wait."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -86,6 +88,30 @@ class Notes:
                 self.sentences = (*self.sentences, sentence)[-MAX_NOTES:]
 
 
+class RunningClock:
+    """A clock that stands still while the process does not run, as when it is starved of CPU.
+
+    Silence is timed by it: a source cannot be called silent for a time when nobody listened.
+    """
+
+    def __init__(self) -> None:
+        self.stalls = 0
+        self._lock = threading.Lock()
+        self._asked_s = time.monotonic()
+        self._missed_s = 0.0
+
+    def monotonic(self) -> float:
+        with self._lock:
+            before_s, self._asked_s = self._asked_s, time.monotonic()
+            if self._asked_s - before_s > _STALL_S:
+                self.stalls += 1
+                self._missed_s += self._asked_s - before_s - _STALL_S / 2
+            return self._asked_s - self._missed_s
+
+
+running_clock = RunningClock()
+
+
 class Stop:
     """A flag without a lock, so that a signal handler can raise it whatever it interrupted."""
 
@@ -103,6 +129,7 @@ class Stop:
     def sleep_until(self, clock_s: float) -> None:
         while not self.requested and (left_s := clock_s - time.monotonic()) > 0:
             time.sleep(min(left_s, POLL_S))
+            running_clock.monotonic()  # Sleeping is not being starved.
 
     @contextmanager
     def interrupting_ffmpeg(self) -> Iterator[None]:
@@ -115,7 +142,7 @@ class Stop:
 
 
 class _LeapingClock(threading.local):
-    """The clock of PyAV's timeouts: true, except that it races for a thread that must stop.
+    """The clock of PyAV's timeouts: the running clock, but racing for a thread that must stop.
 
     A timeout is the only way that PyAV offers to break off a read, and closing the container from
     another thread can crash. Should PyAV stop consulting this, stopping only takes longer.
@@ -127,7 +154,7 @@ class _LeapingClock(threading.local):
     def monotonic(self) -> float:
         if self.stop is not None and self.stop.ends_reading:
             self._lead_s += _LEAP_S
-        return time.monotonic() + self._lead_s
+        return running_clock.monotonic() + self._lead_s
 
 
 _clock = _LeapingClock()

@@ -13,6 +13,7 @@ from farend_probe.media.container import TIMED_OUT
 from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.demux import Demuxer, open_demuxer
 from farend_probe.media.location import Location, SourceKind
+from farend_probe.media.overrun import OverrunWatch, datagram_sockets
 from farend_probe.media.reader import POLL_S, Notes, SourceOptions, Stop
 from farend_shared.errors import MediaError
 
@@ -42,6 +43,8 @@ class Arrival:
     """None when the connection has ended."""
     clock_s: float
     delivery: Delivery
+    spoilt: bool = False
+    """Whether the probe itself may have lost part of it, or what came just before."""
 
     @property
     def size(self) -> int:
@@ -105,6 +108,7 @@ class PacketReceiver:
         self._has_been_live = False
         self._streaming = False
         self._complaint = ""
+        self._overruns = OverrunWatch(location.shown)
         self._recent: deque[tuple[int | None, int]] = deque(maxlen=_REMEMBERED_PACKETS)
         self._thread = threading.Thread(target=self._run, name="farend-receiver", daemon=True)
         self._thread.start()
@@ -157,7 +161,9 @@ class PacketReceiver:
 
     def _receive(self) -> str | None:
         """Take what one connection gives. Returns why to try again, or None at a true end."""
+        others = datagram_sockets()
         with open_demuxer(self.location, self.options, self.notes, self.stop) as demuxer:
+            self._overruns.connected(datagram_sockets() - others)
             recording = self.location.kind is SourceKind.NETWORK and demuxer.has_an_end
             if recording and self._has_been_live:
                 return "the stream has ended"
@@ -187,8 +193,14 @@ class PacketReceiver:
             if self._complaint:
                 self._complaint = ""
                 log.info("Receiving %s", self.location.shown)
-            self.backlog.put(Arrival(demuxer.decoder, packet, time.monotonic(), delivery))
-        if demuxer.failure != TIMED_OUT:  # The decoder's last pictures would be stale by now.
+            clock_s = time.monotonic()
+            spoilt = not finite and self._overruns.spoils(packet, clock_s)
+            self.backlog.put(Arrival(demuxer.decoder, packet, clock_s, delivery, spoilt))
+        if demuxer.failure == TIMED_OUT:
+            return  # The decoder's last pictures would be stale by now.
+        if self.location.scheme == "udp":  # Nothing else ends it: it has no connection to lose.
+            self._overruns.overflowed()
+        else:
             self.backlog.put(Arrival(demuxer.decoder, None, time.monotonic(), delivery))
 
     def _unheard(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:

@@ -130,6 +130,11 @@ class _SecondCutter:
             self._send()
             self._open = _OpenSecond(index, number, picture.clock_s - (picture.time_s - index))
             self._next_index = index + 1
+            if picture.shed_before:
+                end_ms = self._open.millisecond(picture.time_s)
+                self._open.faults = [
+                    Fault(kind=EventKind.PROBE_OVERLOAD, start_ms=0, end_ms=end_ms)
+                ]
         if self._open is None or self._open.full:
             self._extractor.restart()
         else:
@@ -156,7 +161,8 @@ class _SecondCutter:
         if picture.format is not self._format and picture.format != self._format:
             self._format = picture.format
             at = current.millisecond(picture.time_s)
-            current.faults[:1] = [Fault(kind=EventKind.FORMAT_CHANGE, start_ms=at, end_ms=at)]
+            current.faults = [one for one in current.faults if one.kind != EventKind.FORMAT_CHANGE]
+            current.faults.append(Fault(kind=EventKind.FORMAT_CHANGE, start_ms=at, end_ms=at))
         if self._format is not video:
             planes = self._scaler.scale(
                 picture, picture.format.whole, video.width, video.height, matrix=video.matrix

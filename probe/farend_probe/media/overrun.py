@@ -1,0 +1,135 @@
+"""Telling what a starved probe lost itself from what the chain lost.
+
+Both leave the same hole in the stream. Linux counts the datagrams that a full socket drops, which
+settles it for UDP. Any other sender drops data for a slow reader unseen, so there a hole is taken
+for our own if it comes while we make up for a time in which the process did not run.
+"""
+
+import ctypes
+import logging
+import math
+import socket
+import statistics
+import sys
+import time
+from collections import deque
+from contextlib import suppress
+from pathlib import Path
+
+from farend_probe.media.decode import VideoPacket
+from farend_probe.media.reader import running_clock
+
+log = logging.getLogger(__name__)
+
+# From Linux's asm-generic/socket.h and linux/sock_diag.h.
+_SO_MEMINFO, _MEMINFO_DROPS = 55, 8
+_WARY_S = 5.0
+"""After our own trouble, time enough to connect afresh and meet the hole that it left."""
+_HOLE_STEPS = 1.6
+"""Soft pulldown makes every other step half as long again."""
+_DRIFT = 1e-3
+"""Well over the 30 ppm that ISO 13818-1 allows a sender's clock."""
+_PARSER_DELAY = 2
+"""FFmpeg's parsers flag the packet before the one that is damaged."""
+_WARN_EVERY_S = 60
+
+
+def _socket_option(descriptor: int, name: int, count: int = 1) -> list[int]:
+    """Zeros if it cannot be read. A Python socket would take the descriptor over from FFmpeg."""
+    values = (ctypes.c_uint32 * count)()
+    size = ctypes.c_uint32(ctypes.sizeof(values))
+    _libc.getsockopt(descriptor, socket.SOL_SOCKET, name, values, ctypes.byref(size))
+    return list(values)
+
+
+_libc = ctypes.PyDLL(None) if sys.platform == "linux" else ctypes.pythonapi
+
+
+def datagram_sockets() -> set[tuple[int, int]]:
+    """The descriptor and inode of each UDP socket of this process. Only Linux says."""
+    found = set()
+    for entry in Path("/proc/self/fd").glob("*") if sys.platform == "linux" else ():
+        if _socket_option(int(entry.name), socket.SO_PROTOCOL) == [socket.IPPROTO_UDP]:
+            with suppress(OSError):
+                found.add((int(entry.name), entry.stat().st_ino))
+    return found
+
+
+class OverrunWatch:
+    """Judges the packets of one source, in the thread that receives them."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._sockets: list[int] = []
+        self._drops = 0
+        self._stalls = running_clock.stalls
+        self._dropped_s = self._troubled_s = self._wary_until_s = self._warned_s = -math.inf
+        self._stamp_s: float | None = None
+        self._steps_s: deque[float] = deque(maxlen=15)
+        self._offset_s = math.inf
+        """The least by which a packet's arrival has followed its timestamp."""
+        self._condemned = 0
+        self._reconnected = False
+
+    def connected(self, sockets: set[tuple[int, int]]) -> None:
+        """A connection begins, with these UDP sockets."""
+        self._sockets, self._drops = [descriptor for descriptor, _ in sockets], 0
+        self._reconnected = self._stamp_s is not None
+        self._offset_s = math.inf
+
+    def overflowed(self) -> None:
+        """FFmpeg's own buffer was full, and it has ended the connection."""
+        self._note_trouble()
+
+    def spoils(self, packet: VideoPacket, clock_s: float) -> bool:
+        """Whether this packet, or what should have come just before it, may be our own loss."""
+        self._look_for_trouble()
+        broken = self._follow(packet, clock_s) or packet.is_corrupt or self._reconnected
+        self._reconnected = False
+        # What waited in the buffers comes first, and the hole is somewhere behind it.
+        sent_s = clock_s if self._stamp_s is None else self._stamp_s + self._offset_s
+        wary = sent_s < self._troubled_s or running_clock.monotonic() < self._wary_until_s
+        if sent_s <= self._dropped_s or (wary and broken):
+            self._condemned = 1 + _PARSER_DELAY
+            self._warn(clock_s)
+        spoilt, self._condemned = self._condemned > 0, max(self._condemned - 1, 0)
+        return spoilt
+
+    def _look_for_trouble(self) -> None:
+        running_clock.monotonic()
+        stalled, self._stalls = running_clock.stalls > self._stalls, running_clock.stalls
+        drops = sum(
+            _socket_option(descriptor, _SO_MEMINFO, _MEMINFO_DROPS + 1)[_MEMINFO_DROPS]
+            for descriptor in self._sockets
+        )
+        if drops > self._drops:
+            self._dropped_s = time.monotonic()
+        if drops > self._drops or (stalled and not self._sockets):
+            self._note_trouble()
+        self._drops = drops
+
+    def _note_trouble(self) -> None:
+        self._troubled_s = time.monotonic()
+        self._wary_until_s = running_clock.monotonic() + _WARY_S
+
+    def _follow(self, packet: VideoPacket, clock_s: float) -> bool:
+        """Keep up with the timestamps, and say whether they show that packets are missing."""
+        if packet.dts is None or packet.time_base is None:
+            return False
+        before_s, self._stamp_s = self._stamp_s, float(packet.dts * packet.time_base)
+        step_s = 0.0 if before_s is None else self._stamp_s - before_s
+        allowed_s = math.inf if step_s < 0 else self._offset_s + _DRIFT * step_s
+        self._offset_s = min(allowed_s, clock_s - self._stamp_s)
+        usual_s = statistics.median_high(self._steps_s) if self._steps_s else math.inf
+        if step_s > 0:
+            self._steps_s.append(step_s)
+        return step_s > _HOLE_STEPS * usual_s
+
+    def _warn(self, clock_s: float) -> None:
+        if clock_s > self._warned_s + _WARN_EVERY_S:
+            self._warned_s = clock_s
+            log.warning(
+                "Data from %s was lost because this probe did not read it in time, and that time"
+                " is not measured. Give the probe more CPU, or a larger socket buffer.",
+                self._name,
+            )
