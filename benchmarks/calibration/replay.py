@@ -4,7 +4,7 @@ import math
 import pickle
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby, takewhile
 from pathlib import Path
 
@@ -28,7 +28,7 @@ class Outcome:
     matches: list[Match] = field(default_factory=list)
     decided_s: list[float] = field(default_factory=list)
     """The output's time when each match was given."""
-    accounts: list[ShownSecond] = field(default_factory=list)
+    accounts: list[ShownSecond[None]] = field(default_factory=list)
     locked_s: float | None = None
     state: State = State.SEARCHING
 
@@ -53,7 +53,7 @@ def pictures(source: Source, longest_s: float) -> Iterator[Picture]:
 
 
 def reduced(path: Path, cache: Path, longest_s: float = math.inf) -> list[OutputPicture]:
-    kept = cache / f"{path.name}.reductions"
+    kept = cache / f"{path.name}.reduced"
     if not kept.exists():
         seen: list[OutputPicture] = []
         with open_source(path) as source:
@@ -103,13 +103,13 @@ def replay(
         outcome.matches += matches
         outcome.decided_s += [time_s] * len(matches)
         for match in matches:
-            timeline.add(match)
+            timeline.add(match, None)
         if aligner.state is State.LOCKED and outcome.locked_s is None:
             outcome.locked_s = time_s
 
     due_s, time_s = 0.0, 0.0
     for picture in output:
-        aligner.pending.append(picture)
+        aligner.add(replace(picture))
         if (time_s := picture.time_s) >= due_s:
             now_s = math.inf if start_s is None else start_s + time_s
             take(aligner.step(), time_s)

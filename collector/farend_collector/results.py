@@ -52,6 +52,8 @@ class Causes(Result):
     local_damage: float = 0.0
     freezing: float = 0.0
     black: float = 0.0
+    motion: float = 0.0
+    no_signal: float = 0.0
 
 
 class WorstRegion(Result):
@@ -114,6 +116,14 @@ class Detections(Answer):
     mcea: float | None = None
 
 
+class FrameRate(Answer):
+    """In frames a second."""
+
+    source_fps: float
+    shown_fps: float
+    """Source frames that reached the screen. Mere repeats do not count."""
+
+
 class Format(Answer):
     width: int
     height: int
@@ -165,6 +175,7 @@ class Entry(Answer):
     psnr_db: float | None = None
     delay_frames: int | None = None
     delay_s: float | None = None
+    frame_rate: FrameRate | None = None
 
 
 class DetailedEntry(Entry):
@@ -202,9 +213,9 @@ class Period(Answer):
     measured_seconds: int = 0
     measured_share: float | None = None
     availability: float | None = None
-    """Of the time observed, the share with the right programme and no freeze or black."""
+    """Of the time observed, the share with the programme neither wrong, frozen nor absent."""
     errored_seconds: int = 0
-    """Seconds with a freeze, black, dropped frames, picture damage or a score under 50."""
+    """Seconds with a fault that a viewer would see, or a score under 50."""
     mean_score: float | None = None
     min_score: float | None = None
     percentile_1: float | None = None
@@ -221,6 +232,7 @@ class Quality(Measured):
     """What a point's present and a period's summary have in common."""
 
     state: StateName
+    frame_rate: FrameRate | None = None
     detection: Detections = Detections()
     calibration: Alignment = Alignment()
     bandwidth: Bandwidth = Bandwidth()

@@ -166,6 +166,8 @@ class SourceSecond(Sectioned):
     """When the second's start reached the probe."""
     sections: Sections
     faults: Annotated[tuple[Fault, ...], Field(max_length=8)] = ()
+    length_ms: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """Where its frames are too few to tell: 1000 if they are long, and less if the source ends."""
 
 
 class Calibration(Message):

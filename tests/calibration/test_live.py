@@ -149,7 +149,10 @@ def test_a_freeze_is_sent_within_three_seconds_of_its_end_of_second(source):
 @pytest.mark.parametrize("jump_s", [-6, 3])
 def test_a_changed_delay_is_found_within_three_seconds(source, jump_s):
     output = output_run(played(seconds(0, 9) + seconds(9 + jump_s, 20), 4), source[1])
-    assert set(scores(source[0], output).values()) == {100}
+    found, replayed = scores(source[0], output), range(9, 9 - jump_s)
+    assert {score for index, score in found.items() if index not in replayed} == {100}
+    assert all(found[index] < 50 for index in replayed)
+    assert (EventKind.FRAME_ORDER in faults(output)) == (jump_s < 0)
     assert output.seconds()[18].calibration.delay_frames == -jump_s * RATE
     assert {state for at_s, state in output.states if at_s > 4 + 9 + 3} == {State.LOCKED}
 
@@ -162,14 +165,14 @@ def test_wrong_content_is_a_mismatch_until_the_programme_returns(source):
     assert {output.seconds()[index].state for index in range(5, 13)} == {State.MISMATCH}
 
 
-def test_a_lost_signal_is_unmeasured_time_and_no_fault(source):
+def test_a_lost_signal_scores_as_a_freeze_does(source):
     pictures = played(seconds(0, 20), 1)
     silence = [NoSignal(at_s) for at_s in range(9, 14)]
     output = output_run(pictures[: 6 * RATE] + silence + pictures[13 * RATE :], source[1])
     assert output.first(State.NO_SIGNAL) == 9
-    assert scores(source[0], output) == dict.fromkeys([*range(6), *range(13, 20)], 100)
+    assert scores(source[0], output) == {n: 10 if 6 <= n < 13 else 100 for n in range(20)}
     assert output.seconds()[8].state is State.NO_SIGNAL
-    assert faults(output) == set()
+    assert faults(output) <= {EventKind.NO_SIGNAL}
 
 
 @pytest.mark.parametrize("end", ["input", "output"])

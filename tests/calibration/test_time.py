@@ -5,6 +5,7 @@ import pytest
 
 import farend
 from farend.lab.impairments import blacked
+from farend_collector.scoring.viewing import rate_factor
 from tests.calibration.conftest import events, generated, near, scores
 
 
@@ -112,7 +113,7 @@ def test_an_advert_in_place_of_the_programme_is_a_mismatch_without_a_score(bench
 
 
 @pytest.mark.parametrize(("rate", "first"), [(50, 0), (50, 1), (60, 1)])
-def test_half_the_frame_rate_locks_and_scores_alike(bench, rate, first):
+def test_half_the_frame_rate_locks_and_costs_only_what_viewers_say(bench, rate, first):
     source = bench.write(bench.frames, crf=0, rate=rate)
     whole = bench.compare(bench.frames, source=source, rate=rate // 2 * 2, crf=8)
     report = bench.compare(bench.frames[first::2], source=source, rate=rate // 2, crf=8)
@@ -120,7 +121,8 @@ def test_half_the_frame_rate_locks_and_scores_alike(bench, rate, first):
     assert events(report) == []
     assert any("rate" in note for note in report.notes)
     assert report.estimates.psnr_db > whole.estimates.psnr_db - 2
-    assert report.score == pytest.approx(whole.score, abs=4)
+    assert report.score == pytest.approx(whole.score * rate_factor(rate / 2, rate), abs=4)
+    assert report.frame_rate.shown_fps == pytest.approx(rate / 2, abs=0.5)
 
 
 @pytest.mark.parametrize(("source_rate", "rate"), [(24, 30), (30, 25), (Fraction(30000, 1001), 30)])

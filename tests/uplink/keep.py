@@ -47,7 +47,7 @@ def samples():
     sections = [[1, 1, [b"\x04", b"\x05\x06"]]]
     fingerprint = Fingerprint.model_validate([7, 210, 30, sections, b"\x00\x08"])
     faults = [Fault.model_validate([2, 100, 900, 5])]
-    source = SourceSecond.model_validate([7, 30, 7_040, sections, faults])
+    source = SourceSecond.model_validate([7, 30, 7_040, sections, faults, 400])
     areas = [[0, 2, 1900, 1070], [4, 6, 1280, 720], [8, 10, 1910, 1060]]
     calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas])
     output = OutputSecond.model_validate(

@@ -30,6 +30,9 @@ MEDIAN_FIELDS = (
 GUESSED = "still_"
 """Marks the tallies of still seconds, whose alignment counts only when there is no other."""
 
+UNPAIRED = (State.MISMATCH, State.NO_SIGNAL)
+"""The states in which the viewer is known not to have had the programme."""
+
 _MODEL = "model "
 _MOMENT_S = 10
 """Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
@@ -99,12 +102,14 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
     means |= second.figures
     if second.skipped:
         sums["skipped"] = second.skipped
+    if kinds & _ERRORS or (second.measurement and second.measurement.score < ERRORED_BELOW):
+        sums["errored"] = 1
     if found := second.measurement:
         means["score"] = found.score
         sums[_MODEL + found.model] = 1
         values["score"] = round(found.score, 1)
         sums["available"] = not kinds & _OUTAGES
-        sums["errored"] = bool(kinds & _ERRORS) or found.score < ERRORED_BELOW
+        sums["scored_unpaired"] = second.state in UNPAIRED
         cause, region = main_cause(found), found.worst_region
         worst = (
             WorstSecond(t_s=index, utc_ms=utc_ms, score=found.score, cause=cause, region=region),

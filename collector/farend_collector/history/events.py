@@ -40,6 +40,23 @@ def add_event_part(
     _ADD.run(connection, **alike, start_ms=start_ms, end_ms=end_ms, utc_ms=utc_ms, frames=frames)
 
 
+def withdraw_event_part(
+    connection: Connection, pairing_id: int, index: int, part: EventPart
+) -> None:
+    """Cut out a part that a better account of its second no longer has."""
+    start_ms, end_ms = 1000 * index + part.start_ms, 1000 * index + part.end_ms
+    alike = {"pairing_id": pairing_id, "kind": part.kind}
+    for event in _NEIGHBOURS.run(connection, **alike, after_ms=start_ms, before_ms=end_ms):
+        _REMOVE.run(connection, id=event.id)
+        frames = event.frames - part.frames
+        for first_ms, last_ms in ((event.start_ms, start_ms), (end_ms, event.end_ms)):
+            if first_ms < last_ms:
+                times = {"start_ms": first_ms, "end_ms": last_ms}
+                utc_ms = event.utc_ms + first_ms - event.start_ms
+                _ADD.run(connection, **alike, **times, utc_ms=utc_ms, frames=frames)
+                frames = 0
+
+
 def events_between(
     connection: Connection, pairing_id: int, start: int, end: int, most: int
 ) -> list[AnyRow]:

@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
-from farend_collector.history.events import add_event_part
+from farend_collector.history.digest import UNPAIRED
+from farend_collector.history.events import add_event_part, withdraw_event_part
 from farend_collector.history.rollups import Rollups, minute_of
 from farend_collector.scoring.measurement import main_cause
 from farend_collector.scoring.second import Second
 from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import pack_figures
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
+from farend_shared.protocol import State
 
+_BUFFERED_S = 2.0
+"""Chosen: lateness that a player's buffer hides, and that a probe's own timing can be out by."""
 _THAT = (
     seconds.c.pairing_id == bindparam("pairing_id"),
     seconds.c.t_s == bindparam("index"),
@@ -36,7 +40,7 @@ class Recorder:
     def record(
         self, connection: Connection, pairing: AnyRow, scored: list[Scored], now_ms: int
     ) -> None:
-        """Store what is new. A second is replaced only if it was unmeasured and now is not."""
+        """Store what is new. A second is replaced only by a better account of it."""
         stored = {
             item.t_s: Second.unpack(row.detail)
             for item in scored
@@ -45,7 +49,9 @@ class Recorder:
         fresh: dict[int, Scored] = {}
         for item in scored:
             known = fresh[item.t_s].second if item.t_s in fresh else stored.get(item.t_s)
-            improves = known is None or (item.second.measurement and not known.measurement)
+            improves = known is None or _standing(item.second) > _standing(known)
+            if known and known.state is State.NO_SIGNAL and improves:
+                improves = not _came_late(connection, pairing.id, item)
             if improves and item.t_s >= pairing.seconds_from:
                 fresh[item.t_s] = item
         if not fresh:
@@ -53,6 +59,8 @@ class Recorder:
         for index, item in fresh.items():
             if index in stored:
                 _FORGET.run(connection, pairing_id=pairing.id, index=index)
+                for part in set(stored[index].faults) - set(item.second.faults):
+                    withdraw_event_part(connection, pairing.id, index, part)
             _ADD.run(connection, **_row(pairing, item, now_ms))
             for part in item.second.faults:
                 if index not in stored or part not in stored[index].faults:
@@ -78,6 +86,24 @@ class Recorder:
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
             newest = update(points).where(points.c.id == pairing.point_id, is_older)
             connection.execute(newest.values(pairing_id=pairing.id))
+
+
+def _standing(second: Second) -> tuple[bool, bool, bool]:
+    scored = second.measurement is not None
+    return scored and second.state not in UNPAIRED, scored, bool(second.faults)
+
+
+def _came_late(connection: Connection, pairing_id: int, item: Scored) -> bool:
+    """Whether a second that was missed at its time has only come after a stall of the chain.
+
+    If the delay has not grown, it was the source that paused, and the viewer lost nothing more.
+    """
+    earlier = select(seconds.c.delay_s).where(
+        seconds.c.pairing_id == pairing_id, seconds.c.t_s < item.t_s, seconds.c.delay_s.is_not(None)
+    )
+    before_s = connection.scalar(earlier.order_by(seconds.c.t_s.desc()).limit(1))
+    now_s = item.second.alignment.delay_s if item.second.alignment else None
+    return before_s is not None and now_s is not None and bool(now_s > before_s + _BUFFERED_S)
 
 
 def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:

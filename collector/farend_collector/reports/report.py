@@ -109,6 +109,7 @@ def _states(spans: list[Span], digests: list[Digest], silent_s: int) -> dict[str
 def _period(digest: Digest, states: dict[str, int], spans: list[Span]) -> Period:
     total, measured = sum(states.values()), digest.count("score_seconds")
     observed = measured + states.get("mismatch", 0) + states.get("no_signal", 0)
+    observed -= digest.count("scored_unpaired")
     is_live = any(span.live for span in spans)
     return Period(
         seconds=total,

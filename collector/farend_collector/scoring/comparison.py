@@ -38,7 +38,13 @@ class SecondPair(NamedTuple):
     def duration_s(self) -> float:
         """A clip's last second can be a frame or two, which must not count as a whole one."""
         frames, rate = self.source.frames, self.video.frame_rate
-        return 1.0 if frames + 1 >= rate or not frames else frames / rate
+        whole = frames + 1 >= rate or not frames or self.source.length_ms == 1000
+        return 1.0 if whole else frames / rate
+
+    @property
+    def length_ms(self) -> int:
+        """Less than 1000 only where the source ends."""
+        return self.source.length_ms or 1000
 
 
 @dataclass(slots=True)

@@ -1,11 +1,11 @@
 """The list of comparisons."""
 
 from farend_collector.results import Answer
-from farend_collector.scoring import detectors
+from farend_collector.scoring import detectors, motion
 from farend_collector.scoring.comparison import Figures
 from farend_collector.scoring.picture import score as picture
 
-COMPARISONS = (picture.COMPARISON, detectors.COMPARISON)
+COMPARISONS = (picture.COMPARISON, detectors.COMPARISON, motion.COMPARISON)
 
 
 def report_parts(figures: Figures) -> dict[str, Answer]:

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from farend_collector.results import Alignment, Causes, Result
 from farend_collector.scoring.comparison import Comparison, Findings, SecondPair
-from farend_collector.scoring.interruptions import interruptions
+from farend_collector.scoring.interruptions import interruptions, output_faults
 from farend_collector.scoring.measurement import Measurement, charged, dmos, grade
 from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.registry import COMPARISONS
@@ -65,9 +65,14 @@ def score_second(
 ) -> Second:
     pair = SecondPair(input_run.description, source, output, model)
     found = compare(pair)
-    faults = [*(f for f in source.faults if f.kind not in _PROGRAMME), *output.faults]
+    faults = [*(f for f in source.faults if f.kind not in _PROGRAMME), *output_faults(output)]
     parts = [
-        EventPart(**vars(fault) | {"kind": BY_CODE[fault.kind].key})
+        EventPart(
+            kind=BY_CODE[fault.kind].key,
+            start_ms=min(fault.start_ms, pair.length_ms),
+            end_ms=min(fault.end_ms, pair.length_ms),
+            frames=fault.frames,
+        )
         for fault in (*faults, *found.faults)
         if fault.kind in BY_CODE
     ]
@@ -94,7 +99,7 @@ def compare(pair: SecondPair) -> Findings:
     each = [_findings(comparison, pair) for comparison in COMPARISONS]
     picture = next((one.measurement for one in each if one.measurement), None)
     lost = interruptions(pair.source, pair.output)
-    if picture is None and pair.is_matched and lost.hides_most:
+    if picture is None and lost.hides_most:
         picture = Measurement(
             model=pair.model.name,
             score=100,

@@ -18,7 +18,11 @@ from farend_shared.protocol import Name
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
 _POINT = "/{channel}/points/{point}"
 
-COLUMNS = [name for name in DetailedEntry.model_fields if name not in ("measurement", "detection")]
+COLUMNS = [
+    name
+    for name in DetailedEntry.model_fields
+    if name not in ("measurement", "detection", "frame_rate")
+]
 
 
 async def _collector(request: Request) -> Collector:

@@ -1,10 +1,13 @@
 """When to search, when to follow, and when a frame's match is final."""
 
+import math
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import accumulate, takewhile
 
 import numpy as np
 
+from farend_probe.alignment.cadence import Cadence
+from farend_probe.alignment.diagnosis import Diagnosis, StaticOutput, diagnose, diagnose_speed
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.levels import LevelMeter
 from farend_probe.alignment.pictures import (
@@ -23,11 +26,14 @@ from farend_probe.alignment.search import (
     Lock,
     SearchResult,
 )
+from farend_probe.alignment.states import PATTERNED
 from farend_probe.alignment.tracker import TentativeAlignment, Tracker
 from farend_probe.alignment.viterbi import unlikeness
+from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.signature import LUMA_WEIGHT
 from farend_probe.picture import Levels
+from farend_shared.events import EventKind
 from farend_shared.protocol import State
 
 _LOOKAHEAD_S = 1.0
@@ -45,6 +51,7 @@ _FINGERPRINT_LAG_S = 12.0
 SHORTEST_S = 2.0
 """A clip shorter than this may not give its delay."""
 _DARK = 8
+_MOST_DOUBTS = 2
 
 
 class Aligner:
@@ -56,6 +63,7 @@ class Aligner:
 
     def __init__(self, history: SourceHistory, *, max_delay_s: float, live: bool) -> None:
         self.pending: list[OutputPicture] = []
+        self.diagnosis: Diagnosis | None = None
         self.state = State.SEARCHING
         self.geometry: Geometry | None = None
         """The best guess so far, under which new frames should be measured."""
@@ -72,6 +80,13 @@ class Aligner:
         """The newest tracker, even if its lock is lost: it says where the source should be."""
         self._thorough_s = self._retried_s = float("-inf")
         self._searching_since_s: float | None = None
+        self._cadence, self._static = Cadence(), StaticOutput(history)
+        self._newest: OutputPicture | None = None
+        self._decided: Match | None = None
+        self._heard = (0.0, 0.0)
+        """The end of the source's history, and the output's time when that last moved on."""
+        self._doubts = 0
+        self._plausible = False
 
     @property
     def locked(self) -> bool:
@@ -84,41 +99,103 @@ class Aligner:
             return 0.5 if self._live and self.state is not State.MISMATCH else 1.0
         return 0.25 if self._live else 2.0
 
+    @property
+    def lacks_source(self) -> bool:
+        """Whether a live input has gone unheard for so long that nothing can be paired."""
+        if not self._live or self._newest is None:
+            return False
+        unheard_s = self._newest.time_s - self._heard[1]
+        if self._last is None:
+            return unheard_s > _FINGERPRINT_LAG_S + self._max_delay_s
+        beyond = self.source_time_s(self._newest) > self._history.end_s + _LOOKAHEAD_S
+        return beyond and unheard_s > _FINGERPRINT_LAG_S
+
+    @property
+    def fault(self) -> EventKind | None:
+        """What explains a mismatch now, unless it is another programme."""
+        seconds = self._history.seconds
+        if self._newest is None or not seconds:
+            return None
+        now_s = self.source_time_s(self._newest) - 1
+        second = next((one for one in reversed(seconds) if one.index <= now_s), seconds[0])
+        return self._fault(second, self._newest.time_s - 1)
+
+    def fault_of(self, second: ReferenceSecond) -> EventKind | None:
+        """What explains the mismatch in the time when this second was due."""
+        assert self._newest is not None
+        delay_s = self._newest.time_s - self.source_time_s(self._newest)
+        return self._fault(second, second.index + delay_s)
+
+    def _fault(self, second: ReferenceSecond, output_s: float) -> EventKind | None:
+        kind = self._static.fault(second, output_s)
+        # Once the programme has been seen, a still picture that is no part of it is a slate.
+        if kind is EventKind.FREEZE and self._last is not None and not self._plausible:
+            return None
+        return self.diagnosis.kind if kind is None and self.diagnosis else kind
+
+    def add(self, frame: OutputPicture) -> None:
+        self._newest = frame
+        self._static.add(frame)
+        self.pending += self._cadence.add(frame)
+
     def source_time_s(self, picture: OutputPicture) -> float:
         """The best guess of the source time that a frame shows."""
         if self._last is not None:
             return self._last.source_time_s(picture)
         if self._live:
-            newest = self.pending[-1] if self.pending else picture
+            newest = self._newest or picture
             return self._history.end_s + picture.time_s - newest.time_s
         return self._history.origin_s + picture.time_s
 
     def step(self) -> list[Match]:
         """Decide what can be decided."""
+        if self._newest is not None and self._history.end_s != self._heard[0]:
+            self._heard = self._history.end_s, self._newest.time_s
+        # What follows the last picture decided is kept, however long a hole comes after it.
+        if oldest := ([self._decided.picture] if self._decided else self.pending[:1]):
+            # A source that stalled is behind the guess, and its newest seconds must be kept.
+            shown_s = min(self.source_time_s(oldest[0]), self._history.end_s)
+            self._history.forget(shown_s - self._max_delay_s - _FINGERPRINT_LAG_S)
         matches = self._advance(final=False)
         if self.pending:
             matches += self._expire()
-        if newest := (self.pending[:1] or [match.picture for match in matches[-1:]]):
-            # A source that stalled is behind the guess, and its newest seconds must be kept.
-            shown_s = min(self.source_time_s(newest[0]), self._history.end_s)
-            self._history.forget(shown_s - self._max_delay_s - _FINGERPRINT_LAG_S)
-        return matches
+        return self._with_repeats(matches)
 
     def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Match]:
         """Decide every frame, because what follows will not continue them, or nothing does."""
+        pictures, repeats = self._cadence.flush()
+        self.pending += pictures
         matches = self._advance(final=True)
         if last and self._too_short():
             matches, self.pending = matches + pair_in_order(self.pending, self._history), []
             self.state = State.LOCKED
-        matches += self.abandon(len(self.pending))
+        matches += self._abandon(len(self.pending))
         resized = self._tracker if not keep_geometry else None
         self._resized = resized.lock if resized and resized.is_plain else None
         self._tracker = self._searching_since_s = self._unsettled = None
         self.geometry = self._known = self._known if keep_geometry else None
-        return matches
+        return self._with_repeats(matches) + self._repeating(repeats)
 
-    def abandon(self, count: int) -> list[Match]:
-        """Give up on the oldest frames."""
+    def abandon(self, frames: int) -> list[Match]:
+        """Give up on so many of the oldest frames, or a few more."""
+        totals = accumulate(1 + len(one.repeats_before) for one in self.pending)
+        return self._with_repeats(self._abandon(1 + sum(total < frames for total in totals)))
+
+    def _with_repeats(self, matches: list[Match]) -> list[Match]:
+        """A match for every frame. A repeat shows whatever the picture before it did."""
+        every: list[Match] = []
+        for match in matches:
+            every += [*self._repeating(match.picture.repeats_before), match]
+            self._decided = match
+        return every
+
+    def _repeating(self, frames: Sequence[OutputPicture]) -> list[Match]:
+        if (before := self._decided) is None:
+            return [Match(frame, MatchState.UNKNOWN) for frame in frames]
+        state = MatchState.REPEAT if before.original else before.state
+        return [Match(frame, state, before.original, before.registration) for frame in frames]
+
+    def _abandon(self, count: int) -> list[Match]:
         state = MatchState.UNMATCHED if self.state is State.MISMATCH else MatchState.UNKNOWN
         gone, self.pending = self.pending[:count], self.pending[count:]
         return [Match(picture, state) for picture in gone]
@@ -153,6 +230,11 @@ class Aligner:
 
     def _acquire(self, final: bool) -> list[Match]:
         now_s = self._retried_s = self.pending[-1].time_s
+        if self.lacks_source and not final:
+            self._history.between(0, math.inf)  # Only to ask for fingerprints.
+            self._searching_since_s = None
+            self.state = self.state if self._tracker else State.SEARCHING
+            return []
         if self._searching_since_s is None:
             self._searching_since_s = self.pending[0].time_s
         waited_s, held_s = now_s - self._searching_since_s, span_s(self.pending)
@@ -182,8 +264,15 @@ class Aligner:
         if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
+        if found.lock is not None and self._is_at_wrong_speed(found.lock, thorough):
+            self.state, self._unsettled = State.MISMATCH, None
+            return []
         if (lock := found.lock) is None:
-            excluded = self._excluded(waited_s, found.plausible, final)
+            self._plausible = found.plausible
+            if thorough and (final or waited_s > SHORT_WINDOW_S - 0.1):
+                self._diagnose()
+            unexplained = found.plausible and self.fault is None
+            excluded = self.diagnosis or self._excluded(waited_s, unexplained, final)
             self.state = State.MISMATCH if excluded else State.SEARCHING
             return []
         sure = lock.certainty is Certainty.SURE
@@ -196,10 +285,38 @@ class Aligner:
         self.state = State.LOCKED if sure else State.SEARCHING
         return []
 
+    def _diagnose(self) -> None:
+        """One search that fails does not end a diagnosis: the programme may have paused."""
+        pictures = self._latest()
+        period_s, plausible = self._history.period_s, self._plausible
+        found = (
+            diagnose(pictures, self._search, period_s, plausible=plausible) if pictures else None
+        )
+        self._doubts = 0 if found else self._doubts + 1
+        # At the wrong speed the output soon leaves the range that is searched.
+        lasting = self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
+        if found or (self._doubts > _MOST_DOUBTS and not lasting):
+            self.diagnosis = found
+
+    def _is_at_wrong_speed(self, lock: Lock, thorough: bool) -> bool:
+        """A doubtful or slipping lock may be only the best that a wrong speed gives."""
+        if lock.certainty is Certainty.SURE and lock.steady:
+            return False
+        if thorough and lock.certainty is not Certainty.STILL and (pictures := self._latest()):
+            found = diagnose_speed(pictures, self._search, self._history.period_s)
+            self.diagnosis = found or self.diagnosis
+        return self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
+
+    def _latest(self) -> list[OutputPicture]:
+        since_s = self.pending[-1].time_s - LONG_WINDOW_S
+        return [one for one in self.pending if one.time_s > since_s and not one.flat]
+
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
         """Whether the output has been looked for everywhere that it could be."""
         history = self._history
-        outlived = history.ended and self.source_time_s(self.pending[-1]) >= history.end_s
+        unheard = self._live and self.pending[-1].time_s > self._heard[1] + _PATIENCE_S + 2
+        outlived = self.source_time_s(self.pending[-1]) >= history.end_s
+        outlived = outlived and (history.ended or unheard)
         if outlived and (self._live or self._last):
             return False  # The input stopped first, so nobody knows what the output should show.
         if history.is_broken_since(self.source_time_s(self.pending[0])):
@@ -212,14 +329,14 @@ class Aligner:
     def _adopt(self, lock: Lock, first: OutputPicture) -> list[Match]:
         moved = self._known is not None and lock.geometry.axes != self._known.axes
         # Where the picture has moved, nobody knows which older frames had moved too.
-        matches = self.abandon(sum(one.number < first.number for one in self.pending) * moved)
+        matches = self._abandon(sum(one.number < first.number for one in self.pending) * moved)
         self._begin(lock)
         return matches
 
     def _begin(self, lock: Lock) -> Tracker:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
         self.geometry = self._known = lock.geometry
-        self._searching_since_s = self._unsettled = self._resized = None
+        self._searching_since_s = self._unsettled = self._resized = self.diagnosis = None
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker
 
@@ -290,7 +407,7 @@ class Aligner:
         margin = round(_HANDOVER_S / tentative.clock.period_s) if change else 0
         count = min(max(change - margin, 0), tentative.states.settled)
         self.pending = self.pending[count:]
-        return old.commit(tentative, count) + self.abandon(change + margin - count)
+        return old.commit(tentative, count) + self._abandon(change + margin - count)
 
     def _decidable(self, tracker: Tracker, ahead_s: float = 0) -> list[OutputPicture]:
         """The oldest frames, as far as their fingerprints have come."""
@@ -312,6 +429,8 @@ class Aligner:
             source = self._search.reach(tentative.pictures)
             dark = source is None or source.signatures[:, 0].min() / LUMA_WEIGHT < _DARK
             faults = {MatchState.FREEZE, MatchState.BLACK} if dark else {MatchState.FREEZE}
+            if source is None or np.abs(source.signatures[:, 1:]).max(axis=1).min() < PATTERNED:
+                faults.add(MatchState.BLANK)
         return len(list(takewhile(lambda state: state not in faults, tentative.states.state)))
 
     def _expire(self) -> list[Match]:
@@ -321,7 +440,7 @@ class Aligner:
             self._max_delay_s + _FINGERPRINT_LAG_S if self._live else _PATIENCE_S
         )
         oldest_s = self.pending[-1].time_s - kept_s
-        return self.abandon(sum(one.time_s < oldest_s for one in self.pending))
+        return self._abandon(sum(one.time_s < oldest_s for one in self.pending))
 
 
 def _steady(tentative: TentativeAlignment) -> bool:
@@ -358,12 +477,19 @@ class InOrder:
 
     locked = True
     state = State.LOCKED
-    geometry = None
+    lacks_source = False
+    geometry = diagnosis = fault = None
     step_s = 2.0
 
     def __init__(self, history: SourceHistory) -> None:
         self.pending: list[OutputPicture] = []
         self._history = history
+
+    def add(self, frame: OutputPicture) -> None:
+        self.pending.append(frame)
+
+    def fault_of(self, second: ReferenceSecond) -> EventKind | None:
+        return None
 
     def source_time_s(self, picture: OutputPicture) -> float:
         return picture.number * self._history.period_s
@@ -377,5 +503,5 @@ class InOrder:
     def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Match]:
         return self.step()
 
-    def abandon(self, count: int) -> list[Match]:
+    def abandon(self, frames: int) -> list[Match]:
         return self.step()

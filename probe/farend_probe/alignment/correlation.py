@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.alignment import viterbi
-from farend_probe.alignment.history import Indices, SourceSpan, due_at
+from farend_probe.alignment.history import Indices, SourceSpan, due_at, frame_period_s
 from farend_probe.alignment.pictures import (
     Clock,
     OutputPicture,
     SourcePicture,
     clocks,
     source_pictures,
+    usual_period_s,
 )
 from farend_probe.alignment.viterbi import FLAT, QUIET, motion, smoothing
 from farend_probe.fingerprint.coding import Times
@@ -152,10 +153,11 @@ class Window:
         self.size = pictures[0].reduced.size
         self.originals = source_pictures(source)
         self._expected_s = pictures[0].time_s - expected_delay_s
+        self._period_s = usual_period_s(pictures)
         self._cells = cells_of([one.reduced for one in pictures])
         self._correlators = {
             clock: Correlator(source.signatures, clock.of_source(source), clock.period_s)
-            for clock in clocks(pictures, source, 1 / video.frame_rate)
+            for clock in clocks(pictures, source, frame_period_s(video))
         }
 
     def signatures(self, geometry: Geometry) -> Floats:
@@ -164,7 +166,7 @@ class Window:
 
     def guess(self, geometry: Geometry) -> Hypothesis:
         signatures, guesses = self.signatures(geometry), []
-        period_s = 1 / self.pictures[0].format.frame_rate
+        period_s = self._period_s
         for clock, correlator in self._correlators.items():
             lags = correlator.lags(signatures, clock.of_output(self.pictures), period_s)
             tied = np.flatnonzero(lags.merit > lags.merit.max() - 1e-4)
@@ -187,7 +189,7 @@ class Window:
 
     def pairs(self, diagonal: Diagonal) -> Iterator[tuple[OutputPicture, SourcePicture]]:
         for frame, position in zip(*(part.tolist() for part in diagonal), strict=True):
-            if not self.pictures[frame].blank:
+            if not self.pictures[frame].flat:
                 yield self.pictures[frame], self.originals[position]
 
     def gain(self, signatures: Floats, diagonal: Diagonal) -> float:
@@ -199,5 +201,5 @@ class Window:
     def misfit(self, signatures: Floats, diagonal: Diagonal) -> float:
         """The log of what the source's motion leaves unexplained, summed over frames."""
         error = signatures[diagonal.frames] - self.source.signatures[diagonal.positions]
-        left = viterbi.motion(error, error[0], viterbi.smoothing(1 / self.video.frame_rate))
+        left = viterbi.motion(error, error[0], viterbi.smoothing(frame_period_s(self.video)))
         return float(np.log((left * left).sum(axis=1) + viterbi.NOISE**2 * error.shape[1]).sum())

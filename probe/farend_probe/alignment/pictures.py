@@ -1,26 +1,42 @@
-"""An output frame as calibration keeps it, and what calibration concludes about it."""
+"""An output's frames as alignment keeps them, their clocks, and what it concludes about each."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
-from farend_probe.alignment.history import SourceSpan
+from farend_probe.alignment.history import SourceSpan, distance
 from farend_probe.alignment.viterbi import Frames
 from farend_probe.fingerprint.coding import ReferenceSecond, Times
 from farend_probe.fingerprint.geometry import Geometry
-from farend_probe.fingerprint.reduction import Floats, ReducedPicture, reduce_picture
+from farend_probe.fingerprint.reduction import (
+    CELLS,
+    Floats,
+    ReducedPicture,
+    is_combed,
+    reduce_picture,
+)
 from farend_probe.picture import Levels, Picture
-from farend_shared.video import VideoFormat
+from farend_shared.video import Scan, VideoFormat
 
 _DARKEST_LIT = 20
-_BLACK_SPREAD = 4
+"""Above black, in grey levels: a chain's offset lifts its black too."""
+_FLAT_SPREAD = 4
+"""In grey levels: what coding and noise leave in the cells of a flat picture."""
 _LOGO_SHARE = 0.04
+"""So much of a flat picture may hold a logo or a message."""
+_TINTED = 16
+"""How far chroma must be from neutral for a dark picture to be a colour, as unwritten memory is."""
 _CODING_CHANGE = 0.3
-"""How much, in grey levels, a cells changes while an encoder refines a held picture."""
+"""How much, in grey levels, the cells change while an encoder refines a held picture."""
+_BOXES = np.kron(np.eye(CELLS // 4), np.full(4, 0.25)).astype(np.float32)
+"""Takes cells four at a time, which leaves about the frequencies that signatures have."""
+_COMB_EVERY = 5
+"""Frames between looks at an interlaced output's fields."""
 
 
 @dataclass(slots=True, eq=False)
@@ -30,32 +46,63 @@ class OutputPicture:
     clock_s: float
     format: VideoFormat
     reduced: ReducedPicture
-    blank: bool
+    flat: bool
+    """It is one colour, but for a logo."""
+    black: bool
     change: float
+    """From the frame before: 0 for a repeat, and 1 for plain motion."""
+    step: float
+    """Likewise, in grey levels at the low frequencies of signatures, where coding changes least."""
     shed_before: int = 0
+    combed: bool = False
+    repeats_before: Sequence["OutputPicture"] = ()
+    """The frames just before it that only showed the last picture again."""
 
 
 def reduce_output(number: int, picture: Picture, previous: OutputPicture | None) -> OutputPicture:
-    seen = reduce_picture(picture.y)
-    darkest = seen.cells.min()
-    blank = darkest < _DARKEST_LIT and np.count_nonzero(
-        seen.cells > max(darkest, 0) + _BLACK_SPREAD
-    ) < (_LOGO_SHARE * seen.cells.size)
-    change = 1.0
+    reduced = reduce_picture(picture.y)
+    flat, black = flatness(picture, reduced)
+    interlaced = picture.format.scan is not Scan.PROGRESSIVE
+    change, step = 1.0, math.inf
     if previous is not None:
-        difference = (seen.cells - previous.reduced.cells).ravel()
-        power = float(difference @ difference) / difference.size / _CODING_CHANGE**2
-        change = min(math.log(max(power, 1), 16), 1)
+        difference = reduced.cells - previous.reduced.cells
+        power = float(np.vdot(difference, difference)) / difference.size / _CODING_CHANGE**2
+        change, step = min(math.log(max(power, 1), 16), 1), coarse_size(difference)
     return OutputPicture(
         number,
         picture.time_s,
         picture.clock_s,
         picture.format,
-        seen,
-        bool(blank),
+        reduced,
+        flat,
+        black,
         change,
+        step,
         picture.shed_before,
+        interlaced and number % _COMB_EVERY == 0 and is_combed(picture.y),
     )
+
+
+def flatness(picture: Picture, reduced: ReducedPicture) -> tuple[bool, bool]:
+    """Whether the picture is one flat colour, and whether that is black."""
+    cells = reduced.cells
+    level = sorted(cells[::11, ::11].ravel().tolist())[12]  # The median of 25.
+    if np.count_nonzero(np.abs(cells - level) > _FLAT_SPREAD) >= _LOGO_SHARE * cells.size:
+        return False, False
+    tint = max(abs(float(plane[::16, ::16].mean()) - 128) for plane in (picture.cb, picture.cr))
+    return True, level < _DARKEST_LIT and tint < _TINTED
+
+
+def coarse_size(cells: Floats) -> float:
+    """The RMS of a difference between two pictures' cells, at low frequencies."""
+    coarse = _BOXES @ cells @ _BOXES.T
+    return math.sqrt(float(np.vdot(coarse, coarse)) / coarse.size)
+
+
+def usual_period_s(pictures: Sequence[OutputPicture]) -> float:
+    """From one picture to the next: the stream's own period, unless it repeats pictures."""
+    nominal_s = 1 / pictures[0].format.frame_rate
+    return nominal_s * (1 + median_low(len(one.repeats_before) for one in pictures))
 
 
 def span_s(pictures: Sequence[OutputPicture]) -> float:
@@ -77,10 +124,11 @@ class Clock(NamedTuple):
         return source.numbers * np.float64(self.period_s) if self.by_count else source.times_s
 
     def frames(self, pictures: Sequence[OutputPicture], signatures: Floats) -> Frames:
-        blank = np.array([one.blank for one in pictures])
+        flat = np.array([one.flat for one in pictures])
         change = np.array([one.change for one in pictures], np.float32)
-        times_s, period_s = self.of_output(pictures), 1 / pictures[0].format.frame_rate
-        return Frames(np.ascontiguousarray(signatures), times_s, blank, change, period_s)
+        times_s, period_s = self.of_output(pictures), usual_period_s(pictures)
+        black = np.array([one.black for one in pictures])
+        return Frames(np.ascontiguousarray(signatures), times_s, flat, change, period_s, black)
 
 
 def clocks(pictures: Sequence[OutputPicture], source: SourceSpan, period_s: float) -> list[Clock]:
@@ -115,9 +163,10 @@ class Registration(NamedTuple):
 class MatchState(Enum):
     SOURCE = auto()
     REPEAT = auto()
-    """The frame before again, too briefly to be a freeze."""
+    """The last picture again. What that costs is known once the next one comes."""
     FREEZE = auto()
     BLACK = auto()
+    BLANK = auto()
     UNMATCHED = auto()
     UNKNOWN = auto()
 
@@ -127,6 +176,8 @@ class SourcePicture(NamedTuple):
 
     second: ReferenceSecond
     position: int
+    held_s: float = 0.0
+    """How far into a long frame."""
 
     @property
     def number(self) -> int:
@@ -134,11 +185,18 @@ class SourcePicture(NamedTuple):
 
     @property
     def time_s(self) -> float:
-        return float(self.second.times_s[self.position])
+        return float(self.second.times_s[self.position]) + self.held_s
 
     @property
     def signature(self) -> Floats:
         return np.asarray(self.second.signatures[self.position])
+
+    @property
+    def step(self) -> float:
+        return float(self.second.steps[self.position])
+
+    def distance(self, other: "SourcePicture") -> float:
+        return distance(self.signature, other.signature)
 
 
 class Match(NamedTuple):
@@ -149,7 +207,18 @@ class Match(NamedTuple):
     registration: Registration | None = None
     distinct: bool = False
     """Whether the motion is plain enough to tell the frame from its neighbours."""
+    displacement: int = 0
+    """For a picture out of its turn: how many frames after `original` is the one that it shows."""
+
+    @property
+    def number(self) -> int | None:
+        """Of `original`."""
+        return None if self.original is None else self.original.number
 
 
 def source_pictures(source: SourceSpan) -> list[SourcePicture]:
-    return [SourcePicture(second, n) for second in source.seconds for n in range(second.frames)]
+    frames = [SourcePicture(second, n) for second in source.seconds for n in range(second.frames)]
+    if source.rows is None:
+        return frames
+    rows = zip(source.rows.tolist(), source.times_s.tolist(), strict=True)
+    return [frames[row]._replace(held_s=time_s - frames[row].time_s) for row, time_s in rows]

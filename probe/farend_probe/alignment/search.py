@@ -8,6 +8,7 @@ import numpy as np
 from farend_probe.alignment import viterbi
 from farend_probe.alignment.correlation import Diagonal, Hypothesis, Window
 from farend_probe.alignment.history import SourceHistory, SourceSpan
+from farend_probe.alignment.order import displacements, in_order
 from farend_probe.alignment.pictures import Certainty, Clock, OutputPicture, SourcePicture, span_s
 from farend_probe.alignment.spatial import SpatialRegistration, register
 from farend_probe.fingerprint.geometry import Geometry
@@ -19,6 +20,8 @@ _LEAST_EXPLAINED = 15.0
 """The log likelihood by which the source must explain the output's motion."""
 _LEAST_SHARPNESS = 4.0
 """And by which it must do so better than at one frame's difference."""
+_STEADY_FRAMES = 1.5
+"""Rate conversion moves the delay about by up to one frame."""
 _RIVALS = 4
 _TO_CONFIRM = 2, 1.0
 _TO_DEPART = 6, 1.2
@@ -39,6 +42,8 @@ class Lock(NamedTuple):
     picture: OutputPicture
     original: SourcePicture
     """A pair of frames that fixes the delay."""
+    steady: bool = True
+    """The delay held while it was being found. At the wrong speed it slips all the time."""
 
 
 class SearchResult(NamedTuple):
@@ -70,12 +75,19 @@ def judge(window: Window, guess: Hypothesis) -> Lock | None:
         return None
     gain = window.gain(guess.signatures, diagonal)
     guess = guess._replace(signatures=guess.signatures / np.float32(gain))
+    ends = window.source.signatures, diagonal.positions
+    paired = guess.signatures[diagonal.frames]
+    guess.signatures[diagonal.frames] = in_order(paired, *ends, displacements(paired, *ends))
     found = _moving(window, guess, diagonal) or _still(window, guess)
     if found is None:
         return None
     certainty, (frames, positions) = found
     pair = window.pictures[frames[-1]], window.originals[positions[-1]]
-    return Lock(certainty, guess.geometry, gain, guess.clock, *pair)
+    source_s = guess.clock.of_source(window.source)[positions]
+    delays_s = guess.clock.of_output([window.pictures[n] for n in frames]) - source_s
+    slips = np.ptp(np.sort(delays_s)[len(frames) // 10 :][: len(frames) * 4 // 5 + 1])
+    steady = bool(slips < _STEADY_FRAMES * guess.clock.period_s)
+    return Lock(certainty, guess.geometry, gain, guess.clock, *pair, steady)
 
 
 def suggest(window: Window, guess: Hypothesis) -> Lock | None:
@@ -111,7 +123,7 @@ def _moving(
     found = viterbi.likeliest(
         frames, source.signatures[near], clock.of_source(source)[near], clock.period_s, start
     )
-    paired = (found.positions >= 0) & ~frames.blank
+    paired = (found.positions >= 0) & ~frames.flat
     explained = -found.costs[paired].sum()
     if explained < max(_LEAST_EXPLAINED, 0.25 * paired.sum()) or paired.mean() < 1 / 3:
         return None
@@ -216,6 +228,19 @@ class DelaySearch:
         window = self._window(part) if span_s(part) > _LEAST_WINDOW_S else None
         lock = window and judge(window, window.guess(geometry))
         return lock if lock and lock.certainty is Certainty.SURE else None
+
+    def confirms(self, pictures: Sequence[OutputPicture], least: Certainty) -> bool:
+        """Whether these pictures would give a lock of this certainty, and look like the source."""
+        window = self._window(pictures)
+        if window is None:
+            return False
+        plain = window.guess(Geometry.plain(window.size, window.video))
+        turned = (window.size[0] > window.size[1]) != (window.video.width > window.video.height)
+        if plain.likeness < _STILL_LIKENESS and not turned:
+            return False
+        found = search(window, None, thorough=False)
+        lock = found.lock
+        return found.plausible and lock is not None and lock.certainty >= least and lock.steady
 
     def suggest_delay(self, pictures: Sequence[OutputPicture], geometry: Geometry) -> Lock | None:
         """The best delay for these frames, however little it is to be believed."""

@@ -1,4 +1,4 @@
-"""MatchStates a path: which frames are vouched for, which are faults, and which are in doubt."""
+"""What a path means: which frames are vouched for, which are faults, and which are in doubt."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,8 +18,10 @@ _SHORTEST_FREEZE_S = 0.11
 _BRIEF_FREEZE_S = 0.4
 _FROZEN = 0.35
 """The most that a frozen output strays, as a share of how far the source goes meanwhile."""
-_LIT = 6
+LIT = 6
 """Grey levels by which the source must outshine a black output."""
+PATTERNED = 0.6
+"""Components of this size, about 8 grey levels, are more than a flat picture with a logo has."""
 _DOUBT_S = 0.7
 _DOUBT_COST = 0.45
 """Damage adds to the output's motion and its misfit alike, so it never costs this much. A wrong
@@ -62,7 +64,7 @@ def classify(
     path: Path, frames: Frames, source: SourceSpan, clock: Clock, before: Before
 ) -> MatchStates:
     source_s = clock.of_source(source)
-    running = (path.positions >= 0) & ~frames.blank
+    running = (path.positions >= 0) & ~frames.flat
     delays_s = _carried(path.delays_s.mean(axis=1), running, before.delay_s)
     by_clock = due_at(source_s, frames.times_s - delays_s, clock.period_s)
     positions = np.where(running, path.positions, by_clock)
@@ -81,7 +83,7 @@ def classify(
 
     state = np.full(len(positions), MatchState.SOURCE)
     state[running & _repeats(frames.signatures, expected, positions)] = MatchState.REPEAT
-    for span in _runs((path.positions == HELD) & ~frames.blank):
+    for span in _runs((path.positions == HELD) & ~frames.flat):
         still = _while_still(frames, span, before, coding_error)
         goes_on = span.start == 0 and before.state is MatchState.FREEZE
         held = MatchState.FREEZE if goes_on else _hold(frames, expected, still, coding_error)
@@ -89,9 +91,11 @@ def classify(
         moving = slice(still.stop if held else span.start, span.stop)
         doubted[moving] = not faint[moving].all()
     brighter = (expected[:, 0] - frames.signatures[:, 0]) / LUMA_WEIGHT
-    state[frames.blank & (brighter > _LIT)] = MatchState.BLACK
+    state[frames.flat & ((np.abs(brighter) > 2 * LIT) | (errors > PATTERNED))] = MatchState.BLANK
+    state[frames.black] = MatchState.SOURCE
+    state[frames.black & (brighter > LIT)] = MatchState.BLACK
 
-    unmatched = (path.positions == UNMATCHED) & ~frames.blank
+    unmatched = (path.positions == UNMATCHED) & ~frames.flat
     settled = len(positions)
     for span in _runs(unmatched | doubted):
         wrecked = unmatched[span].any() and _wrecked(frames, expected, span)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_probe.alignment import viterbi
-from farend_probe.alignment.history import SourceHistory, SourceSpan
+from farend_probe.alignment.history import Indices, SourceHistory, SourceSpan, due_at
 from farend_probe.alignment.levels import LevelMeter, LevelSample
+from farend_probe.alignment.order import displacements, in_order
 from farend_probe.alignment.pictures import (
     Clock,
     Match,
@@ -49,6 +50,7 @@ class TentativeAlignment(NamedTuple):
     frames: viterbi.Frames
     path: viterbi.Path
     states: MatchStates
+    displacements: Indices
 
     def pairs(self) -> list[tuple[int, SourcePicture]]:
         """The frames that show the source, each with the frame that it shows."""
@@ -56,7 +58,9 @@ class TentativeAlignment(NamedTuple):
         return [
             (frame, self.originals[states.positions[frame]])
             for frame in range(states.settled)
-            if states.state[frame] is MatchState.SOURCE and not self.pictures[frame].blank
+            if states.state[frame] is MatchState.SOURCE
+            and not self.pictures[frame].flat
+            and not self.displacements[frame]
         ]
 
 
@@ -85,7 +89,7 @@ class Tracker:
 
     @property
     def watched(self) -> list[OutputPicture]:
-        """The last frames that were committed as state the source."""
+        """The last frames that were committed as showing the source."""
         return [seen for seen, _ in self._watched]
 
     def source_time_s(self, picture: OutputPicture) -> float:
@@ -131,21 +135,24 @@ class Tracker:
         cells = cells_of([one.reduced for one in pictures])
         low = spectra(cells, pictures[0].reduced.size, self.geometry, self._history.video)
         signatures = low.signatures[:, : source.signatures.shape[1]] / np.float32(self._gain)
-        tried: list[tuple[float, Clock, viterbi.Frames, viterbi.Path, viterbi.Start]] = []
+        tried: list[tuple[float, Clock, viterbi.Frames, viterbi.Path, viterbi.Start, Indices]] = []
         for clock in dict.fromkeys([self._clock, *clocks(pictures, source, self._clock.period_s)]):
-            frames = clock.frames(pictures, signatures)
+            due_s = clock.of_output(pictures) - self._delay_s(clock)
+            ends = source.signatures, due_at(clock.of_source(source), due_s, clock.period_s)
+            offsets = displacements(signatures, *ends)
+            frames = clock.frames(pictures, in_order(signatures, *ends, offsets))
             start = self._start(clock, frames, source)
             found = viterbi.likeliest(
                 frames, source.signatures, clock.of_source(source), clock.period_s, start
             )
             tried.append(
-                (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start)
+                (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start, offsets)
             )
-        _, clock, frames, found, start = min(tried, key=lambda attempt: attempt[0])
+        _, clock, frames, found, start, offsets = min(tried, key=lambda attempt: attempt[0])
         before = Before(sum(start.delays_s) / 2, self._state, start.previous, self._coding_error)
         states = classify(found, frames, source, clock, before)
         return TentativeAlignment(
-            pictures, source, source_pictures(source), clock, low, frames, found, states
+            pictures, source, source_pictures(source), clock, low, frames, found, states, offsets
         )
 
     def ahead_s(self, tentative: TentativeAlignment) -> float:
@@ -201,12 +208,14 @@ class Tracker:
             self._shown = tentative.originals[states.positions[count - 1]]
         self._state = states.state[count - 1]
         usable = self._state in (MatchState.SOURCE, MatchState.REPEAT, MatchState.FREEZE)
+        usable = usable and not tentative.displacements[count - 1]
         self._previous = tentative.spectra.signatures[count - 1] if usable else None
         fit = Registration(self.certainty, self.geometry, self._meter.levels)
+        originals, offsets = tentative.originals, tentative.displacements.tolist()
         return [
-            Match(picture, state, tentative.originals[position] if covered else None, fit, distinct)
-            for picture, state, position, covered, distinct in zip(
-                tentative.pictures[:count], *states[:4], strict=False
+            Match(picture, state, originals[position] if covered else None, fit, distinct, offset)
+            for picture, state, position, covered, distinct, offset in zip(
+                tentative.pictures[:count], *states[:4], offsets, strict=False
             )
         ]
 

@@ -54,12 +54,13 @@ class Frames(NamedTuple):
 
     signatures: Floats
     times_s: Times
-    blank: NDArray[np.bool_]
-    """Black frames, which fit anywhere."""
+    flat: NDArray[np.bool_]
+    """Frames of one colour, which fit anywhere."""
     change: Floats
     """How far each differs from the one before, from 0 for a repeat to 1 for plain motion."""
     period_s: float
-    """The output's nominal one."""
+    """The usual time from one picture to the next."""
+    black: NDArray[np.bool_]
 
 
 class Start(NamedTuple):
@@ -191,7 +192,7 @@ def _misfit(output: Floats, source: Floats, path: Times, noise: float, baseline:
 def _advance(
     outputs: Floats,
     times_s: Times,
-    blank: NDArray[np.bool_],
+    flat: NDArray[np.bool_],
     change: Floats,
     floors: Floats,
     baseline: Floats,
@@ -235,7 +236,7 @@ def _advance(
                 shown = sources[leader if state == held and origin != held else state]
                 if state == unmatched:
                     misfit = _UNMATCHED_FRAME
-                elif blank[frame]:
+                elif flat[frame]:
                     misfit = 0.0
                 else:
                     misfit = _misfit(output, shown, before[origin], floors[frame], baseline[frame])
@@ -247,11 +248,11 @@ def _advance(
                         misfit,
                     )
             if state == held:
-                best_cost += _HELD_FRAME + (0 if blank[frame] else _WORST_FRAME * change[frame])
+                best_cost += _HELD_FRAME + (0 if flat[frame] else _WORST_FRAME * change[frame])
                 if best != held:
                     for k in range(len(output)):
                         sources[held, k] = sources[leader, k]
-            path, weight = paths[state], 0.0 if blank[frame] else rate
+            path, weight = paths[state], 0.0 if flat[frame] else rate
             for k in range(len(path)):
                 path[k] = before[best, k]
             if state < unmatched:

@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 from farend_probe.picture import Levels, Picture, Planes, Runs
 from farend_shared.budget import plan
 from farend_shared.families.family import Family, Rows
+from farend_shared.families.motion import Motion
 from farend_shared.protocol import Layout, rows_in
 from farend_shared.video import Region, VideoFormat
 
@@ -73,6 +74,8 @@ class PairedSecond(NamedTuple, Generic[T]):
     """To be taken out of the luma."""
     unpaired: Sequence[T] = ()
     """Of the output's other pictures in that time, such as those of a freeze."""
+    motion: Motion | None = None
+    """At an output: what the pairing says of the rate shown."""
 
 
 class Extractor(ABC, Generic[T]):

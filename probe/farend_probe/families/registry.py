@@ -6,11 +6,16 @@ import numpy as np
 
 from farend_probe.families.detectors.extractor import DetectorExtractor
 from farend_probe.families.extractor import Extractor, Footprint, Kept, PairedSecond, Setup
+from farend_probe.families.motion import MotionExtractor
 from farend_probe.families.picture.extractor import PictureExtractor
 from farend_probe.picture import Picture, Planes, Runs
 from farend_shared.protocol import Section
 
-EXTRACTORS: tuple[type[Extractor[Any]], ...] = (PictureExtractor, DetectorExtractor)
+EXTRACTORS: tuple[type[Extractor[Any]], ...] = (
+    PictureExtractor,
+    DetectorExtractor,
+    MotionExtractor,
+)
 
 
 class Features(NamedTuple):

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from farend_probe.fingerprint import landmarks
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import Floats, ReducedPicture, active_area
-from farend_probe.fingerprint.signature import cells_of, pack_series, spectra, unpack_series
+from farend_probe.fingerprint.signature import (
+    GREY_LEVELS,
+    cells_of,
+    pack_series,
+    spectra,
+    unpack_series,
+)
 from farend_shared.errors import ProtocolError
 from farend_shared.families.fingerprint import (
     FINGERPRINT,
@@ -27,7 +33,7 @@ _CONTRAST_STEP = 1 / 256
 _TIME_STEPS = 250
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class ReferenceSecond:
     """What an output knows of one second of the source."""
 
@@ -40,6 +46,10 @@ class ReferenceSecond:
     active: Rect
     marks: tuple[tuple[int, landmarks.Landmark], ...]
     """Each landmark with its frame's number."""
+    steps: Floats
+    """In grey levels, how far each frame is from the one before. The history gives the first's."""
+    interpolated: bool
+    """Only some frames' signatures were sent, so a repeat in the source cannot be seen."""
 
     @property
     def frames(self) -> int:
@@ -113,11 +123,15 @@ def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceS
         if fingerprint.times
         else _nominal_times(video, fingerprint.index, fingerprint.first_frame, fingerprint.frames)
     )
+    signatures = np.hstack(series)
+    interpolated = fingerprint.frames > FINGERPRINT_LAYERS[0].most_frames
+    exact = np.hstack(series[interpolated:] or series)
+    changes = np.diff(exact, axis=0, prepend=exact[:1])
     return ReferenceSecond(
         fingerprint.index,
         fingerprint.first_frame,
         times_s,
-        np.hstack(series),
+        signatures,
         contrast * _CONTRAST_STEP,
         Rect(left, top, video.width - right, video.height - bottom),
         tuple(
@@ -129,6 +143,8 @@ def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceS
             for ordinal, mark in enumerate(marks)
             if mark.slope.any()
         ),
+        GREY_LEVELS * np.sqrt((changes * changes).mean(axis=1)),
+        interpolated and len(series) == 1,
     )
 
 

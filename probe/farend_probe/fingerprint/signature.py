@@ -23,6 +23,8 @@ LUMA_WEIGHT = 0.125
 """The first component is mean luma times this, which makes it as noisy as the others."""
 _ORDERS = 13
 """Cosines of up to 12 half cycles: higher ones would not survive a coarse guess of the shift."""
+GREY_LEVELS = _ORDERS
+"""A change of 1 in every component is one of so many grey levels over the picture (RMS)."""
 _CONTRAST_ORDERS = 7
 """So low that blur leaves them alone, and is not taken for a loss of gain."""
 _TAPER = 0.12

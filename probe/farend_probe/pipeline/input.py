@@ -65,7 +65,7 @@ def run_input_probe(
             description.update(note=cutter.caveat)
     description.update()
     if cutter is not None:
-        cutter.interrupt()
+        cutter.finish()
 
 
 class SourceStillness:
@@ -127,7 +127,9 @@ class _SecondCutter:
         index = int(picture.time_s + _ROUNDING_S)
         began = index >= self._next_index
         if began:
-            self._send()
+            last = self._open
+            sparse = last and not last.full and len(last.shown) + 1 < self._video.frame_rate
+            self._send(1000 if sparse else None)
             self._open = _OpenSecond(index, number, picture.clock_s - (picture.time_s - index))
             self._next_index = index + 1
             if picture.shed_before:
@@ -144,6 +146,13 @@ class _SecondCutter:
     def interrupt(self) -> None:
         self._send()
         self._extractor.restart()
+
+    def finish(self) -> None:
+        """The source is over, perhaps within a second."""
+        length_ms = None
+        if self._open is not None:
+            length_ms = self._open.millisecond(self._open.times_s[-1] + 1 / self._video.frame_rate)
+        self._send(length_ms)
 
     def _shed(self, frames: int) -> None:
         """End the second here: a second's frames are numbered without gaps."""
@@ -167,13 +176,13 @@ class _SecondCutter:
             planes = self._scaler.scale(
                 picture, picture.format.whole, video.width, video.height, matrix=video.matrix
             )
-        # The reduced comes first: it reads in order, and leaves the rest a warm cache.
+        # The reduction comes first: it reads in order, and leaves the rest a warm cache.
         current.reductions.append(reduce_picture(planes[0]))
         current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES
 
-    def _send(self) -> None:
+    def _send(self, length_ms: int | None = None) -> None:
         done, self._open = self._open, None
         if done is None:
             return
@@ -191,5 +200,6 @@ class _SecondCutter:
                 clock_ms=round(1000 * (done.clock_s - self._link.started_s)) if self._live else 0,
                 sections=self._extractor.pack(PairedSecond(done.index, frames, done.shown)),
                 faults=tuple(done.faults),
+                length_ms=length_ms,
             )
         )

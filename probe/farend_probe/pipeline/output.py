@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from farend_probe.alignment.aligner import SHORTEST_S, Aligner, InOrder
+from farend_probe.alignment.diagnosis import speed_note
 from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, reduce_output
 from farend_probe.families.extractor import Setup
 from farend_probe.fingerprint.geometry import Geometry
@@ -76,11 +77,12 @@ class OutputProbe:
         self._following: _Following | None = None
         self._waiting: dict[OutputPicture, MeasuredPicture] = {}
         self._ahead: deque[tuple[OutputPicture, MeasuredPicture]] = deque()
-        """MeasuredPicture, but not yet given to the aligner."""
+        """Measured, but not yet given to the aligner."""
         self._decided: list[Match] = []
         self._last: OutputPicture | None = None
         self._shed = 0
-        self._due_s = self._decided_s = 0.0
+        self._due_s = 0.0
+        self._unpaired_from: OutputPicture | None = None
         self._silent = self._ended = False
 
     def run(self) -> None:
@@ -123,7 +125,7 @@ class OutputProbe:
             output, measured = self._ahead.popleft()
             self._last, self._waiting[output] = output, measured
             if self._following is not None:
-                self._following.aligner.pending.append(output)
+                self._following.aligner.add(output)
             if output.time_s >= self._due_s or self._silent:
                 self._silent = False
                 self._step(output)
@@ -169,25 +171,27 @@ class OutputProbe:
             if options.calibrate
             else InOrder(reference.history)
         )
-        aligner.pending += self._waiting
+        for output in self._waiting:
+            output.repeats_before = ()
+            aligner.add(output)
         reporter = Reporter(self._link, reference, setup, self._second_pass, live=options.live)
         self._following, self._setup = _Following(reference, aligner, reporter), None
 
     def _step(self, newest: OutputPicture) -> None:
         self._follow_input()
         self._description.update()
-        state, step_s = State.SEARCHING, _FIRST_STEP_S
+        state, step_s, fault = State.SEARCHING, _FIRST_STEP_S, None
         if self._following is not None:
             aligner = self._following.aligner
             self._decided += aligner.step()
             hurried = self._options.live and aligner.state is not State.MISMATCH
             self._report(most=round(_CATCH_UP_S * newest.format.frame_rate) if hurried else None)
             self._mark_mismatch(newest, _MARK_AFTER_S)
-            stalled = aligner.locked and newest.time_s > self._decided_s + _STALLED_S
-            state = State.SEARCHING if stalled else aligner.state
+            state = State.SEARCHING if aligner.lacks_source else aligner.state
+            fault = aligner.fault if state is State.MISMATCH else None
             step_s = aligner.step_s
         self._trim(newest)
-        self._link.set_state(state, shed_frames=self._shed)
+        self._link.set_state(state, shed_frames=self._shed, fault=fault)
         self._due_s, self._setup = newest.time_s + step_s, None
 
     def _report(self, more: Iterable[Match] = (), *, most: int | None = None) -> None:
@@ -198,14 +202,15 @@ class OutputProbe:
         del self._decided[:most]
         for match in matches:
             self._following.reporter.add(match, self._waiting.pop(match.picture))
+            unpaired_from = self._unpaired_from or match.picture
+            self._unpaired_from = None if match.original else unpaired_from
             self.has_matched |= match.original is not None
             if self._options.observe is not None:
                 self._options.observe(match)
         if matches and self._last is not None:
-            self._decided_s = self._last.time_s
-            if (fit := matches[-1].registration) is not None and (
-                note := self._note(fit.certainty)
-            ):
+            fit = matches[-1].registration
+            if fit is not None and (note := self._note(fit.certainty)):
+                self._description.withdraw_notes()
                 self._description.update(note=note)
             elif fit is not None and self._options.live:
                 self._description.withdraw_notes()
@@ -214,6 +219,8 @@ class OutputProbe:
         assert self._last is not None
         if not self._options.calibrate:
             return "It was not calibrated: frames were paired in order from the first."
+        if self._following and (speed := self._following.reporter.timeline.speed) != 1:
+            return speed_note(speed)
         if certainty is Certainty.ASSUMED:
             return "It is too short to calibrate: no delay, shift or change of level was assumed."
         if certainty is not Certainty.SURE and self._ended and self._last.time_s < SHORTEST_S:
@@ -226,9 +233,14 @@ class OutputProbe:
         assert self._following is not None
         aligner = self._following.aligner
         if aligner.state is State.MISMATCH:
-            start_s = aligner.source_time_s(next(iter(self._waiting), newest))
+            start_s = aligner.source_time_s(
+                self._unpaired_from or next(iter(self._waiting), newest)
+            )
             end_s = aligner.source_time_s(newest) - lag_s
-            self._following.reporter.timeline.mark(State.MISMATCH, start_s, end_s)
+            self._following.reporter.timeline.mark(State.MISMATCH, start_s, end_s, aligner.fault_of)
+            if aligner.diagnosis is not None:
+                self._description.withdraw_notes()
+                self._description.update(note=aligner.diagnosis.note)
 
     def _trim(self, newest: OutputPicture) -> None:
         """Keep what waits within its bounds; the oldest frames go unmeasured."""
@@ -254,7 +266,7 @@ class OutputProbe:
         if not self._silent:
             self._silent = True
             self._report(following.aligner.interrupt())
-            timeline.interrupt()
+            timeline.lose_signal()
         now_s = history.end_s
         if self._last is not None:
             now_s = following.aligner.source_time_s(self._last) + loss.clock_s - self._last.clock_s
@@ -274,7 +286,8 @@ class OutputProbe:
             self._report(aligner.interrupt(last=True))
             self._mark_mismatch(self._last, -1)
             self._following.reporter.timeline.flush()
-            self._link.set_state(aligner.state, shed_frames=self._shed)
+            fault = aligner.fault if aligner.state is State.MISMATCH else None
+            self._link.set_state(aligner.state, shed_frames=self._shed, fault=fault)
         self._description.update()
 
     def _awaits_fingerprints(self) -> bool:

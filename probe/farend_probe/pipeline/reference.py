@@ -54,7 +54,9 @@ class ReferenceFeed:
             raise ProtocolError("the input probe is of a later version; upgrade this probe")
         check_layouts(first.run)
         self.current = InputRun(
-            first.input_run, first.run, SourceHistory(first.run.format, self._fetch)
+            first.input_run,
+            first.run,
+            SourceHistory(first.run.format, self._fetch, live=first.run.live),
         )
         return True
 

@@ -7,19 +7,20 @@ from statistics import median_low
 from farend_probe.alignment.pictures import (
     Certainty,
     Match,
-    MatchState,
     OutputPicture,
     Registration,
     SourcePicture,
 )
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors, Features
+from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
 from farend_probe.pipeline.meter import MeasuredPicture, SecondPass
 from farend_probe.pipeline.reference import InputRun
-from farend_probe.pipeline.timeline import ShownSecond, SourceTimeline
-from farend_shared.protocol import MAX_SECOND_FRAMES, Calibration, OutputSecond, State
+from farend_probe.pipeline.timeline import PlacedFrame, ShownSecond, SourceTimeline
+from farend_shared.events import EventKind
+from farend_shared.protocol import Calibration, OutputSecond, State
 from farend_shared.video import Rect, Scan, VideoFormat
 
 _LONGEST_LAG = 16
@@ -43,56 +44,65 @@ class Reporter:
         *,
         live: bool,
     ) -> None:
-        self.timeline = SourceTimeline(reference.history, self._send)
+        self.timeline: SourceTimeline[MeasuredPicture] = SourceTimeline(
+            reference.history, self._send
+        )
         self._link, self._run_id, self._setup = link, reference.id, setup
         self._second_pass, self._live = second_pass, live
         self._packer = Extractors(setup)
-        self._shown: list[Shown[Features]] = []
-        self._unpaired: deque[Features] = deque(maxlen=MAX_SECOND_FRAMES)
-        self._recent: deque[tuple[int, int]] = deque(maxlen=_LONGEST_LAG)
+        self._recent: deque[tuple[int, int]] = deque(maxlen=2 * _LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
+        self._remeasured: tuple[int, Features | None] = (-1, None)
 
     def add(self, match: Match, measured: MeasuredPicture) -> None:
-        picture, original, fit = match.picture, match.original, match.registration
-        if self.timeline.add(match) and original is not None and fit is not None:
-            setup, geometry = adapted(self._setup, picture.format, fit.geometry)
-            features: Features | None = measured.features
-            # Where the first pass takes over from the second, it has no earlier picture.
-            again = self._second_pass
-            seam = again is not None and again.is_at(picture.number)
-            if measured[1:] != (setup, geometry) or (seam and not measured.features.has_history):
-                features = again.measure(picture.number, setup, geometry) if again else None
-            step = picture.number - setup.motion_lag, original.number - setup.video.motion_lag
-            if features is not None:
-                self._shown.append(Shown(original.position, features, step in self._recent))
-        elif original is not None and measured.setup.layouts == self._setup.layouts:
-            self._unpaired.append(measured.features)
-        if original is not None and match.state is MatchState.SOURCE:
-            self._recent.append((picture.number, original.number))
-        self.timeline.close_if_complete()
+        self.timeline.add(match, measured)
 
-    def _send(self, account: ShownSecond) -> None:
+    def _send(self, account: ShownSecond[MeasuredPicture]) -> None:
         second, last = account.second, account.last
-        shown, self._shown = self._shown, []
-        paired = PairedSecond(second.index, second.frames, (), unpaired=tuple(self._unpaired))
-        self._unpaired.clear()
+        shown = [one for placed in account.shown if (one := self._shown(placed, second))]
+        layouts = self._setup.layouts
+        unpaired = [one.features for one in account.unpaired if one.setup.layouts == layouts]
+        paired = PairedSecond(second.index, second.frames, (), unpaired=unpaired)
         found: dict[str, object] = {"state": account.unmeasured or State.SEARCHING}
         if last is not None and last.registration is not None and (shown or account.faults):
-            matches = account.shown or [last]
-            paired = paired._replace(shown=shown, levels=last.registration.levels)
-            found = {
-                "state": state_of(last.registration),
-                "calibration": calibration(matches, last.registration, self._setup.video),
-                "faults": tuple(account.faults),
-            }
+            matches = [one.match for one in account.shown] or [last]
+            paired = paired._replace(
+                shown=shown, levels=last.registration.levels, motion=account.motion
+            )
+            corrected = calibration(matches, last.registration, self._setup.video)
+            # A progressive picture in an interlaced stream looks the same in either order.
+            if corrected.fields_swapped and any(one.picture.combed for one in matches):
+                account.note(EventKind.FRAME_ORDER, 0, second.frames, second.frames)
+            found = {"state": state_of(last.registration), "calibration": corrected}
             if self._live:
                 found["clock_ms"] = round(1000 * (arrival_s(matches) - self._link.started_s))
             if shown:
                 found["shown"] = shown_bits(shown, second.frames)
-        found |= {"input_run": self._run_id, "index": second.index}
-        self._link.send(
-            OutputSecond.model_validate(found | {"sections": self._packer.pack(paired)})
-        )
+        found |= {"input_run": self._run_id, "index": second.index, "faults": account.faults}
+        found["sections"] = self._packer.pack(paired)
+        self._link.send(OutputSecond.model_validate(found))
+
+    def _shown(
+        self, placed: PlacedFrame[MeasuredPicture], second: ReferenceSecond
+    ) -> Shown[Features] | None:
+        """Its features under the geometry that was found, if they can still be had."""
+        match, measured, position = placed
+        assert match.registration is not None
+        number, original = match.picture.number, second.first_frame + position
+        setup, geometry = adapted(self._setup, match.picture.format, match.registration.geometry)
+        features: Features | None = measured.features
+        # Where the first pass takes over from the second, it has no earlier picture.
+        again = self._second_pass
+        seam = again is not None and again.is_at(number)
+        if number == self._remeasured[0]:
+            features = self._remeasured[1]
+        elif measured[1:] != (setup, geometry) or (seam and not measured.features.has_history):
+            features = again.measure(number, setup, geometry) if again else None
+            self._remeasured = number, features
+        step = number - setup.motion_lag, original - setup.video.motion_lag
+        motion_valid = step in self._recent
+        self._recent.append((number, original))
+        return None if features is None else Shown(position, features, motion_valid)
 
 
 def state_of(fit: Registration) -> State:
@@ -100,7 +110,7 @@ def state_of(fit: Registration) -> State:
 
 
 def shown_bits(shown: Sequence[Shown[Features]], frames: int) -> bytes:
-    return sum(1 << one.position for one in shown).to_bytes((frames + 7) // 8, "little")
+    return sum({1 << one.position for one in shown}).to_bytes((frames + 7) // 8, "little")
 
 
 def calibration(matches: Sequence[Match], fit: Registration, video: VideoFormat) -> Calibration:

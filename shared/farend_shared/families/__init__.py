@@ -3,9 +3,10 @@
 from farend_shared.families.detectors import DETECTORS
 from farend_shared.families.family import Family
 from farend_shared.families.fingerprint import FINGERPRINT
+from farend_shared.families.motion import MOTION
 from farend_shared.families.picture import PICTURE
 
-FAMILIES: tuple[Family, ...] = (FINGERPRINT, PICTURE, DETECTORS)
+FAMILIES: tuple[Family, ...] = (FINGERPRINT, PICTURE, DETECTORS, MOTION)
 
 
 def known_family(tag: int, version: int) -> Family | None:

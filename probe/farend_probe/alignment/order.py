@@ -1,0 +1,71 @@
+"""Pictures that are shown a few places out of their turn.
+
+They are found before the Viterbi search, which only moves forward, and put back in order for it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farend_probe.alignment.history import Indices
+from farend_probe.alignment.viterbi import QUIET
+from farend_probe.fingerprint.reduction import Floats
+
+_REACH = 4
+"""Frames either way. Decoders that show pictures in coding order miss by no more than this."""
+_OFFSETS = np.arange(-_REACH, _REACH + 1)
+_ADVANTAGE = 8.0
+"""How many times smaller the squared misfit must be at another frame. Coding and lost packets
+reach about 3 with ten components; fewer agree by chance, so they must do that much better."""
+_USUAL_COMPONENTS = 10
+
+
+def displacements(signatures: Floats, source: Floats, due: Indices) -> Indices:
+    """For each picture, how many frames after the one that is due it really shows; usually 0."""
+    none = np.zeros(len(due), np.int64)
+    components = signatures.shape[1]
+    # A change of order leaves sums alone, so the mean difference is the chain's coding error.
+    errors = signatures - source[due]
+    corrected = signatures - _local_mean(errors)
+    in_turn = np.square(corrected - source[due]).mean(axis=1)
+    advantage = _ADVANTAGE * max(1.0, _USUAL_COMPONENTS / components)
+    if not (in_turn > advantage * QUIET**2 / 4).any():
+        return none
+    candidates = source[(due[:, None] + _OFFSETS).clip(0, len(source) - 1)]
+    for _ in range(2):
+        misfits = np.square(corrected[:, None] - candidates).mean(axis=2) + QUIET**2 / 4
+        best = misfits.argmin(axis=1)
+        corrected = signatures - _local_mean(signatures - candidates[np.arange(len(due)), best])
+    displaced = misfits[:, _REACH] > advantage * misfits.min(axis=1)
+    shown = (due + np.where(displaced, _OFFSETS[best], 0)).clip(0, len(source) - 1)
+    return np.where(_inverted(shown, due, misfits, displaced), shown - due, none)
+
+
+def in_order(signatures: Floats, source: Floats, due: Indices, offsets: Indices) -> Floats:
+    """The signatures as they would be if each picture had come in its turn."""
+    if not offsets.any():
+        return signatures
+    return np.asarray(signatures + source[due] - source[due + offsets])
+
+
+def _local_mean(values: Floats) -> Floats:
+    places = np.arange(len(values))
+    low, high = np.maximum(places - _REACH, 0), np.minimum(places + _REACH, len(values))
+    totals = np.vstack([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])
+    return np.asarray((totals[high] - totals[low]) / (high - low)[:, None], np.float32)
+
+
+def _inverted(
+    shown: Indices, due: Indices, misfits: Floats, displaced: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    """Which displaced pictures have changed places with a neighbour.
+
+    A drop, a repeat or a new delay displaces pictures too, but leaves them in order.
+    """
+    inverted = np.zeros(len(shown), np.bool_)
+    for n in np.flatnonzero(displaced).tolist():
+        near = np.arange(max(n - _REACH, 0), min(n + _REACH + 1, len(shown)))
+        crossed = near[(shown[near] - shown[n]) * (near - n) < 0]
+        fitting = misfits[crossed, shown[crossed] - due[crossed] + _REACH]
+        once = np.count_nonzero(shown[near] == shown[n]) == 1
+        inverted[n] = once and bool((fitting * _ADVANTAGE < misfits[n, _REACH]).any())
+    return inverted
