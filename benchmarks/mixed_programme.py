@@ -170,18 +170,18 @@ def build_programme(segments: Sequence[Segment], footage: Path, cache: Path) -> 
         # Clips state different colours, and a programme has one set.
         graph += ",setparams=range=tv:colorspace=bt709:color_primaries=bt709:color_trc=bt709"
         arguments = ["-filter_complex", graph, *_MASTER.split(), "-f", "mp4"]
-        made = _cached(cache, segment.name, arguments, segment.seconds * _RATE, footage)
+        made = cached(cache, segment.name, arguments, segment.seconds * _RATE, footage)
         inputs += ["-i", str(made)]
     join = ["-filter_complex", f"concat=n={len(segments)},{_PLAIN}", *_MASTER.split(), "-f", "mp4"]
-    return _cached(cache, "programme", inputs + join, _RATE * sum(s.seconds for s in segments))
+    return cached(cache, "programme", inputs + join, _RATE * sum(s.seconds for s in segments))
 
 
 def build_encode(programme: Path, name: str) -> Path:
     """One of `ENCODES`, beside the programme."""
-    return _cached(programme.parent, name, ["-i", str(programme), *ENCODES[name].split()])
+    return cached(programme.parent, name, ["-i", str(programme), *ENCODES[name].split()])
 
 
-def _cached(
+def cached(
     cache: Path,
     name: str,
     arguments: list[str],

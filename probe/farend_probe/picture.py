@@ -40,6 +40,8 @@ class Picture:
     """Pictures just before this one that were discarded because the reader fell behind."""
     decoded: object = None
     """The decoder's own frame, for detectors that need its motion vectors or type."""
+    stated_aspect: float | None = None
+    """The pixel aspect that its stream states now, if any. The format keeps the first."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,6 +14,8 @@ MAX_FRAME_RATE = 240
 MAX_SHIFT = 20
 """The largest shift that calibration corrects, in source pixels."""
 
+_HD = 1280, 720
+
 Side = Annotated[int, Field(ge=MIN_SIDE, le=MAX_SIDE)]
 
 
@@ -68,6 +70,12 @@ class VideoFormat(Message):
     @property
     def frame_rate(self) -> float:
         return self.frames_per_1000_s / 1000
+
+    @property
+    def shown_matrix(self) -> Matrix:
+        """Untagged HD is BT.709 by convention. Smaller untagged pictures are met with either."""
+        is_hd = max(self.width, self.height) >= _HD[0] or min(self.width, self.height) >= _HD[1]
+        return Matrix.BT709 if self.matrix is Matrix.UNTAGGED and is_hd else self.matrix
 
     @property
     def whole(self) -> Rect:

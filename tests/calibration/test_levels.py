@@ -31,7 +31,7 @@ def test_a_fade_is_damage_and_not_a_gain(bench):
     faded = [levelled(one, g, 16 * (1 - g)) for one, g in zip(bench.frames, gains, strict=True)]
     report = bench.compare(faded)
     assert (report.calibration.gain, report.calibration.offset) == (1, 0)
-    assert events(report) == []
+    assert [kind for kind, *_ in events(report)] == ["level_fault"]
     assert scores(report)[5] < scores(bench.baseline)[5] - 25
 
 

@@ -49,7 +49,7 @@ def samples():
     faults = [Fault.model_validate([2, 100, 900, 5])]
     source = SourceSecond.model_validate([7, 30, 7_040, sections, faults, 400])
     areas = [[0, 2, 1900, 1070], [4, 6, 1280, 720], [8, 10, 1910, 1060]]
-    calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas])
+    calibration = Calibration.model_validate([12, 400, -2, 3, 1164, -186, True, True, *areas, 750])
     output = OutputSecond.model_validate(
         [99, 7, 1, 7_440, calibration, b"\xff\x3f", sections, faults]
     )

@@ -7,9 +7,13 @@ from farend_collector.scoring.second import EventPart
 from farend_collector.store.database import Prepared
 from farend_collector.store.records import utc
 from farend_collector.store.schema import AnyRow, events
+from farend_shared.events import EventKind
 
 JOINING_GAP_MS = 100
 """Faults this close are one event: a second's first frame may come a frame after its start."""
+_LASTING = {EventKind.COLOUR_FAULT.key, EventKind.LEVEL_FAULT.key, EventKind.ASPECT_FAULT.key}
+_LASTING_GAP_MS = 5000
+"""These come from a chain's settings, and outlast a dark or grey shot that does not show them."""
 MAX_EVENTS = 10_000
 """In one answer; the newest are kept."""
 
@@ -31,7 +35,8 @@ def add_event_part(
     start_ms = 1000 * index + part.start_ms
     end_ms = 1000 * index + max(part.start_ms, part.end_ms)
     alike = {"pairing_id": pairing_id, "kind": part.kind}
-    reach = {"after_ms": start_ms - JOINING_GAP_MS, "before_ms": end_ms + JOINING_GAP_MS}
+    gap_ms = _LASTING_GAP_MS if part.kind in _LASTING else JOINING_GAP_MS
+    reach = {"after_ms": start_ms - gap_ms, "before_ms": end_ms + gap_ms}
     utc_ms, frames = utc_ms + part.start_ms, part.frames
     for other in _NEIGHBOURS.run(connection, **alike, **reach):
         start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)

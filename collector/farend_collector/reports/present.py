@@ -20,7 +20,7 @@ from farend_collector.results import (
     PointStatus,
     ProbeStatus,
 )
-from farend_collector.scoring.registry import report_parts
+from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.scoring.second import Second
 from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import StoredRun, duplicated_runs
@@ -146,6 +146,7 @@ def _point_fields(
         if state in (State.LOCKED, State.STILL):
             fields |= quality_fields(second.measurement, model)
             fields |= report_parts(second.figures)
+            fields["notes"] += report_notes(second.figures)
             fields["calibration"] = second.alignment or Alignment()
     return fields | {"state": state_name(state)}
 

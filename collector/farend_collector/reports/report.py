@@ -28,7 +28,7 @@ from farend_collector.results import (
     Report,
     StateName,
 )
-from farend_collector.scoring.registry import report_parts
+from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import run_by_id
 from farend_collector.store.schema import channels, minutes, seconds
@@ -63,7 +63,9 @@ def make_report(
             budget_bps=min(output.budget_bps, (source or output).budget_bps),
             used_bps=None if channel_bytes is None else round(8 * channel_bytes),
         ),
-        notes=notes_on(source, output) + _caveats(period, digest.models, len(events)),
+        notes=notes_on(source, output)
+        + report_notes(digest.means)
+        + _caveats(period, digest.models, len(events)),
         events=events,
         source_format=as_format(source.format) if source else None,
         output_format=as_format(output.format),

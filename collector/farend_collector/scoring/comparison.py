@@ -67,3 +67,5 @@ class Comparison(NamedTuple):
     """The field of reports, of the present and of timelines that `summarise` fills."""
     summarise: Callable[[Figures], Answer | None] = lambda _: None
     """From every family's figures: one second's, or their means over a period."""
+    explain: Callable[[Figures], list[str]] = lambda _: []
+    """Notes for an operator, from the same."""

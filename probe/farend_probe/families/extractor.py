@@ -51,6 +51,12 @@ class Kept(Protocol):
     def nbytes(self) -> int: ...
 
 
+class _Nothing:
+    nbytes = 0
+
+
+NOTHING: Kept = _Nothing()
+
 T = TypeVar("T", bound=Kept)
 
 
@@ -80,6 +86,8 @@ class PairedSecond(NamedTuple, Generic[T]):
 
 class Extractor(ABC, Generic[T]):
     family: ClassVar[Family]
+    borrows: ClassVar[Family | None] = None
+    """Another family, whose features `pack` is given. This one then keeps `NOTHING`."""
 
     @abstractmethod
     def __init__(self, setup: Setup) -> None: ...

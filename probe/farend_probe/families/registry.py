@@ -4,10 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from farend_probe.families.colour import ColourExtractor
 from farend_probe.families.detectors.extractor import DetectorExtractor
+from farend_probe.families.edges import EdgeExtractor
 from farend_probe.families.extractor import Extractor, Footprint, Kept, PairedSecond, Setup
 from farend_probe.families.motion import MotionExtractor
 from farend_probe.families.picture.extractor import PictureExtractor
+from farend_probe.families.second_field import SecondFieldExtractor
+from farend_probe.families.signalling import SignallingExtractor
 from farend_probe.picture import Picture, Planes, Runs
 from farend_shared.protocol import Section
 
@@ -15,6 +19,10 @@ EXTRACTORS: tuple[type[Extractor[Any]], ...] = (
     PictureExtractor,
     DetectorExtractor,
     MotionExtractor,
+    ColourExtractor,
+    EdgeExtractor,
+    SecondFieldExtractor,
+    SignallingExtractor,
 )
 
 
@@ -51,7 +59,9 @@ class Extractors:
 
     def pack(self, second: PairedSecond[Features]) -> tuple[Section, ...]:
         sections: tuple[Section, ...] = ()
-        for n, one in enumerate(self._each):
+        families = [one.family for one in self._each]
+        for one in self._each:
+            n = families.index(one.borrows or one.family)
             own: Any = second._replace(
                 shown=[each._replace(features=each.features.parts[n]) for each in second.shown],  # type: ignore[arg-type]
                 unpaired=[features.parts[n] for features in second.unpaired],  # type: ignore[misc]

@@ -165,7 +165,7 @@ class Decoder:
         self._refusals = 0
         self.field_order = context.field_order
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
-        self._opening_size = context.width, context.height
+        self._opening = context.width, context.height, context.sample_aspect_ratio
         self.timing = Timing(
             tick_s=float(stream.time_base or 0),
             guessed_rate=float(stream.guessed_rate or 0),
@@ -179,11 +179,12 @@ class Decoder:
         """Whether the stream seems to have turned into another codec, of which it makes rubbish."""
         return self._under_way and self._refusals > _MOST_REFUSALS
 
-    def pixel_aspect(self, frame: av.VideoFrame) -> float:
-        """The container's word outranks the bitstream's, but only for the size it described."""
-        if self._container_aspect and (frame.width, frame.height) == self._opening_size:
-            return self._container_aspect
-        return float(self._context.sample_aspect_ratio or 1)
+    def pixel_aspect(self, frame: av.VideoFrame) -> float | None:
+        """The container's word outranks the bitstream's, until the bitstream changes its own."""
+        coded, (width, height, first) = self._context.sample_aspect_ratio, self._opening
+        unchanged = (frame.width, frame.height) == (width, height) and (not first or coded == first)
+        aspect = (unchanged and self._container_aspect) or float(coded or 0)
+        return aspect if 0.05 <= aspect <= 20 else None
 
     def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
         """The frames that this packet completes; with None, those still held back."""

@@ -221,7 +221,10 @@ class Assembler:
             shed_before = max(round((time_s - before_s) / layout.step_s) - 1, 1)
         self._time_s = time_s
         y, cb, cr = self._converter.planes(frame, layout.orientation)
-        return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame)
+        aspect = layout.decoder.pixel_aspect(frame)
+        if aspect and layout.orientation.turns % 2:
+            aspect = 1 / aspect
+        return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame, aspect)
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _FrameFormat:
         stamp_of = _best_stamp(frames, decoder.timing)
@@ -259,7 +262,7 @@ def _describe(
     decoder: Decoder, frames: list[av.VideoFrame], rate: float, orientation: Orientation
 ) -> VideoFormat:
     first = frames[0]
-    width, height, aspect = first.width, first.height, decoder.pixel_aspect(first)
+    width, height, aspect = first.width, first.height, decoder.pixel_aspect(first) or 1.0
     if orientation.turns % 2:
         width, height, aspect = height, width, 1 / aspect
     # Broadcast encoders flag frame by frame, so one interlaced frame speaks for them all.
@@ -271,5 +274,5 @@ def _describe(
         scan=scan_of(telling, decoder.field_order) if orientation == UPRIGHT else Scan.PROGRESSIVE,
         matrix=matrix_of(first),
         transfer=transfer_of(first),
-        pixel_aspect=aspect if 0.05 <= aspect <= 20 else 1.0,
+        pixel_aspect=aspect,
     )

@@ -11,14 +11,9 @@ from numpy.typing import NDArray
 from farend_probe.kernel import kernel
 from farend_probe.media.pictures import Planes, view
 from farend_probe.picture import Picture, Plane, Runs, flat
+from farend_shared.matrices import conversion
 from farend_shared.video import Matrix, Rect, Scan
 
-# The shares of red and of blue in luma.
-_LUMA_WEIGHTS = {
-    Matrix.BT601: (0.299, 0.114),
-    Matrix.BT709: (0.2126, 0.0722),
-    Matrix.BT2020: (0.2627, 0.0593),
-}
 _FRACTION_BITS = 14
 
 Shorts = NDArray[np.int16]
@@ -95,19 +90,12 @@ def _resize_fields(reformatter: VideoReformatter, plane: Plane, width: int, heig
     return woven
 
 
-def _from_rgb(matrix: Matrix) -> NDArray[np.float64]:
-    red, blue = _LUMA_WEIGHTS[matrix]
-    luma = np.array([red, 1 - red - blue, blue])
-    cb = (np.array([0, 0, 1]) - luma) / (1 - blue)
-    cr = (np.array([1, 0, 0]) - luma) / (1 - red)
-    return np.array([219 * luma, 112 * cb, 112 * cr])
-
-
 @functools.cache
 def _chroma_weights(old: Matrix, new: Matrix) -> list[list[int]]:
     """How much of the old Cb and Cr goes into the new Y, Cb and Cr. Grey stays as it is."""
-    conversion = _from_rgb(new) @ np.linalg.inv(_from_rgb(old))
-    return [[round(weight * 2**_FRACTION_BITS) for weight in row[1:]] for row in conversion]
+    return [
+        [round(weight * 2**_FRACTION_BITS) for weight in row[1:]] for row in conversion(old, new)
+    ]
 
 
 def _convert(planes: Planes, old: Matrix, new: Matrix) -> Planes:

@@ -174,7 +174,7 @@ class _SecondCutter:
             current.faults.append(Fault(kind=EventKind.FORMAT_CHANGE, start_ms=at, end_ms=at))
         if self._format is not video:
             planes = self._scaler.scale(
-                picture, picture.format.whole, video.width, video.height, matrix=video.matrix
+                picture, picture.format.whole, video.width, video.height, matrix=video.shown_matrix
             )
         # The reduction comes first: it reads in order, and leaves the rest a warm cache.
         current.reductions.append(reduce_picture(planes[0]))

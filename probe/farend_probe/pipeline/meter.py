@@ -38,7 +38,7 @@ def aligned(picture: Picture, geometry: Geometry, video: VideoFormat, scaler: Sc
         geometry.crop,
         area.width,
         area.height,
-        matrix=video.matrix,
+        matrix=video.shown_matrix,
         interlaced=video.scan is not Scan.PROGRESSIVE,
     )
     return geometry.place(planes, video)
@@ -113,7 +113,7 @@ class Enlargement:
         """None for a picture that has to be scaled field by field."""
         if Scan.PROGRESSIVE not in (self._video.scan, picture.format.scan):
             return None
-        crop, matrix = self._crop, self._video.matrix
+        crop, matrix = self._crop, self._video.shown_matrix
         small = self._scaler.scale(picture, crop, crop.width, crop.height, matrix=matrix)
         y, cb, cr = map(Enlarger.enlarge, self._enlargers, small)
         return y, cb, cr

@@ -131,6 +131,7 @@ def calibration(matches: Sequence[Match], fit: Registration, video: VideoFormat)
         valid=geometry.valid,
         output_area=None if geometry.crop == output.whole else geometry.crop,
         source_area=None if area == video.whole else area,
+        stretch_per_1000=round(1000 * geometry.scales[1] / geometry.scales[0]),
     )
 
 

@@ -1,12 +1,25 @@
 """The families that this release knows. Each has an extractor and a comparison as well."""
 
+from farend_shared.families.colour import COLOUR
 from farend_shared.families.detectors import DETECTORS
+from farend_shared.families.edges import EDGES
 from farend_shared.families.family import Family
 from farend_shared.families.fingerprint import FINGERPRINT
 from farend_shared.families.motion import MOTION
 from farend_shared.families.picture import PICTURE
+from farend_shared.families.second_field import SECOND_FIELD
+from farend_shared.families.signalling import SIGNALLING
 
-FAMILIES: tuple[Family, ...] = (FINGERPRINT, PICTURE, DETECTORS, MOTION)
+FAMILIES: tuple[Family, ...] = (
+    FINGERPRINT,
+    PICTURE,
+    DETECTORS,
+    MOTION,
+    COLOUR,
+    EDGES,
+    SECOND_FIELD,
+    SIGNALLING,
+)
 
 
 def known_family(tag: int, version: int) -> Family | None:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_collector.results import DamageMap, WorstRegion
+from farend_collector.scoring.picture.grading import Grading
 from farend_collector.scoring.picture.layers import Grid
+from farend_collector.scoring.picture.tones import plain_curve
 from farend_shared.families import regions
 from farend_shared.families.picture import ACTIVITY, CELL_ERROR_STEP, CellByte
 from farend_shared.families.quantisers import MISSING, Values, wrapped_difference
@@ -16,6 +18,31 @@ _MAP_COLUMNS, _MAP_ROWS = 16, 8
 _LEAST_PLAIN = 0.6
 _TIMES_USUAL = 6.0
 _MARGIN, _MARGIN_OF_FINEST = 0.15, 0.7
+_ALIKE_DETAIL = 0.4
+_SLOPE_SPAN = 16
+_CURVE_PLAY = 0.25
+"""A curve takes a cell's mean to the new mean only to within this share of the change."""
+_HUE_PLAY = 0.35
+"""A turn of hue changes |Cb| + |Cr| by up to about this share."""
+
+
+class _Distances(NamedTuple):
+    """Each is time by row by column."""
+
+    squares: Values
+    unsketched: Values
+    """The same without the regions' sketches."""
+    spatial: Values
+    """The source's activity."""
+
+
+class _Expected(NamedTuple):
+    """What the output's cells would hold if nothing but tones and colours had changed."""
+
+    luma: Values
+    slope: Values
+    saturation: Values
+    recoloured: bool
 
 
 class Damage(NamedTuple):
@@ -25,13 +52,17 @@ class Damage(NamedTuple):
     """Whether the worst region stands out from the rest, as lost packets do and coding does not."""
 
 
-def damage(video: VideoFormat, grid: Grid) -> Damage:
-    squares = _squared_distances(grid)
-    for axis, most in ((1, BASE_SHAPE.rows), (2, BASE_SHAPE.columns)):
-        if squares.shape[axis] > most:  # Among thousands of tiny regions, some are always far off.
-            bounds = regions.edges(squares.shape[axis], most)
-            sizes = np.expand_dims(np.diff(bounds), [other for other in range(3) if other != axis])
-            squares = np.add.reduceat(squares, bounds[:-1], axis) / sizes
+def damage(video: VideoFormat, grid: Grid, grading: Grading) -> Damage:
+    """What is the same all over a frame is not damage, even in a frame at which it begins."""
+    terms = _squared_distances(grid)
+    if grading.explains_errors:
+        terms = _least(terms, _squared_distances(grid, _graded(grid, grading)))
+    telling = terms
+    if not grading.explains_errors and grading.curve != grading.calibrated:
+        telling = _squared_distances(grid, _graded(grid, grading))  # Damage misled calibration.
+    if plain := _stands_out(telling):
+        plain = _stands_out(_least(telling, _squared_distances(grid, _graded_by_frame(grid))))
+    squares = terms.squares
     cells = squares.max(0)
     cells /= 1 + cells
     rows, columns = cells.shape
@@ -44,36 +75,95 @@ def damage(video: VideoFormat, grid: Grid) -> Damage:
         bottom=round((area.top + area.height * (row + 1) / rows) / video.height, 4),
         damage=float(cells[row, column]),
     )
-    return Damage(worst, _map(cells), _stands_out(squares))
+    return Damage(worst, _map(cells), plain)
 
 
-def _squared_distances(grid: Grid) -> Values:
-    """Time by row by column: how far each region is from the source, 1 being plainly wrong.
+def _graded(grid: Grid, grading: Grading) -> _Expected:
+    luma = grid.codes[0, CellByte.LUMA].astype(float)
+    around = (grading.expected(luma + step) for step in (_SLOPE_SPAN, -_SLOPE_SPAN))
+    slope = np.subtract(*around) / (2 * _SLOPE_SPAN)
+    return _Expected(grading.expected(luma), slope, _saturation(grid), grading.recoloured)
+
+
+def _graded_by_frame(grid: Grid) -> _Expected:
+    source, output = grid.codes[:, CellByte.LUMA].astype(float)
+    luma, slope = source.copy(), np.ones_like(source)
+    for frame in range(len(source)) if grid.visible.size <= BASE_SHAPE.cells else ():
+        curve = plain_curve(source[frame, grid.visible], output[frame, grid.visible])
+        luma[frame] = curve(source[frame])
+        around = (curve(source[frame] + step) for step in (_SLOPE_SPAN, -_SLOPE_SPAN))
+        slope[frame] = np.subtract(*around) / (2 * _SLOPE_SPAN)
+    return _Expected(luma, slope, _saturation(grid), recoloured=False)
+
+
+def _saturation(grid: Grid) -> Values:
+    """For each frame, the share of the source's chroma that a typical cell has."""
+    source, output = ACTIVITY.decode(grid.codes[:, CellByte.CHROMA][..., grid.visible])
+    shares: Values = np.median((output + 0.5) / (source + 0.5), axis=1)[:, None, None]
+    return shares
+
+
+def _squared_distances(grid: Grid, expected: _Expected | None = None) -> _Distances:
+    """How far each region is from the source, 1 being plainly wrong.
 
     Each change is divided by the source's own activity, which masks it.
     """
     source, output = grid.codes
     activity = ACTIVITY.decode(grid.codes[:, CellByte.SPATIAL :])
     spatial, temporal, chroma = activity[0]
-    spatial_change, temporal_change, chroma_change = activity[1] - activity[0]
-    temporal_change[grid.codes[:, CellByte.TEMPORAL].max(0) == MISSING] = 0
+    luma_change = np.subtract(output[CellByte.LUMA], source[CellByte.LUMA], dtype=float)
     error = wrapped_difference(source[CellByte.ERROR], output[CellByte.ERROR]) * CELL_ERROR_STEP
-    squares: Values = (
-        (np.subtract(output[CellByte.LUMA], source[CellByte.LUMA], dtype=float) / 12) ** 2
-        + (error / (30 + 1.5 * spatial)) ** 2
+    changes = activity[1] - activity[0]
+    if expected is not None:
+        regraded = expected.luma - source[CellByte.LUMA]
+        hues = _HUE_PLAY * expected.recoloured * np.maximum(chroma, activity[1, 2])
+        luma_change = _beyond(luma_change - regraded, _CURVE_PLAY * np.abs(regraded) + hues / 2)
+        error = _beyond(error, 2 * np.abs(regraded) + hues)
+        changes[:2] = activity[1, :2] - expected.slope * activity[0, :2]
+        changes[2] = _beyond(activity[1, 2] - expected.saturation * chroma, hues)
+    spatial_change, temporal_change, chroma_change = changes
+    temporal_change[grid.codes[:, CellByte.TEMPORAL].max(0) == MISSING] = 0
+    means = (
+        (luma_change / 12) ** 2
         + (np.maximum(spatial_change, -spatial_change / 2) / (5 + spatial)) ** 2
         + (np.maximum(temporal_change, 0) / (8 + temporal)) ** 2
         + (chroma_change / (10 + chroma / 2)) ** 2
     )
-    return squares * grid.visible
+    parts = np.array([means + (error / (30 + 1.5 * spatial)) ** 2, means, spatial]) * grid.visible
+    for axis, most in ((2, BASE_SHAPE.rows), (3, BASE_SHAPE.columns)):
+        if parts.shape[axis] > most:  # Among thousands of tiny regions, some are always far off.
+            bounds = regions.edges(parts.shape[axis], most)
+            sizes = np.expand_dims(np.diff(bounds), [other for other in range(4) if other != axis])
+            parts = np.add.reduceat(parts, bounds[:-1], axis) / sizes
+    return _Distances(*parts)
 
 
-def _stands_out(squares: Values) -> bool:
-    ordered = np.sqrt(np.sort(squares, axis=None))
-    usual, worst = ordered[len(ordered) * 3 // 4], ordered[-1]
+def _beyond(change: Values, play: Values) -> Values:
+    return np.maximum(np.abs(change) - play, 0)
+
+
+def _least(one: _Distances, other: _Distances) -> _Distances:
+    return _Distances(*np.minimum(one, other))
+
+
+def _stands_out(distances: _Distances) -> bool:
+    """Where most of a picture is empty, as behind credits, the usual region has no error at all.
+
+    Scaling and coding then put the sketch of any region with sharp detail far above it. So a region
+    that stands out only by its sketch must stand out from others that have detail too.
+    """
+    squares, unsketched, spatial = distances
     # The finer the grid, the further its worst cell strays by chance.
     margin = _MARGIN + squares[0].size / BASE_SHAPE.cells * _MARGIN_OF_FINEST
-    return bool(worst > max(_LEAST_PLAIN, _TIMES_USUAL * usual + margin))
+
+    def exceeds(worst: float, others: Values) -> bool:
+        usual = np.sort(others, axis=None)[others.size * 3 // 4]
+        return bool(worst**0.5 > max(_LEAST_PLAIN, _TIMES_USUAL * usual**0.5 + margin))
+
+    if not exceeds(squares.max(), squares):
+        return False
+    alike = spatial >= _ALIKE_DETAIL * spatial.flat[squares.argmax()]
+    return exceeds(unsketched.max(), squares) or exceeds(squares.max(), squares[alike])
 
 
 def _map(cells: Values) -> DamageMap:

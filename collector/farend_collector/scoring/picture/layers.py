@@ -63,8 +63,7 @@ def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired 
     """None where the two have too little in common to say anything."""
     assert run.format is not None
     video, region = run.format, run.region
-    valid = output.calibration and output.calibration.valid
-    shows = Rect(*valid) if valid else video.whole
+    shows = shown_area(video, output)
     layers = _common_layers(run.rows_of(PICTURE), source, output)
     parts = [(layout, _split(layout, both)) for layout, both in layers]
     if not parts:
@@ -94,6 +93,12 @@ def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired 
         has_border=_shows_border(output.calibration),
         tiling=(_tiling(near), _tiling(far)) if comparable else None,
     )
+
+
+def shown_area(video: VideoFormat, output: OutputSecond) -> Rect:
+    """The part of the source that blanking and cropping leave."""
+    valid = output.calibration and output.calibration.valid
+    return Rect(*valid) if valid else video.whole
 
 
 def _shows_border(found: Calibration | None) -> bool:
@@ -153,13 +158,13 @@ def _grids(
         codes = np.concatenate(parts, 2)
         codes = codes[:, :, codes[:, CellByte.LUMA, :, 0, 0].max(0) != MISSING]
         area = regions.region_grid(video, region)[1] if region and by_hand else video.measured_area
-        visible = _visible(shape, area, shows)
+        visible = visible_cells(shape, area, shows)
         if codes.size and visible.any():
             grids.append(Grid(codes, area, visible, by_hand))
     return grids
 
 
-def _visible(shape: Shape, area: Rect, shows: Rect) -> NDArray[np.bool_]:
+def visible_cells(shape: Shape, area: Rect, shows: Rect) -> NDArray[np.bool_]:
     if _covers(shows, area):
         return np.ones((shape.rows, shape.columns), np.bool_)
     # A cell's true edges can be two pixels from these, and its gradient reads one further.

@@ -17,7 +17,10 @@ from farend_collector.scoring.measurement import (
 )
 from farend_collector.scoring.picture import terms
 from farend_collector.scoring.picture.damage import damage
+from farend_collector.scoring.picture.edges import find_edge_damage
 from farend_collector.scoring.picture.evidence import Evidence, gather
+from farend_collector.scoring.picture.fields import second_field
+from farend_collector.scoring.picture.grading import Grading, explain, find_grading
 from farend_collector.scoring.picture.layers import Paired, pair_layers
 from farend_collector.scoring.picture.model import Model, VmafEstimator
 from farend_collector.scoring.picture.terms import descriptors
@@ -31,17 +34,30 @@ _PSNR_MODEL_ERROR_DB = 0.2
 _DB_PER_NEPER = 10 / math.log(10)
 
 
-_DAMAGED = (Fault(kind=EventKind.PICTURE_DAMAGE, start_ms=0, end_ms=1000),)
-
-
 def _compare(pair: SecondPair) -> Findings:
-    """Score the frames and layers that both ends have, if they have enough in common."""
+    """Score the frames and layers that both ends have, if they have enough in common.
+
+    The colour, edges and second-field families are read here too, since what each shows can only
+    be judged beside the picture family's evidence.
+    """
     video, region, model = pair.video, pair.run.region, pair.model
     paired = pair_layers(pair.run, pair.source, pair.output) if pair.is_matched else None
     if paired is None:
         return Findings()
     evidence = gather(video, paired)
+    grading = find_grading(pair, paired, evidence)
+    details = _details(video, region, paired, evidence, model, grading)
     costs = picture_costs(evidence, model)
+    if (other := second_field(pair, evidence)) is not None:
+        both = costs, picture_costs(other, model)
+        costs = {cause: sum(one.get(cause, 0) for one in both) / 2 for cause in costs | both[1]}
+    if grading.explains_errors:
+        costs = _blamed_on_colour(costs, details.get("damaged", False))
+    shares = {"colour": grading.colour_cost(evidence)}
+    if edge := find_edge_damage(pair, evidence, grading):
+        shares["local_damage"] = edge.cost
+        if not details.get("damaged"):
+            details |= {"worst_region": edge.worst, "damaged": True}
     score = max(100 - sum(costs.values()), 0.0)
     measurement = Measurement(
         model=model.name,
@@ -50,12 +66,21 @@ def _compare(pair: SecondPair) -> Findings:
         dmos=dmos(score),
         causes=Causes(**costs),
         weight=pair.duration_s,
-        **_details(video, region, paired, evidence, model),
+        **details,
     )
-    return Findings(measurement, faults=_DAMAGED if measurement.damaged else ())
+    kinds = grading.kinds + [EventKind.PICTURE_DAMAGE] * measurement.damaged
+    faults = tuple(Fault(kind=kind, start_ms=0, end_ms=1000) for kind in kinds)
+    return Findings(measurement, shares, faults, grading.figures)
 
 
-COMPARISON = Comparison(PICTURE, _compare)
+COMPARISON = Comparison(PICTURE, _compare, explain=explain)
+
+
+def _blamed_on_colour(costs: dict[str, float], damaged: bool) -> dict[str, float]:
+    """Wrong tones or colours move the cells' means as damage does. With both, each takes half."""
+    local = costs.get("local_damage", 0.0)
+    moved = local / 2 if damaged else local
+    return costs | {"local_damage": local - moved, "colour": costs.get("colour", 0.0) + moved}
 
 
 def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
@@ -73,7 +98,12 @@ def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
 
 
 def _details(
-    video: VideoFormat, region: Region | None, paired: Paired, evidence: Evidence, model: Model
+    video: VideoFormat,
+    region: Region | None,
+    paired: Paired,
+    evidence: Evidence,
+    model: Model,
+    grading: Grading,
 ) -> dict[str, Any]:
     estimates, sampling_errors = estimate(evidence, model.estimator)
     details = {
@@ -84,7 +114,7 @@ def _details(
         "tiling": evidence.tiling,
     }
     if paired.grids:
-        worst, damage_map, plain = damage(video, paired.grids[-1])
+        worst, damage_map, plain = damage(video, paired.grids[-1], grading)
         details |= {"worst_region": worst, "damage_map": damage_map, "damaged": plain}
     return details
 

@@ -83,12 +83,12 @@ def impairments(evidence: Evidence) -> dict[str, float]:
         found["tiling"] = min(max(0.0, evidence.tiling.p_hv4), 1.0)
     found["colour_error"] = evidence.errors["cell_chroma"]
     found["brightness_error"] = max(0.0, abs(evidence.brightening) - _UNSEEN_BRIGHTENING)
-    misplaced = _misplaced_levels(evidence)
+    misplaced = misplaced_levels(evidence)
     found["local_error"] = misplaced / (1 + misplaced / _LOCAL_SATURATION)
     return found
 
 
-def _misplaced_levels(evidence: Evidence) -> float:
+def misplaced_levels(evidence: Evidence) -> float:
     """The error in large regions' mean luma that neither coding nor brightness explains.
 
     An encoder keeps those means well. A decoder that conceals a lost packet does not.
@@ -108,7 +108,7 @@ def distortion_shares(evidence: Evidence) -> dict[str, float]:
         "blur": max(-finer, 0) + 0.01,  # With no other mark, mild coding has cost some detail.
         "blocking": max(evidence.tiling.p_hv4, 0) if evidence.tiling else 0.0,
         "noise": max(finer, 0),
-        "local_damage": 0.5 * _misplaced_levels(evidence) / (evidence.errors["cell_luma"] + 1),
+        "local_damage": 0.5 * misplaced_levels(evidence) / (evidence.errors["cell_luma"] + 1),
     }
     total = sum(signs.values())
     return {cause: sign / total for cause, sign in signs.items()}

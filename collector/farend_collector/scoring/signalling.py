@@ -1,0 +1,65 @@
+"""The signalling family: whether the output is shown in the source's shape.
+
+Spatial registration says which pixels of the output show which of the source's, so bars and crops
+are already allowed for. What remains is the shape that each stream gives its pixels.
+"""
+
+from farend_collector.scoring.comparison import Comparison, Figures, Findings, SecondPair
+from farend_shared.events import EventKind
+from farend_shared.families.signalling import SIGNALLING, Signalling
+from farend_shared.protocol import Fault, State
+from farend_shared.video import Scan, VideoFormat
+
+_HARMLESS = 1.06
+"""ITU-R BT.601's 702 pixels in 720, and 480 lines in 486, make 4 %. 14:9 for 16:9 is 14 %."""
+_ANAMORPHIC = {
+    (352, 480, 528, 544, 704, 720): (240, 288, 480, 486, 512, 576, 608),
+    (960,): (720,),
+    (1280, 1440): (1080, 1088),
+}
+"""The widths and heights of broadcast formats whose pixels are not square."""
+_FAULT = (Fault(kind=EventKind.ASPECT_FAULT, start_ms=0, end_ms=1000),)
+
+
+def signalled(pair: SecondPair) -> tuple[Signalling, Signalling]:
+    """The source's and the output's."""
+    near, far = (end.layers_of(SIGNALLING) for end in (pair.source, pair.output))
+    return Signalling.unpack(near, pair.video), Signalling.unpack(far, pair.video)
+
+
+def _compare(pair: SecondPair) -> Findings:
+    found, video = pair.output.calibration, pair.video
+    if not found or found.assumed or pair.output.state != State.LOCKED or not pair.output.shown:
+        return Findings()
+    source, output = signalled(pair)
+    drawn = found.stretch_per_1000 / 1000 * output.pixel_aspect_per_1000 / 1000
+    if not drawn or not (meant := _pixel_aspect(source, video)):
+        return Findings()
+    stretch = drawn / meant
+    # Where each field is coded as a picture, the stream states the whole frame's pixel aspect.
+    harmless = (1,) if video.scan is Scan.PROGRESSIVE else (1, 2)
+    if any(1 / _HARMLESS <= stretch / each <= _HARMLESS for each in harmless):
+        return Findings()
+    return Findings(faults=_FAULT, figures={"aspect_stretch": stretch})
+
+
+def _pixel_aspect(source: Signalling, video: VideoFormat) -> float:
+    """Of the pixels that the input measures, which keep its first size. 0 is unknown."""
+    listed = any(source.width in w and source.height in h for w, h in _ANAMORPHIC.items())
+    # Square pixels are also what a run's format gives where its stream states none.
+    if not source.height or (listed and source.pixel_aspect_per_1000 == 1000):
+        return 0.0
+    shape = source.width * source.pixel_aspect_per_1000 / 1000 / source.height
+    return shape * video.height / video.width
+
+
+def _explain(figures: Figures) -> list[str]:
+    if (stretch := figures.get("aspect_stretch")) is None:
+        return []
+    return [
+        f"The picture is {'squeezed' if stretch < 1 else 'stretched'} to {stretch:.0%} of its"
+        " width for its height: check the aspect ratio that the output signals."
+    ]
+
+
+COMPARISON = Comparison(SIGNALLING, _compare, explain=_explain)

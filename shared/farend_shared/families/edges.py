@@ -1,0 +1,75 @@
+"""The edges family: the outermost lines of each side, which the picture family leaves out.
+
+Each end describes the edges of its own frame, so rows that an output adds are seen as well.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+from farend_shared.families.family import Family, Row
+from farend_shared.video import VideoFormat
+
+EDGE_BYTES = 4
+_FIELDS = ((6, 4, 1), (6, 4, 1), (6, 4, 1), (4, 1, 2), (3, 2, 2), (3, 1, 2), (4, 0.25, 2))
+"""For each of `Edge`'s fields: its bits, and the scale and power that make levels of its code."""
+_STRIPS_A_SIDE = 180
+"""A strip is two lines of 360, or six of 1080."""
+
+
+class Side(IntEnum):
+    """In the order of a `Rect`."""
+
+    LEFT = 0
+    TOP = 1
+    RIGHT = 2
+    BOTTOM = 3
+
+
+class Edge(NamedTuple):
+    """The outermost strip of one side, in the middle frame of a second. All are in levels."""
+
+    y: float
+    cb: float
+    cr: float
+    luma_play: float
+    """How far the strips just inside it, and the frames before and after, differ from it."""
+    chroma_play: float
+    spread: float
+    """The standard deviation of luma between eighths of the strip."""
+    relief: float
+    """The mean difference in luma from a strip a sixteenth of the way across the picture."""
+
+    def pack(self) -> bytes:
+        number = 0
+        for value, (bits, scale, power) in zip(self, _FIELDS, strict=True):
+            number = number << bits | min(round((value / scale) ** (1 / power)), (1 << bits) - 1)
+        return number.to_bytes(EDGE_BYTES, "big")
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Self:
+        number, values = int.from_bytes(packed, "big"), []
+        for bits, scale, power in reversed(_FIELDS):
+            number, code = divmod(number, 1 << bits)
+            values.append(float(scale * code**power))
+        return cls(*reversed(values))
+
+
+def strip_depth(side: int) -> int:
+    """In a source that has so many lines, or columns."""
+    return max(2, round(side / _STRIPS_A_SIDE))
+
+
+class _Edges(Family):
+    """A layer's row is its number of edges. The coarsest profile has no room for any."""
+
+    name, tag, version = "edges", 5, 1
+
+    def offers(self, video: VideoFormat) -> Sequence[Sequence[Row]]:
+        return [[(0,)], [(len(Side),)]]
+
+    def layer_bytes(self, row: Row, frames: int) -> int:
+        return row[0] * EDGE_BYTES if frames else 0
+
+
+EDGES = _Edges()

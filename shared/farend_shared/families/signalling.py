@@ -1,0 +1,46 @@
+"""The signalling family: how a stream says that its pictures are to be shown.
+
+An end sends it only for seconds in which that differs from the format of the input's run, so it
+costs an input nothing until the source changes.
+"""
+
+import struct
+from typing import NamedTuple, Self
+
+from farend_shared.families.family import Family
+from farend_shared.video import VideoFormat
+
+_LAYER = struct.Struct("<HHHBB")
+
+
+class Signalling(NamedTuple):
+    width: int
+    height: int
+    pixel_aspect_per_1000: int
+    """0 where the stream states none, or changed it within the second."""
+    matrix: int
+    """A `Matrix`."""
+    transfer: int
+    """A `Transfer`."""
+
+    @classmethod
+    def of(cls, video: VideoFormat) -> Self:
+        aspect = round(1000 * video.pixel_aspect)
+        return cls(video.width, video.height, aspect, video.matrix, video.transfer)
+
+    def pack(self) -> bytes:
+        return _LAYER.pack(*self)
+
+    @classmethod
+    def unpack(cls, layers: tuple[bytes, ...], source: VideoFormat) -> Self:
+        """From a section's layers, which may be none."""
+        if layers and len(layers[0]) == _LAYER.size:
+            return cls(*_LAYER.unpack(layers[0]))
+        return cls.of(source)
+
+
+class _Signalling(Family):
+    name, tag, version = "signalling", 7, 1
+
+
+SIGNALLING = _Signalling()
