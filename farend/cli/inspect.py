@@ -51,6 +51,8 @@ def command(
     raw_format: reading.RawFormat = "yuv420p",
     raw_rate: reading.RawRate = None,
     source_timeout: reading.SourceTimeout = "5s",
+    verify_tls: reading.VerifyTls = False,
+    source_ca: reading.SourceCa = None,
 ) -> None:
     """Count flats (blocks levelled by coding) and measure motion-compensated edge artifacts."""
     for path in filter(None, (overlay, histogram)):
@@ -75,6 +77,8 @@ def command(
         raw_format=raw_format,
         raw_rate=raw_rate,
         source_timeout=source_timeout,
+        verify_tls=verify_tls,
+        source_ca=source_ca,
     )
     with open_source(file, replace(how, motion_vectors=True)) as source:
         if source.live and duration is None:

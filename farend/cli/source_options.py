@@ -2,6 +2,7 @@
 
 import re
 from fractions import Fraction
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -41,6 +42,13 @@ RawRate = Annotated[
 SourceTimeout = Annotated[
     str, _option("--source-timeout", "DURATION", "Time without a picture that means no signal.")
 ]
+VerifyTls = Annotated[
+    bool, _option("--verify-tls", "", "Refuse a source whose certificate is not trusted.")
+]
+SourceCa = Annotated[
+    Path | None,
+    _option("--source-ca", "FILE", "Trust this PEM file for the source, in place of the system's."),
+]
 Threads = Annotated[int, _option("--threads", "COUNT", "Decoder threads; 0 for one a core.")]
 
 
@@ -55,6 +63,8 @@ def source_options(
     raw_rate: RawRate = None,
     source_timeout: SourceTimeout = "5s",
     threads: Threads = 1,
+    verify_tls: VerifyTls = False,
+    source_ca: SourceCa = None,
 ) -> "SourceOptions":
     """Turn what was typed into `SourceOptions`."""
     from farend_probe.media import SourceOptions
@@ -69,6 +79,8 @@ def source_options(
         raw_rate=None if raw_rate is None else _frame_rate(raw_rate),
         timeout_s=parse_duration(source_timeout),
         threads=threads,
+        verify_tls=verify_tls,
+        ca=source_ca,
     )
 
 

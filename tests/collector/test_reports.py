@@ -302,3 +302,13 @@ def test_times_are_read_as_people_write_them(spelling):
 def test_other_times_are_refused(spelling):
     with pytest.raises(UsageError):
         parse_bound(spelling, 0)
+
+
+def test_a_past_period_has_the_output_format_that_it_had_then(collector, clock, live):
+    near, far = live(), live("output")
+    play(clock, near, far, 0, 130)
+    far.video = VIDEO.model_copy(update={"width": 96, "height": 64})
+    play(clock, near, far, 130, 150)
+    periods = (0, 10), (0, 130), (135, 145), (None, None)
+    widths = [collector.report("news", "output", *one).output_format.width for one in periods]
+    assert widths == [VIDEO.width, VIDEO.width, 96, 96]

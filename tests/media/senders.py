@@ -1,19 +1,26 @@
 """The far side of a live source, on loopback."""
 
 import functools
+import re
+import shutil
 import socket
 import subprocess
 import threading
 import time
 from contextlib import contextmanager
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import av
 
 from tests.media.clips import FFMPEG
-from tests.support import started
+from tests.support import free_port, need, started, wait_for
 
 DATAGRAM_BYTES = 1316
+
+
+def udp_port():
+    return free_port(socket.SOCK_DGRAM)
 
 
 def chunks(data):
@@ -55,6 +62,19 @@ def streaming(path, *output, **options):
 
 
 class _QuietHandler(SimpleHTTPRequestHandler):
+    def do_GET(self):
+        """Also serves a closed range of bytes."""
+        extent = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if extent is None:
+            return super().do_GET()
+        whole = Path(self.translate_path(self.path)).read_bytes()
+        part = whole[int(extent[1]) : int(extent[2]) + 1]
+        self.send_response(206)
+        self.send_header("Content-Range", f"bytes {extent[1]}-{extent[2]}/{len(whole)}")
+        self.send_header("Content-Length", str(len(part)))
+        self.end_headers()
+        return self.wfile.write(part)
+
     def log_message(self, *arguments):
         pass
 
@@ -65,14 +85,33 @@ class _QuietServer(ThreadingHTTPServer):
 
 
 @contextmanager
-def web_server(folder):
-    """The URL at which the folder is served."""
+def web_server(folder, tls=None):
+    """The URL at which the folder is served, over TLS if a context is given."""
     handler = functools.partial(_QuietHandler, directory=folder)
-    with (
-        _QuietServer(("127.0.0.1", 0), handler) as server,
-        in_background(server.serve_forever, 0.05),
-    ):
+    server = _QuietServer(("127.0.0.1", 0), handler)
+    if tls is not None:
+        server.socket = tls.wrap_socket(server.socket, server_side=True)
+    with server, in_background(server.serve_forever, 0.05):
         try:
-            yield f"http://127.0.0.1:{server.server_port}"
+            yield f"http{'s' if tls else ''}://127.0.0.1:{server.server_port}"
         finally:
             server.shutdown()
+
+
+@contextmanager
+def rtsp_server():
+    """The URL to play, and the arguments with which an ffmpeg program publishes there."""
+    need(shutil.which("rtsp-server-perl"), "needs Debian's rtsp-server-perl")
+    play, publish = free_port(), free_port()
+    arguments = [
+        *("--client_listen_address", "127.0.0.1", "--source_listen_address", "127.0.0.1"),
+        *("--clientport", play, "--serverport", publish, "--rtp_start_port", udp_port()),
+    ]
+
+    def is_listening():
+        with socket.socket() as caller:
+            return caller.connect_ex(("127.0.0.1", publish)) == 0
+
+    with started(*arguments, program=["rtsp-server-perl"], stderr=subprocess.DEVNULL):
+        wait_for(is_listening)
+        yield f"rtsp://127.0.0.1:{play}/news", ["-f", "rtsp", f"rtsp://127.0.0.1:{publish}/news"]

@@ -1,7 +1,5 @@
 """Real streams on loopback, through `farend probe` and a collector, to a lock and a score."""
 
-import shutil
-import socket
 import subprocess
 
 import pytest
@@ -10,9 +8,9 @@ import farend
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from tests.media.clips import H264, convert
-from tests.media.senders import streaming, web_server
+from tests.media.senders import rtsp_server, streaming, udp_port, web_server
 from tests.media.site import PASSWORD
-from tests.support import free_port, need, started
+from tests.support import free_port, started
 
 pytestmark = pytest.mark.slow
 
@@ -23,10 +21,6 @@ def programme(tmp_path_factory):
     master = tmp_path_factory.mktemp("programme") / "master.mkv"
     write_clip(master, Scene(320, 180, rate=25).frames(20), rate=25)
     return master, convert(master, master.with_name("encoded.ts"), H264)
-
-
-def udp_port():
-    return free_port(socket.SOCK_DGRAM)
 
 
 def routes(site):
@@ -74,16 +68,10 @@ def test_standard_input_is_scored_to_its_end(site, master, transport_stream):
 
 @pytest.mark.realtime
 def test_rtsp_is_scored_from_a_real_server(site, programme):
-    need(shutil.which("rtsp-server-perl"), "needs Debian's rtsp-server-perl")
     master, encoded = programme
-    play, publish = free_port(), free_port()
-    server = [
-        *("--client_listen_address", "127.0.0.1", "--source_listen_address", "127.0.0.1"),
-        *("--clientport", play, "--serverport", publish, "--rtp_start_port", udp_port()),
-    ]
-    site.keep(started(*server, program=["rtsp-server-perl"], stderr=subprocess.DEVNULL))
-    site.probe("output", f"rtsp://viewer:{PASSWORD}@127.0.0.1:{play}/news", "--point", "rtsp")
+    url, output = site.keep(rtsp_server())
+    site.probe("output", url.replace("//", f"//viewer:{PASSWORD}@"), "--point", "rtsp")
     site.start_input(master, ["rtsp"])
-    site.keep(streaming(encoded, "-f", "rtsp", f"rtsp://127.0.0.1:{publish}/news"))
+    site.keep(streaming(encoded, *output))
     site.assert_scored(["rtsp"])
     site.assert_keeps_the_password()

@@ -9,9 +9,10 @@ from pydantic import AliasChoices, Field
 from farend_collector.results import Alignment, Result, WorstRegion
 from farend_collector.scoring.measurement import Measurement, main_cause, pool
 from farend_collector.scoring.second import Second
-from farend_collector.store.records import Packed, state_name
+from farend_collector.store.records import Packed, read_format_key, state_name
 from farend_shared.events import Effect, EventKind
 from farend_shared.protocol import State
+from farend_shared.video import VideoFormat
 
 ERRORED_BELOW = 50.0
 WORST_MOMENTS = 5
@@ -34,6 +35,7 @@ UNPAIRED = (State.MISMATCH, State.NO_SIGNAL)
 """The states in which the viewer is known not to have had the programme."""
 
 _MODEL = "model "
+_VIDEO = "video "
 _MOMENT_S = 10
 """Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
 _OUTAGES = {kind.key for kind in EventKind if kind.effect is Effect.UNAVAILABLE}
@@ -64,6 +66,12 @@ class Digest(Packed):
     @property
     def models(self) -> list[str]:
         return [name.removeprefix(_MODEL) for name in self.sums if name.startswith(_MODEL)]
+
+    @property
+    def video(self) -> VideoFormat | None:
+        """The output's format for most of the seconds that record one."""
+        names = [name for name in self.sums if name.startswith(_VIDEO)]
+        return read_format_key(max(names, key=self.count).removeprefix(_VIDEO)) if names else None
 
     @property
     def means(self) -> dict[str, float]:
@@ -99,6 +107,8 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
     prefix = GUESSED if second.state == State.STILL else ""
     values = {prefix + name: getattr(second.alignment, name, None) for name in MEDIAN_FIELDS}
     worst: tuple[WorstSecond, ...] = ()
+    if second.video:
+        sums[_VIDEO + second.video] = 1
     means |= second.figures
     if second.skipped:
         sums["skipped"] = second.skipped

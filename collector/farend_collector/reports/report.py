@@ -49,6 +49,8 @@ def make_report(
     digest = merge(digests)
     source = spans[-1].source.description if spans else None
     output = spans[-1].output.description if spans else coverage.output.description
+    if spans and spans[-1].end <= (spans[-1].pairing.last_t_s or 0) and digests[-1].video:
+        output = output.model_copy(update={"format": digests[-1].video})  # The period is past.
     silent_s = unwatched_s(connection, coverage.whole, *coverage.period, now_ms)
     period = _period(digest, _states(spans, digests, silent_s), spans)
     events = timeline.events_of(connection, spans, date_files=False)

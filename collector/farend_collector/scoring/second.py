@@ -11,7 +11,7 @@ from farend_collector.scoring.interruptions import interruptions, output_faults
 from farend_collector.scoring.measurement import Measurement, charged, dmos, grade
 from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.registry import COMPARISONS
-from farend_collector.store.records import Packed
+from farend_collector.store.records import Packed, format_key
 from farend_collector.store.runs import StoredRun
 from farend_shared import wire
 from farend_shared.budget import EXCHANGE_BYTES, stated_bytes
@@ -50,6 +50,8 @@ class Second(Packed):
     """No frame of a source file starts in it, so there was nothing to measure."""
     skipped: int = 0
     """Sections and events that the collector did not know."""
+    video: str | None = None
+    """The format of a live output when this second arrived, as `format_key` writes it."""
 
     @classmethod
     def _from_format_1(cls, fields: dict[str, Any]) -> dict[str, Any]:
@@ -87,6 +89,7 @@ def score_second(
         measurement=found.measurement,
         alignment=alignment,
         figures=dict(found.figures),
+        video=format_key(output_run.description.format) if output_run.description.live else None,
         faults=tuple(parts),
         channel_bytes=_channel_bytes(pair, budget_bps),
         skipped=sum(fault.kind not in BY_CODE for fault in faults)

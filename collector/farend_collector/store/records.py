@@ -21,6 +21,7 @@ from farend_collector.results import Result, StateName
 from farend_shared import protocol1, wire
 from farend_shared.errors import StoreError
 from farend_shared.protocol import Run, State, Status
+from farend_shared.video import VideoFormat
 
 STORAGE_FORMAT = 2
 _MESSAGE_READERS = {1: protocol1.upgrade, 2: wire.validate}
@@ -42,6 +43,7 @@ _DICTIONARY = (
     b'"gain":1.0,"offset":0.0},"figures":{"source_fps":25.0,"shown_fps":25.0},"channel_bytes":'
 )
 """What records usually say, so that each need not. No byte of it may change within format 2."""
+_FORMAT_FIELDS = ("width", "height", "frames_per_1000_s", "scan", "transfer")
 _RAW_DEFLATE = -zlib.MAX_WBITS
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -96,6 +98,17 @@ def read_run(description: bytes) -> Run:
 @lru_cache(maxsize=4096)
 def read_status(status: bytes) -> Status:
     return unpack_message(Status, status)
+
+
+def format_key(video: VideoFormat | None) -> str | None:
+    """What a report shows of a format, in few enough bytes to store with every second."""
+    return video and " ".join(str(int(getattr(video, name))) for name in _FORMAT_FIELDS)
+
+
+def read_format_key(key: str) -> VideoFormat:
+    return VideoFormat.model_validate(
+        dict(zip(_FORMAT_FIELDS, map(int, key.split()), strict=False))
+    )
 
 
 def state_name(state: int) -> StateName:

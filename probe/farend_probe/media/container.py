@@ -1,26 +1,24 @@
-"""Opening a source with FFmpeg, directly or down a pipe, and what its refusals mean.
+"""Opening a source with FFmpeg, directly or down a pipe, and what its refusals mean."""
 
-PyAV's FFmpeg has neither SRT nor RIST, so an ffmpeg program receives those and passes them on.
-"""
-
-import functools
+import errno
 import io
 import math
 import os
 import select
-import shutil
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from typing import Protocol
 
 import av
 from av.container import InputContainer
 
+from farend_probe.media import tls
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.reader import (
     DECODER_LIMIT,
     POLL_S,
+    Notes,
     SourceOptions,
     Stop,
     check_size,
@@ -37,16 +35,22 @@ _OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
 _RESUME = {"reconnect": "1", "reconnect_delay_max": "3"}
+# HLS does not ask for file extensions. FFmpeg still checks them on a segment that is a local file.
+_ANY_SEGMENT_NAME = {"extension_picky": "0"}
 _PROTOCOL_OPTIONS = {
     # The FIFO is counted in 188-byte packets: 28 MB, filled by a thread of FFmpeg's own.
     # Only by ending the connection does FFmpeg let us know that it overflowed.
     "udp": {**_SOCKET_BUFFER, "fifo_size": "150000", "overrun_nonfatal": "0"},
     "rtp": _SOCKET_BUFFER,
     "rtsp": _SOCKET_BUFFER,
-    "http": _RESUME,
-    "https": _RESUME,
+    "http": _RESUME | _ANY_SEGMENT_NAME,
+    "https": _RESUME | _ANY_SEGMENT_NAME,
     "sdp": {**_SOCKET_BUFFER, "protocol_whitelist": "udp,rtp"},
 }
+
+
+class Readable(Protocol):
+    def read(self, size: int) -> bytes: ...
 
 
 class PipeReader:
@@ -86,64 +90,16 @@ def open_pipe(location: Location, stop: Stop) -> Iterator[PipeReader]:
         os.close(descriptor)
 
 
-@contextmanager
-def open_relay(location: Location, options: SourceOptions, stop: Stop) -> Iterator[PipeReader]:
-    """What an ffmpeg program receives, for the length of the block."""
-    settings = [word for key, value in options.input_options.items() for word in (f"-{key}", value)]
-    # The `data` format copies bytes, so programmes, PIDs and damage arrive as they were sent.
-    command = [
-        *(find_ffmpeg(location.scheme), "-nostdin", "-loglevel", "quiet", *settings),
-        *("-probesize", "32", "-f", "data", "-i", location.target),
-        *("-map", "0", "-c", "copy", "-flush_packets", "1", "-f", "data", "pipe:1"),
-    ]
-    with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as child:
-        assert child.stdout is not None
-        try:
-            yield PipeReader(child.stdout.fileno(), stop, options.timeout_s)
-        finally:
-            child.kill()
-
-
-def find_ffmpeg(scheme: str) -> str:
-    """An ffmpeg program that can receive the protocol."""
-    for program in _programs():
-        if scheme in _input_protocols(program):
-            return program
-    raise UsageError(
-        f"{scheme.upper()} needs an ffmpeg program built with it: put one on PATH, "
-        "or install Farend with its srt extra, farend[srt]"
-    )
-
-
-def _programs() -> Iterator[str]:
-    if on_path := shutil.which("ffmpeg"):
-        yield on_path
-    with suppress(ImportError, RuntimeError):
-        import imageio_ffmpeg
-
-        yield imageio_ffmpeg.get_ffmpeg_exe()
-
-
-@functools.cache
-def _input_protocols(program: str) -> list[str]:
-    command = [program, "-hide_banner", "-protocols"]
-    try:
-        listing = subprocess.run(command, input="", capture_output=True, text=True, timeout=30)
-    except (OSError, subprocess.TimeoutExpired):
-        return []
-    return listing.stdout.partition("Output:")[0].split()
-
-
 def open_container(
-    target: str | PipeReader, location: Location, options: SourceOptions
+    target: str | Readable, location: Location, options: SourceOptions, notes: Notes
 ) -> InputContainer:
     """Open it, or raise a `MediaError` that says why not without naming it."""
     raw = _is_raw(location, options)
     settings = _settings(location, options) | (_raw_settings(location, options) if raw else {})
     wait_s = patience_s(location, options)
-    waits = location.kind in {SourceKind.NETWORK, SourceKind.DEVICE}
+    direct = isinstance(target, str)
+    waits = direct and location.kind in {SourceKind.NETWORK, SourceKind.DEVICE}
+    verifying = tls.verifying(location, options) if direct else {}
 
     def attempt(**changes: str) -> InputContainer:
         return av.open(
@@ -155,7 +111,24 @@ def open_container(
             metadata_errors="replace",
         )
 
+    def verified() -> InputContainer:
+        try:
+            return attempt(**verifying)
+        except av.FFmpegError as error:
+            if error.errno != errno.EIO:
+                raise
+            fault = tls.certificate_fault(location, options)
+            if options.verify_tls and fault is None:
+                raise
+        if fault is not None:
+            tls.distrust(fault, location, options, notes)
+        container = attempt(tls_verify="0")
+        tls.distrust(fault or "FFmpeg did not accept it", location, options, notes)
+        return container
+
     try:
+        if verifying:
+            return verified()
         if location.scheme == "rtsp":
             # TCP adds no loss of its own. FFmpeg falls back to UDP only on a polite refusal.
             with suppress(av.HTTPBadRequestError):
@@ -182,7 +155,7 @@ def reason(error: av.FFmpegError) -> str:
     return str(error.strerror).lower()
 
 
-def _refusal(error: av.FFmpegError, target: str | PipeReader, location: Location) -> str:
+def _refusal(error: av.FFmpegError, target: str | Readable, location: Location) -> str:
     if isinstance(target, PipeReader) and not target.received_bytes:
         return "nothing arrived"
     if isinstance(error, av.InvalidDataError) and _is_mp4(location):

@@ -94,6 +94,11 @@ class MediaClock:
         """Stamps from here on may have nothing to do with those before."""
         self._connected, self._former_origin_s = False, None
 
+    def splice(self) -> None:
+        """The next picture follows at once, whatever its stamp and whenever it arrives."""
+        self._origin_s = self._former_origin_s = None
+        self._connected = True
+
     def place(
         self,
         stamp: int | None,
@@ -112,7 +117,7 @@ class MediaClock:
         if stamp_s is not None:
             time_s = self._by_stamp(stamp_s, step_s, self._gaps_s(timing, clock_s, shed))
         if time_s is None:
-            if (self._origin_s is None or not self._connected) and stamp_s is not None:
+            if not self._connected and stamp_s is not None:
                 step_s = max(step_s, clock_s - self._clock_s)  # The outage took real time.
             time_s = 0.0 if self._time_s is None else self._time_s + step_s
             if stamp_s is not None:
@@ -164,6 +169,8 @@ class Decoder:
         self._under_way = False
         self._refusals = 0
         self.field_order = context.field_order
+        self.spliced = False
+        """Whether its pictures follow those of the last decoder without a pause."""
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
         self._opening = context.width, context.height, context.sample_aspect_ratio
         self.timing = Timing(

@@ -13,16 +13,16 @@ from av.video.stream import VideoStream
 
 from farend_probe.media.container import (
     TIMED_OUT,
-    PipeReader,
+    Readable,
     open_container,
     open_pipe,
-    open_relay,
     patience_s,
     reason,
 )
 from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
+from farend_probe.media.relay import open_relay
 from farend_shared.errors import MediaError
 
 _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
@@ -32,6 +32,8 @@ _LISTING = re.compile(r"^ *(?:Program (\d+)|(No Program)|Stream #0:(\d+))", re.M
 _log_level_lock = threading.Lock()
 
 _TRANSPORT_PACKET_BYTES = (188, 192, 204)
+_FIRST_PID = 0x10
+"""Lower ones are reserved for tables: ISO 13818-1, table 2-3."""
 _FIXED_FRAME_FORMATS = {"yuv4mpegpipe", "rawvideo"}
 _SLACK_S = 0.25
 # A container's length is that of its longest stream, and sound often runs on a little.
@@ -39,6 +41,8 @@ _SLACK_FOR_SOUND_S = 1.5
 
 _LARGEST_FILE_BYTES = 2**42
 _MAX_READ_ERRORS = 100
+
+ONLY_PLAYLIST_VERIFIED = "Only its first playlist's certificate was verified, not its segments'."
 
 
 def choose_stream(
@@ -61,7 +65,7 @@ def pin_stream(
 ) -> SourceOptions:
     """By its programme if it is that one's only video, since a PID may change; else by its PID."""
     videos = {each.index for each in container.streams.video}
-    if container.format.name != "mpegts" or len(videos) == 1:
+    if not _has_pids(container) or len(videos) == 1:
         return options
     owners = [n for n, own in _programmes(container).items() if own & videos == {stream.index}]
     if owners and options.stream is None:
@@ -122,8 +126,7 @@ def _in_programme(
 
 
 def _numbered(container: InputContainer, videos: list[VideoStream], number: int) -> VideoStream:
-    has_pids = container.format.name == "mpegts"
-    matches = [stream for stream in videos if has_pids and stream.id == number]
+    matches = [stream for stream in videos if _has_pids(container) and stream.id == number]
     matches += [stream for stream in videos if stream.index == number]
     if not matches:
         choice = ", ".join(_name(container, stream) for stream in videos)
@@ -131,8 +134,15 @@ def _numbered(container: InputContainer, videos: list[VideoStream], number: int)
     return matches[0]
 
 
+def _has_pids(container: InputContainer) -> bool:
+    """RTP may carry a transport stream. Its other payloads have small numbers of their own."""
+    if container.format.name in {"rtp", "rtsp", "sdp"}:
+        return all(stream.id >= _FIRST_PID for stream in container.streams.video)
+    return container.format.name == "mpegts"
+
+
 def _name(container: InputContainer, stream: VideoStream) -> str:
-    pid = f" (PID {stream.id:#x})" if container.format.name == "mpegts" else ""
+    pid = f" (PID {stream.id:#x})" if _has_pids(container) else ""
     return f"stream {stream.index}{pid}"
 
 
@@ -254,7 +264,7 @@ class Demuxer:
         self._stream = stream
         self._patience_s = patience_s
         self.decoder = decoder
-        self.in_segments = container.format.name == "hls"
+        self.is_playlist = container.format.name == "hls"
         self.has_an_end = _has_an_end(container)
         self.duration_s = declared_duration_s(container, stream)
         self.extent = Extent(container, stream)
@@ -264,6 +274,12 @@ class Demuxer:
     def pinned(self, options: SourceOptions) -> SourceOptions:
         """Options that choose this stream again: each connection numbers a multiplex's anew."""
         return pin_stream(self._container, self._stream, options)
+
+    @property
+    def variant(self) -> int:
+        """The stream's place in a master playlist, whose variants FFmpeg lists as programmes."""
+        owners = _programmes(self._container).items()
+        return next((number for number, own in owners if self._stream.index in own), 0)
 
     def packets(self) -> Iterator[VideoPacket]:
         """Read on past damage, to the end of the stream or a lasting failure."""
@@ -298,16 +314,23 @@ class Demuxer:
 
 @contextmanager
 def open_demuxer(
-    location: Location, options: SourceOptions, notes: Notes, stop: Stop
+    location: Location,
+    options: SourceOptions,
+    notes: Notes,
+    stop: Stop,
+    fetched: Readable | None = None,
 ) -> Iterator[Demuxer]:
-    """Open the source once. A `MediaError` says why not, and leaves naming it to the caller."""
+    """Open the source once, or what is being `fetched` from it.
+
+    A `MediaError` says why not, and leaves naming the source to the caller.
+    """
     with ExitStack() as stack:
-        target: str | PipeReader = location.target
+        target: str | Readable = fetched or location.target
         if location.kind is SourceKind.RELAYED:
             target = stack.enter_context(open_relay(location, options, stop))
         elif location.kind is SourceKind.PIPE:
             target = stack.enter_context(open_pipe(location, stop))
-        container = stack.enter_context(open_container(target, location, options))
+        container = stack.enter_context(open_container(target, location, options, notes))
         stream = choose_stream(container, options, notes, is_file=location.kind is SourceKind.FILE)
         if stream.codec_context.width:
             check_size(stream.codec_context.width, stream.codec_context.height)
@@ -315,6 +338,8 @@ def open_demuxer(
             if other.index != stream.index:
                 other.discard = Discard.all  # Also spares HLS from fetching other renditions.
         local = location.kind in {SourceKind.FILE, SourceKind.PIPE}
-        endless = not (local or _has_an_end(container))
+        endless = fetched is not None or not (local or _has_an_end(container))
+        if options.verify_tls and container.format.name == "hls" and not (local or endless):
+            notes.add(ONLY_PLAYLIST_VERIFIED)
         decoder = Decoder(container, stream, options, notes, endless=endless)
         yield Demuxer(container, stream, decoder, patience_s(location, options))

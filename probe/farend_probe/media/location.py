@@ -25,7 +25,7 @@ _PUBLIC_PARAMETERS = {
     *("mode", "overrun_nonfatal", "pkt_size", "reuse", "sources", "timeout", "ttl"),
 }
 _HIDDEN = "***"
-_LONGEST_PLAYLIST_BYTES = 2**24
+LONGEST_PLAYLIST_BYTES = 2**24
 
 
 class SourceKind(Enum):
@@ -157,5 +157,5 @@ def _session_description(path: Path) -> str:
 
 def _is_growing_playlist(path: Path) -> bool:
     with path.open("rb") as file:
-        text = file.read(_LONGEST_PLAYLIST_BYTES)
+        text = file.read(LONGEST_PLAYLIST_BYTES)
     return b"#EXT-X-TARGETDURATION" in text and b"#EXT-X-ENDLIST" not in text

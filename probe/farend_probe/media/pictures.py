@@ -180,7 +180,9 @@ class Assembler:
             if not self._accepts(frame):
                 return
             yield from self.flush()
-            if decoder is not self._decoder:
+            if decoder is not self._decoder and decoder.spliced:
+                self._timeline.splice()
+            elif decoder is not self._decoder:
                 self._timeline.disconnect()
             self._decoder, self._description, self._layout = decoder, description, None
         if self._layout is not None:

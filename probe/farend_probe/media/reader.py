@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import av.container.core
 
@@ -27,6 +28,10 @@ POLL_S = 0.05
 _LEAP_S = 10_000.0
 _STALL_S = 0.5
 """FFmpeg and Farend both look at the clock at least ten times a second while they wait."""
+
+
+class RefusedError(MediaError):
+    """A source that trying again will not open: it is wrongly named, or is not to be trusted."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -52,6 +57,10 @@ class SourceOptions:
     """Frames a second of headerless video, or of a stream that has no timestamps."""
     timeout_s: float = 5.0
     """How long a live source may give no picture before that counts as no signal."""
+    verify_tls: bool = False
+    """Refuse a source whose certificate is not trusted, instead of warning of it."""
+    ca: Path | None = None
+    """A PEM file of the certificates to trust, in place of the system's."""
     motion_vectors: bool = False
     """Have the decoder attach its motion vectors to `Picture.decoded`."""
     threads: int = 1
@@ -60,6 +69,8 @@ class SourceOptions:
     def __post_init__(self) -> None:
         if not MIN_TIMEOUT_S <= self.timeout_s <= MAX_TIMEOUT_S:
             raise UsageError(f"the source timeout must be {MIN_TIMEOUT_S} to {MAX_TIMEOUT_S} s")
+        if self.verify_tls and "tls_verify" in self.input_options:
+            raise UsageError("give either --verify-tls or the input option tls_verify, not both")
         if not 0 <= self.threads <= MAX_THREADS:
             raise UsageError(f"decoder threads must be 0 (one a core) to {MAX_THREADS}")
         if self.raw_rate is not None and not MIN_FRAME_RATE <= self.raw_rate <= MAX_FRAME_RATE:
@@ -130,6 +141,12 @@ class Stop:
         while not self.requested and (left_s := clock_s - time.monotonic()) > 0:
             time.sleep(min(left_s, POLL_S))
             running_clock.monotonic()  # Sleeping is not being starved.
+
+    def pause(self, duration_s: float) -> None:
+        """Sleep, but no longer than the present connection is wanted."""
+        until_s = running_clock.monotonic() + duration_s
+        while not self.ends_reading and (left_s := until_s - running_clock.monotonic()) > 0:
+            time.sleep(min(left_s, POLL_S))
 
     @contextmanager
     def interrupting_ffmpeg(self) -> Iterator[None]:

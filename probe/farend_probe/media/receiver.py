@@ -5,16 +5,17 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import dropwhile
 
 from farend_probe.media.container import TIMED_OUT
 from farend_probe.media.decode import Decoder, VideoPacket
-from farend_probe.media.demux import Demuxer, open_demuxer
+from farend_probe.media.demux import ONLY_PLAYLIST_VERIFIED, Demuxer, open_demuxer
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.overrun import OverrunWatch, datagram_sockets
-from farend_probe.media.reader import POLL_S, Notes, SourceOptions, Stop
+from farend_probe.media.reader import POLL_S, Notes, RefusedError, SourceOptions, Stop
 from farend_shared.errors import MediaError
 
 MAX_BYTES = 128 * 2**20
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 5.0
 _CLOSING_S = 2.0
+_NO_PICTURES = "it gives no pictures"
 _REMEMBERED_PACKETS = 8192
 
 
@@ -107,6 +109,7 @@ class PacketReceiver:
         self.error: Exception | None = None
         self._has_been_live = False
         self._streaming = False
+        self._follows_playlists = location.scheme in {"http", "https"}
         self._complaint = ""
         self._overruns = OverrunWatch(location.shown)
         self._recent: deque[tuple[int | None, int]] = deque(maxlen=_REMEMBERED_PACKETS)
@@ -145,19 +148,23 @@ class PacketReceiver:
             try:
                 failure = self._receive()
             except MediaError as error:
-                if self.location.kind is SourceKind.PIPE:
+                hopeless = isinstance(error, RefusedError) and not self._has_been_live
+                if hopeless or self.location.kind is SourceKind.PIPE:
                     raise MediaError(f"{self.location.shown}: {error}") from None
                 failure = str(error)
             self.tried.set()
             if failure is None or self.stop.requested:
                 return
-            if failure != self._complaint:
-                self._complaint = failure
-                log.warning("Waiting for %s: %s", self.location.shown, failure)
+            self._complain(failure)
             if time.monotonic() - started_s > LONGEST_RETRY_S:
                 retry_s = FIRST_RETRY_S
             self.stop.sleep_until(started_s + retry_s)
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+
+    def _complain(self, failure: str) -> None:
+        if failure != self._complaint and not self.stop.requested:
+            self._complaint = failure
+            log.warning("Waiting for %s: %s", self.location.shown, failure)
 
     def _receive(self) -> str | None:
         """Take what one connection gives. Returns why to try again, or None at a true end."""
@@ -171,20 +178,59 @@ class PacketReceiver:
             self.tried.set()
             self.options = demuxer.pinned(self.options)
             finite = recording or self.location.kind is SourceKind.PIPE
-            self._streaming = not finite
-            self._pass_on(demuxer, finite=finite)
-            self._streaming = False
-            if self.stop.hanging_up:
-                return "it gives no pictures"
-            if finite and demuxer.failure:
-                self.notes.add(f"It broke off early: {demuxer.failure}.")
-            return None if finite else demuxer.failure or "the stream has ended"
+            if finite:
+                self._pass_on(demuxer, demuxer.packets(), Delivery.ON_DEMAND)
+                if demuxer.failure:
+                    self.notes.add(f"It broke off early: {demuxer.failure}.")
+                return None
+            if not (demuxer.is_playlist and self._follows_playlists):
+                return self._stream(demuxer)
+            variant = demuxer.variant
+        return self._follow_playlist(variant)
 
-    def _pass_on(self, demuxer: Demuxer, *, finite: bool) -> None:
-        packets = demuxer.packets()
-        delivery = Delivery.ON_DEMAND if finite else Delivery.STEADY
-        if demuxer.in_segments and not finite:
-            packets, delivery = self._unheard(packets), Delivery.IN_SEGMENTS
+    def _stream(self, demuxer: Demuxer) -> str:
+        packets, delivery = demuxer.packets(), Delivery.STEADY
+        if demuxer.is_playlist:
+            packets, delivery = self._unheard(packets, set(self._recent)), Delivery.IN_SEGMENTS
+        self._pass_on(demuxer, packets, delivery)
+        return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or "the stream has ended"
+
+    def _follow_playlist(self, variant: int) -> str:
+        """Each period is opened afresh, since it may have other PIDs, codecs and timestamps."""
+        from farend_probe.media.hls import HlsClient, UnsupportedError  # It loads httpx.
+
+        place, notes, stop = self.location, self.notes, self.stop
+        options = replace(self.options, programme=None, stream=None, input_format=None)
+        heard, spliced = set(self._recent), False
+        try:
+            with closing(HlsClient(place, options, notes, stop, variant)) as client:
+                while client.begin_period():
+                    try:
+                        with open_demuxer(place, options, notes, stop, client) as demuxer:
+                            demuxer.decoder.spliced = spliced
+                            packets = self._unheard(demuxer.packets(), set() if spliced else heard)
+                            self._pass_on(demuxer, packets, Delivery.IN_SEGMENTS)
+                        spliced = demuxer.failure is None
+                    except MediaError as error:
+                        self._complain(str(error))
+                        spliced = False
+                return _NO_PICTURES if stop.hanging_up else client.failure
+        except UnsupportedError as error:
+            self._follows_playlists = False
+            if options.verify_tls:
+                notes.add(ONLY_PLAYLIST_VERIFIED)
+            return f"{error}, so FFmpeg's own HLS client will follow it"
+
+    def _pass_on(
+        self, demuxer: Demuxer, packets: Iterator[VideoPacket], delivery: Delivery
+    ) -> None:
+        self._streaming = delivery is not Delivery.ON_DEMAND
+        try:
+            self._queue(demuxer, packets, delivery)
+        finally:
+            self._streaming = False
+
+    def _queue(self, demuxer: Demuxer, packets: Iterator[VideoPacket], delivery: Delivery) -> None:
         for packet in packets:
             if demuxer.decoder.baffled:
                 self.reconnect()
@@ -194,7 +240,7 @@ class PacketReceiver:
                 self._complaint = ""
                 log.info("Receiving %s", self.location.shown)
             clock_s = time.monotonic()
-            spoilt = not finite and self._overruns.spoils(packet, clock_s)
+            spoilt = self._streaming and self._overruns.spoils(packet, clock_s)
             self.backlog.put(Arrival(demuxer.decoder, packet, clock_s, delivery, spoilt))
         if demuxer.failure == TIMED_OUT:
             return  # The decoder's last pictures would be stale by now.
@@ -203,9 +249,10 @@ class PacketReceiver:
         else:
             self.backlog.put(Arrival(demuxer.decoder, None, time.monotonic(), delivery))
 
-    def _unheard(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:
+    def _unheard(
+        self, packets: Iterator[VideoPacket], heard: set[tuple[int | None, int]]
+    ) -> Iterator[VideoPacket]:
         """A stalled playlist offers its last segments again, which must not pass for a signal."""
-        heard = set(self._recent)
         for packet in dropwhile(lambda packet: (packet.pts, packet.size) in heard, packets):
             self._recent.append((packet.pts, packet.size))
             yield packet

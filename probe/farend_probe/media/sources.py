@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 
-from farend_probe.media.container import find_ffmpeg
 from farend_probe.media.decode import ASSUMED_RATE
 from farend_probe.media.demux import Demuxer, open_demuxer
 from farend_probe.media.live import LiveSource, Paced
@@ -14,6 +13,8 @@ from farend_probe.media.location import Location, SourceKind, locate
 from farend_probe.media.pictures import Assembler
 from farend_probe.media.reader import UNDECODABLE, Notes, SourceOptions, Stop
 from farend_probe.media.receiver import PacketReceiver
+from farend_probe.media.relay import find_ffmpeg
+from farend_probe.media.tls import trust
 from farend_probe.picture import Picture, Source
 from farend_shared.errors import MediaError, UsageError
 
@@ -118,6 +119,8 @@ def open_source(
     """
     options = options or SourceOptions()
     place = locate(location, options)
+    if options.ca is not None:
+        trust(options)
     with ExitStack() as stack:
         source = _open(place, options, stack)
         if options.realtime and (not source.live or place.kind is SourceKind.PIPE):
@@ -139,6 +142,8 @@ def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
     if place.scheme.startswith("http"):
         # Only the server can say whether this is a file or a stream.
         receiver.tried.wait(min(_FIRST_LOOK_S, options.timeout_s))
+        if receiver.error is not None:
+            raise receiver.error
         if receiver.found_recording:
             receiver.close()
             return stack.enter_context(closing(FileSource(place, options)))
