@@ -87,7 +87,7 @@ def live_chain(folder: Path, bandwidth: str = "64k") -> Iterator[LiveChain]:
         hook, calls = stack.enter_context(receiving())
         settings = folder / "alarms.toml"
         # Each freeze is timed by itself, so repeated ones must not become one alarm.
-        rules = "[alarms.freeze]\nbad_seconds = 0\n"
+        rules = "[alarms.freeze]\nbad_seconds = 0\nclear_after = 3\n"
         settings.write_text(f'{rules}[[webhooks]]\nurl = "{hook}"\nsecret = "benchmark"')
         url = stack.enter_context(running_collector(folder / "farend.db", "--alarms", settings))
         options = ("-", "--collector", url, "--channel", "live", "--bandwidth", bandwidth)

@@ -56,12 +56,12 @@ class DefaultRule(NamedTuple):
 
 
 # These are chosen, not measured. Four bad seconds are more than any glitch of under 2 s touches.
-_OUTAGE = DefaultRule(Severity.CRITICAL, 2, 3, bad_seconds=4, from_loss=True)
+# A feed that has dropped out often does so again within seconds, so an outage is slow to clear.
+_OUTAGE = DefaultRule(Severity.CRITICAL, 2, 10, bad_seconds=4, from_loss=True)
 _FREEZE = _OUTAGE._replace(at_source=AtSource("The source itself is frozen", 60))
 _BLACK = _OUTAGE._replace(at_source=AtSource("The source itself is black", 30))
 _BLANK = _OUTAGE._replace(at_source=AtSource("The source itself is one flat colour", 30))
-_ABSENCE = _OUTAGE._replace(raise_after_s=3, clear_after_s=10)
-"""A feed that has dropped out often does so again, so it must prove itself for longer."""
+_ABSENCE = _OUTAGE._replace(raise_after_s=3)
 _GLITCH = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=4, from_loss=True)
 _RATE = _GLITCH._replace(bad_seconds=10)
 _SETTING = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=10)

@@ -18,7 +18,7 @@ from farend_shared.video import VideoFormat
 VIDEO = VideoFormat(width=1280, height=720, frames_per_1000_s=25_000)
 
 
-def second(score=90.0, *, cause="blur", faults=(), profile="64k", **alignment):
+def second(score=90.0, *, cause="blur", faults=(), profile="64k", shown_fps=25.0, **alignment):
     """A scored second. Each fault is (kind, start_ms, end_ms)."""
     harm = (100 - score) / 100
     measurement = Measurement(
@@ -37,6 +37,7 @@ def second(score=90.0, *, cause="blur", faults=(), profile="64k", **alignment):
         state=State.LOCKED,
         measurement=measurement,
         alignment=Alignment(**usual | alignment),
+        figures={"source_fps": 25.0, "shown_fps": shown_fps},
         faults=[EventPart(kind=kind, start_ms=start, end_ms=end) for kind, start, end in faults],
     )
 
@@ -72,12 +73,21 @@ class Chain:
         self.report()
 
     def report(
-        self, state=State.LOCKED, *, ended=False, source=State.LOCKED, fault=None, source_fault=None
+        self,
+        state=State.LOCKED,
+        *,
+        ended=False,
+        source=State.LOCKED,
+        fault=None,
+        source_fault=None,
+        backlog=0,
     ):
         """A heartbeat from each probe whose state is not None."""
         for point, said, named in ((None, source, source_fault), (self.point, state, fault)):
             if said is not None:
-                self.collector.take(self.batch(point, said, ended=ended, fault=named))
+                self.collector.take(
+                    self.batch(point, said, ended=ended, fault=named, backlog=backlog)
+                )
 
     def batch(self, point, state, **more):
         clock_ms = self.collector.now_ms() - self.begun_ms

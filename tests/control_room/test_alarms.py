@@ -19,8 +19,8 @@ BLACK = second(0, cause="black", faults=[("black", 0, 1000)])
 @pytest.mark.parametrize(
     ("bad", "kind", "raise_s", "clear_s"),
     [
-        (FROZEN, "freeze", 2, 3),
-        (BLACK, "black", 2, 3),
+        (FROZEN, "freeze", 2, 10),
+        (BLACK, "black", 2, 10),
         (POOR, "low_quality", 5, 5),
         (second(gain=1.164, offset=-18.6), "level", 10, 10),
         (second(delay_s=75), "latency", 10, 10),
@@ -220,7 +220,7 @@ def test_several_collectors_raise_and_clear_each_alarm_once(database_url):
         chains = [Chain((one, other)[number % 2], f"channel {number}") for number in range(4)]
         monitors = [Monitor(each, AlarmSettings({})) for each in (one, other) * 2]
         notices = []
-        for each in ([FROZEN] * 3 + [GOOD] * 4) * 2:
+        for each in ([FROZEN] * 3 + [GOOD] * 10) * 2:
             clock.now_s += 1
             for chain in chains:
                 chain.report()

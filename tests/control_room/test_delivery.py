@@ -23,7 +23,9 @@ ONE_FREEZE = [FROZEN] * 2 + [GOOD] * 3
 
 def hooked(collector, url, **keys):
     hooks = [{"url": url, "secret": "a secret"} | keys]
-    return Room(collector, {"webhooks": hooks, "alarms": {"freeze": {"bad_seconds": 0}}})
+    return Room(
+        collector, {"webhooks": hooks, "alarms": {"freeze": {"bad_seconds": 0, "clear_after": 3}}}
+    )
 
 
 def deliver(room, *, after_s=0):
@@ -154,7 +156,7 @@ def test_traps_carry_the_alarm(collector):
         room = Room(
             collector, {"snmp": [target | {"base_oid": "1.3.6.1.4.1.32473.1"}]}, channel="Télé"
         )
-        room.play(ONE_FREEZE)
+        room.play([FROZEN] * 2 + [GOOD] * 10)
         deliver(room)
         datagrams = [manager.recv(2048), manager.recv(2048)]
     for number, datagram in enumerate(datagrams, 1):

@@ -81,6 +81,7 @@ def test_widened_limits_of_level_hold_for_its_event_too(collector):
     ("kind", "length_ms", "period_ms"),
     [
         ("freeze", 1800, 3000),
+        ("freeze", 4000, 10_000),
         ("freeze", 400, 1000),
         ("black", 500, 7000),
         ("no_signal", 4000, 10_000),
@@ -126,6 +127,32 @@ def test_an_absence_seen_in_the_status_and_later_in_the_seconds_is_one_alarm(col
     assert changes(room) == once("no_signal")
 
 
+def test_seconds_that_newer_ones_overtook_are_still_judged(collector):
+    room = Room(collector)
+    room.play([GOOD] * 2)
+    collector.clock.now_s += 5
+    for first, seconds in ((5, [GOOD] * 2), (2, [FROZEN]), (3, [FROZEN] * 2)):
+        room.chain.report(backlog=len(seconds))
+        room.chain.record(seconds, first=first)
+        room.look()
+    assert changes(room) == [("raised", "freeze")]
+
+
+def test_seconds_that_never_come_hold_up_an_alarm_only_for_a_while(collector):
+    room = Room(collector)
+    room.play([GOOD, None, None] + [FROZEN] * 12, backlog=1)
+    assert room.story == [(12, "raised", "freeze")]
+
+
+def test_a_fault_counts_in_a_second_that_it_left_nothing_to_measure_in(collector):
+    room = Room(collector)
+    lost, unmeasured = (
+        each.model_copy(update={"measurement": None}) for each in (faulty("frames_dropped"), GOOD)
+    )
+    room.play([lost] * 5 + [unmeasured] * 10)
+    assert changes(room) == [("raised", "frames_dropped")]
+
+
 def test_an_absence_is_over_when_any_video_comes(collector):
     room = Room(collector)
     room.play([ABSENT] * 4, state=State.NO_SIGNAL)
@@ -152,8 +179,8 @@ def test_a_fault_without_a_lock_is_that_fault_and_not_wrong_content(collector, k
     room.play([shown] * 8, state=State.MISMATCH, fault=EventKind[kind.upper()])
     (tile,) = current_wall(collector).points
     assert (tile.state, tile.fault, now_open(room)) == ("mismatch", kind, [(kind, "edge")])
-    room.play([mismatched() if seconds_come else None] * 7, state=State.MISMATCH)
-    assert changes(room) == [*once(kind), ("raised", "wrong_content")]
+    room.play([mismatched() if seconds_come else None] * 12, state=State.MISMATCH)
+    assert sorted(changes(room)) == sorted([*once(kind), ("raised", "wrong_content")])
     assert current_wall(collector).points[0].fault is None
 
 
@@ -189,7 +216,7 @@ def test_a_still_source_is_one_late_alarm_on_the_input(collector, kind, has_poin
     wait(40)
     assert now_open(room) == [(kind.key, None)]
     assert room.alarms()[0].message == kind.rule.at_source.sentence
-    wait(6, source_fault=None)
+    wait(14, source_fault=None)
     assert changes(room) == once(kind.key)
 
 
@@ -296,7 +323,7 @@ def test_what_the_first_release_stored_carries_on_and_unknown_kinds_break_nothin
     assert {alarm.kind for alarm in wall.alarms} == set(timers)
     room.wait(1, state=State.MISMATCH, fault=999)
     room.play([GOOD] * 11)
-    assert changes(room) == [("cleared", kind) for kind in ("from_later", "freeze", "no_signal")]
+    assert sorted(changes(room)) == [("cleared", kind) for kind in sorted(timers)]
     assert "from_later" not in list(Kind)
 
 

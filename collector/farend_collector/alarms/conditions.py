@@ -50,6 +50,7 @@ class ProbeView(NamedTuple):
     live: bool
     interval_ms: int
     """The time between its requests."""
+    has_backlog: bool
     ended: bool
     heard_ms: int
     duplicated: bool
@@ -84,11 +85,11 @@ _OUTPUTS = (
     .join(runs, runs.c.id == points.c.run_id)
     .outerjoin(pairings, pairings.c.id == points.c.pairing_id)
 )
-_IS_NEW_MISMATCH = (seconds.c.state == int(State.MISMATCH)) & (seconds.c.t_s > bindparam("read"))
+_MAY_HAVE_FAULT = (seconds.c.state != int(State.SEARCHING)) & (seconds.c.t_s > bindparam("read"))
 _SECONDS_AFTER = (
     select(*seconds.c["t_s", "shown_ms", "stored_ms", "utc_ms", "detail"])
     .where(seconds.c.pairing_id == bindparam("pairing"), seconds.c.t_s > bindparam("after"))
-    .where(seconds.c.score.is_not(None) | _IS_NEW_MISMATCH)
+    .where(seconds.c.score.is_not(None) | _MAY_HAVE_FAULT)
     .order_by(seconds.c.t_s)
     .limit(MAX_SECONDS_AT_ONCE)
 )
@@ -114,7 +115,7 @@ def read_probes(connection: Connection, now_ms: int) -> list[ProbeView]:
 def seconds_after(
     connection: Connection, pairing_id: int, *, scored_t_s: int, unscored_t_s: int
 ) -> list[StoredSecond]:
-    """The scored seconds after the one, and among them the mismatched ones after the other."""
+    """The scored seconds after the one, and among them those without a score after the other."""
     bounds = {"pairing": pairing_id, "after": scored_t_s, "read": unscored_t_s}
     found = []
     for t_s, shown_ms, stored_ms, utc_ms, detail in connection.execute(_SECONDS_AFTER, bounds):
@@ -126,7 +127,9 @@ def seconds_after(
 
 
 @lru_cache(maxsize=2**14)
-def _read_messages(description: bytes, status: bytes) -> tuple[State, EventKind | None, bool, int]:
+def _read_messages(
+    description: bytes, status: bytes
+) -> tuple[State, EventKind | None, bool, int, bool]:
     run, now = read_run(description), read_status(status)
     in_use_bps = PROFILES[: now.layers][-1].budget_bps if now.layers else run.budget_bps
     is_opening = run.format is None and now.clock_ms < _OPENING_MS
@@ -135,6 +138,7 @@ def _read_messages(description: bytes, status: bytes) -> tuple[State, EventKind 
         None if now.fault is None else BY_CODE.get(now.fault),
         run.live,
         round(1000 * interval_s(in_use_bps)),
+        now.backlog > 0,
     )
 
 
@@ -155,8 +159,15 @@ def picture_spans(second: StoredSecond, rules: Rules) -> dict[str, list[Observat
         span.length_ms for name in named for span in spans.get(name, ()) if span.complaint
     )
     # A second that is all outage has its own alarm, and shows nothing else.
-    if detail.measurement is None or outage_ms >= _SECOND_MS - BRIDGED_MS:
+    if outage_ms >= _SECOND_MS - BRIDGED_MS or detail.state == State.MISMATCH:
         return spans
+    if detail.measurement is None:
+        # With nothing measured, a second can show that there is a fault, but not that it is over.
+        whole = Observation(second.shown_ms, _SECOND_MS)
+        return {
+            name: spans.get(name, [whole._replace(complaint=ALARMED_EVENTS[name].sentence)])
+            for name in named
+        }
     complaints = {
         name: event.sentence if parts[name] else None
         for name, event in ALARMED_EVENTS.items()

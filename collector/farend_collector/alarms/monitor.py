@@ -5,6 +5,7 @@ together or not at all, so neither a crash nor a second collector can raise an a
 """
 
 import logging
+import math
 
 from sqlalchemy import Connection, delete, select
 
@@ -100,7 +101,9 @@ class Monitor:
     ) -> list[Transition]:
         allowance_ms = round(self._settings.late_after_s * 1000) + _HOPS * probe.interval_ms
         look = AlarmCheck(probe, watch, self._settings.rules_for(*probe.place), now_ms)
-        seconds = _new_seconds(connection, probe, watch, allowance_ms)
+        is_catching_up = probe.live and (probe.has_backlog or bool(source and source.has_backlog))
+        wait_from_ms = now_ms - allowance_ms // 2 if is_catching_up else math.inf
+        seconds = _new_seconds(connection, probe, watch, allowance_ms, wait_from_ms)
         look.at_seconds(seconds, since_ms=now_ms - allowance_ms)
         look.at_status(source, listening_since_ms=self._listening_since_ms or now_ms)
         return look.transitions
@@ -132,8 +135,16 @@ class Monitor:
 
 
 def _new_seconds(
-    connection: Connection, probe: ProbeView, watch: AlarmState, allowance_ms: int
+    connection: Connection,
+    probe: ProbeView,
+    watch: AlarmState,
+    allowance_ms: int,
+    wait_from_ms: float,
 ) -> list[StoredSecond]:
+    """In order. One since `wait_from_ms` waits for those that it has overtaken.
+
+    A probe that is catching up sends its newest seconds first, and an outage is in the older ones.
+    """
     if probe.pairing_id is None or probe.last_t_s is None:
         return []
     if watch.pairing_id != probe.pairing_id:
@@ -151,6 +162,11 @@ def _new_seconds(
     found = seconds_after(
         connection, probe.pairing_id, scored_t_s=scored_t_s, unscored_t_s=unscored_t_s
     )
-    is_all = len(found) < MAX_SECONDS_AT_ONCE
-    watch.read_t_s = max(watch.read_t_s, probe.last_t_s if is_all else found[-1].t_s)
+    watch.read_t_s = max(watch.read_t_s, watch.t_s)
+    for n, second in enumerate(found):
+        if second.t_s > watch.read_t_s + 1 and second.complete_ms > wait_from_ms:
+            return found[:n]
+        watch.read_t_s = max(watch.read_t_s, second.t_s)
+    if len(found) < MAX_SECONDS_AT_ONCE:
+        watch.read_t_s = probe.last_t_s
     return found

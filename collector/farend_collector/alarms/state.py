@@ -58,13 +58,14 @@ class SourceView(NamedTuple):
     fault: EventKind | None
     """It is frozen, black or blank, so that there is nothing to lock on."""
     heard_ms: int
+    has_backlog: bool = False
 
     @classmethod
     def of(cls, probe: ProbeView, rules: Rules, now_ms: int) -> "SourceView":
         if not probe.is_heard(now_ms):
             return cls(rules.probe_silent.enabled, None, now_ms)
         is_gone = probe.state == State.NO_SIGNAL and rules.of("no_signal").enabled
-        return cls(is_gone, probe.fault, probe.heard_ms)
+        return cls(is_gone, probe.fault, probe.heard_ms, probe.has_backlog)
 
     def passes_on(self, kind: str) -> bool:
         """Whether a healthy chain would now show this fault too. Any still source looks frozen."""
