@@ -9,7 +9,7 @@ from typing import Any
 import plotly.io
 
 from farend.comparison.summary import mismatch_fault
-from farend_collector.results import Causes, DamageMap, Entry, Event, Report
+from farend_collector.results import Causes, DamageMap, Entry, Event, FrameRate, Report
 from farend_shared.errors import UsageError
 from farend_shared.events import BY_KEY, sentence_of
 from farend_shared.units import format_rate
@@ -65,6 +65,7 @@ def _headline(report: Report, title: str) -> _Markup:
         "dl.figures",
         ("Estimated VMAF", _estimate(estimates.vmaf, estimates.vmaf_error)),
         ("Estimated PSNR", _estimate(estimates.psnr_db, estimates.psnr_error_db, " dB")),
+        ("Rate shown", _rate(report.frame_rate)),
         ("Delay", _number(report.calibration.delay_s, 2, " s")),
     )
     identity = _tag("div.identity", _tag("h1", title), status)
@@ -189,6 +190,12 @@ def _tag(selector: str, *content: str, **attributes: str) -> _Markup:
 
 def _estimate(value: float | None, error: float | None, unit: str = "") -> _Markup:
     return _tag("span", _number(value, 1, unit), _tag("small", f" ± {error:.1f}" if error else ""))
+
+
+def _rate(rate: FrameRate | None) -> str:
+    if rate is None:
+        return "–"
+    return _tag("span", f"{rate.shown_fps:g} fps", _tag("small", f" of {rate.source_fps:g}"))
 
 
 def _number(value: float | None, decimals: int, unit: str = "") -> str:

@@ -33,6 +33,8 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         yield from _costs(report)
     if report.score is not None:
         yield from _estimates(report)
+        if rate := report.frame_rate:
+            yield "Frame rate", f"{rate.shown_fps:g} fps shown, of the source's {rate.source_fps:g}"
         yield "Alignment", ", ".join(_alignment(report.calibration, report.state))
     period = report.period
     states = ", ".join(f"{name.replace('_', ' ')} {n} s" for name, n in period.states.items())

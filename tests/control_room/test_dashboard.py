@@ -106,7 +106,9 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
         page.goto(f"{url}/#/channels/T%C3%A9l%C3%A9%201/points/edge")
         expect(page.locator(".legendtext")).to_have_text(["edge", "Freeze"])
         expect(page.locator(".scatterlayer .js-line")).to_have_count(2)
-        expect(page.locator(".headline")).to_contain_text(re.compile("VMAF70.0.*39.0 dB.*0.40 s"))
+        expect(page.locator(".headline")).to_contain_text(
+            re.compile("VMAF70.0.*39.0 dB.*25 fps of 25.*0.40 s")
+        )
         expect(page.locator(".period")).to_contain_text("Lowest5.0")
         for card, words in {
             "What each cause costs": "Blur30.0",
@@ -133,6 +135,15 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
         expect(page.locator(".period")).to_contain_text("Lowest70.0")
         page.set_viewport_size({"width": 360, "height": 740})
         page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_a_fault_without_a_lock_is_named_in_place_of_wrong_content(page, site):
+    url, collector = site
+    page.goto(url)
+    chain = Chain(collector)
+    for fault, words in ((EventKind.BLANK, "Blank"), (None, "Wrong content")):
+        chain.report(State.MISMATCH, fault=fault)
+        expect(page.locator(".tile .state")).to_have_text(words)
 
 
 def test_a_finished_file_and_a_point_never_scored_can_be_opened(page, site):

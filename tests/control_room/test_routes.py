@@ -1,5 +1,6 @@
 """The wall, the stream, alarms and metrics, from a real collector; and `farend watch`."""
 
+import csv
 import json
 import re
 import shutil
@@ -11,14 +12,16 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.traffic import request
+from farend.comparison.summary import summarise
 from farend_collector import Collector
+from farend_collector.web.channels import to_csv
 from farend_collector.web.metrics import Metrics
 from farend_collector.web.pages import STATIC
 from farend_collector.web.wall import current_wall
 from farend_shared.events import EventKind
 from farend_shared.protocol import Batch, State, Status
 from tests.collector.support import collector_process
-from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, second
+from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, mismatched, second
 from tests.support import assert_refused, free_port, need, run_farend, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -36,7 +39,7 @@ def client(tmp_path_factory):
         httpx.Client(base_url=url, timeout=60) as client,
     ):
         client.chain = Chain(collector, "Télé 1", live=False)
-        client.chain.record([FROZEN] * 2 + [GOOD] * 3 + [FROZEN] * 2)
+        client.chain.record([FROZEN] * 2 + [GOOD] * 10 + [FROZEN] * 2)
         wait_for(lambda: len(client.get("/v1/alarms").json()["alarms"]) == 2)
         yield client
 
@@ -107,6 +110,30 @@ def test_ongoing_events_and_skipped_parts_are_exported(collector):
     assert ongoing() == set()
     room.wait(1, state=State.MISMATCH, fault=EventKind.BLANK)
     assert ongoing() == {("edge", "blank")}
+
+
+def test_the_rate_shown_is_in_the_metrics_the_csv_and_the_summary(collector):
+    Room(collector).play([None, second(shown_fps=12.5, faults=[("frame_rate_loss", 0, 1000)])])
+    rates = [
+        samples(collector)[f"farend_{end}_frames_per_second", "news", "edge"]
+        for end in ("source", "shown")
+    ]
+    assert rates == [25, 12.5]
+    row = list(csv.DictReader(to_csv(collector.timeline("news", "edge")).splitlines()))[-1]
+    assert (row["source_fps"], row["shown_fps"]) == ("25.0", "12.5")
+    summary = summarise(collector.report("news", "edge"))
+    assert "12.5 fps shown, of the source's 25" in summary
+    assert EventKind.FRAME_RATE_LOSS.sentence in summary
+
+
+@pytest.mark.parametrize(
+    ("turned_s", "words"),
+    [(4, "the right programme is turned"), (1, "does not show the reference")],
+)
+def test_the_summary_names_the_fault_that_explains_a_mismatch(collector, turned_s, words):
+    shown = [mismatched("orientation_fault")] * turned_s + [mismatched()] * (5 - turned_s)
+    Chain(collector, live=False).record(shown)
+    assert words in summarise(collector.report("news", "edge")).splitlines()[0]
 
 
 def test_the_dashboard_has_the_table_of_events_and_no_list_of_its_own(client):

@@ -10,7 +10,14 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from farend_collector.collector import Collector
 from farend_collector.reports.present import MAX_RECENT_S
 from farend_collector.reports.timeline import MAX_ENTRIES
-from farend_collector.results import ChannelStatus, DetailedEntry, PointStatus, Report, Timeline
+from farend_collector.results import (
+    ChannelStatus,
+    DetailedEntry,
+    FrameRate,
+    PointStatus,
+    Report,
+    Timeline,
+)
 from farend_collector.web.access import Admin, Reader
 from farend_collector.web.problems import PROBLEMS
 from farend_shared.protocol import Name
@@ -18,10 +25,10 @@ from farend_shared.protocol import Name
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
 _POINT = "/{channel}/points/{point}"
 
+_NESTED = ("measurement", "detection", "frame_rate")
 COLUMNS = [
-    name
-    for name in DetailedEntry.model_fields
-    if name not in ("measurement", "detection", "frame_rate")
+    *(name for name in DetailedEntry.model_fields if name not in _NESTED),
+    *FrameRate.model_fields,
 ]
 
 
@@ -122,7 +129,8 @@ def to_csv(timeline: Timeline) -> str:
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
     for entry in timeline.timeline:
-        writer.writerow(entry.model_dump(mode="json", include=set(COLUMNS)))
+        rates = dict(entry.frame_rate or ())
+        writer.writerow(entry.model_dump(mode="json", exclude=set(_NESTED)) | rates)
     return text.getvalue()
 
 

@@ -17,6 +17,14 @@ _QUALITY: dict[str, tuple[str, Callable[[PointStatus], float | None]]] = {
     "score": ("Picture quality, from 0 to 100.", lambda point: point.score),
     "estimated_vmaf": ("What VMAF would say.", lambda point: point.estimates.vmaf),
     "estimated_psnr_decibels": ("What luma PSNR would be.", lambda point: point.estimates.psnr_db),
+    "source_frames_per_second": (
+        "The source's frame rate.",
+        lambda point: point.frame_rate.source_fps if point.frame_rate else None,
+    ),
+    "shown_frames_per_second": (
+        "The source's frames that reach the screen.",
+        lambda point: point.frame_rate.shown_fps if point.frame_rate else None,
+    ),
     "delay_seconds": ("The output's delay.", lambda point: point.calibration.delay_s),
     "luma_gain_ratio": ("The output's luma gain.", lambda point: point.calibration.gain),
     "luma_offset": ("The output's luma offset.", lambda point: point.calibration.offset),

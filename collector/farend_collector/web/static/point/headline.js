@@ -8,6 +8,8 @@ import { figure } from "./summary.js";
 
 export function headline(tile, status, siblings, query) {
   const { vmaf, vmaf_error, psnr_db, psnr_error_db } = status?.estimates ?? {};
+  const { shown_fps, source_fps } = status?.frame_rate ?? {};
+  const fps = (value, unit) => number(value, Number.isInteger(value) ? 0 : 2, unit);
   const error = (value) => value > 0 && `± ${number(value, 1)}`;
   return element(
     "section.panel.headline",
@@ -30,6 +32,7 @@ export function headline(tile, status, siblings, query) {
       {},
       figure("Estimated VMAF", number(vmaf, 1), error(vmaf_error)),
       figure("Estimated PSNR", number(psnr_db, 1, " dB"), error(psnr_error_db)),
+      figure("Rate shown", fps(shown_fps, " fps"), source_fps && `of ${fps(source_fps)}`),
       figure("Delay", number(status?.calibration.delay_s, 2, " s")),
     ),
   );
