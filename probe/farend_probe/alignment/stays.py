@@ -16,6 +16,7 @@ import numpy as np
 from farend_probe.alignment.cadence import LONGEST_STAY_S
 from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, SourcePicture
 from farend_probe.alignment.viterbi import NOISE, QUIET
+from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.signature import GREY_LEVELS
 from farend_shared.events import EventKind
 
@@ -119,6 +120,13 @@ def measure_stay(
     else:
         stay.steady, stay.judged = not long, not long
     return stay
+
+
+def has_moved_on(shown: SourcePicture, seconds: Sequence[ReferenceSecond], until_s: float) -> bool:
+    """Whether each of these seconds that ends before a time ends on a plainly different picture."""
+    ends = (SourcePicture(second, second.frames - 1) for second in seconds)
+    later = [end for end in ends if shown.time_s + SHORTEST_FREEZE_S < end.time_s < until_s]
+    return bool(later) and all(shown.distance(end) > _SEEN for end in later)
 
 
 def shown_for_s(first: Match, then: Match) -> float:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Generic, NamedTuple, TypeVar
 
+from farend_probe.alignment.cadence import LONGEST_STAY_S
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import Certainty, Match, MatchState, SourcePicture
 from farend_probe.alignment.stays import (
@@ -21,6 +22,7 @@ from farend_probe.alignment.stays import (
     SpeedMeter,
     Stay,
     StayPattern,
+    has_moved_on,
     measure_stay,
     shown_for_s,
 )
@@ -116,6 +118,7 @@ class SourceTimeline(Generic[T]):
 
     def add(self, match: Match, measured: T) -> None:
         self._shed += match.picture.shed_before
+        self._watch_hole(match)
         original, state = match.original, match.state
         if original is None or state in (MatchState.UNMATCHED, MatchState.UNKNOWN):
             self.interrupt()
@@ -288,6 +291,24 @@ class SourceTimeline(Generic[T]):
             for frame in still
             for match, measured in [frames[bisect_left(times_s, frame.time_s + delay_s)]]
         ]
+
+    def _watch_hole(self, match: Match) -> None:
+        """Charge a hole by its length, where the picture after it cannot tell its own place.
+
+        Until the next key frame a decoder builds on the picture from before the hole.
+        """
+        is_placed = match.distinct and match.state is MatchState.SOURCE
+        if is_placed or self._on_screen is None or self._repeats or self._shed:
+            return
+        last, after = self._on_screen[0], match.picture
+        hole_s = after.time_s - last.picture.time_s
+        is_real = not after.clock_s or after.clock_s - last.picture.clock_s > hole_s / 2
+        if hole_s > LONGEST_STAY_S and is_real and _is_sure(last) and last.original is not None:
+            until_s = last.original.time_s + hole_s
+            missed = self._history.between(last.original.second.index, until_s)
+            if has_moved_on(last.original, missed, until_s):
+                self._owed = EventKind.FREEZE, until_s
+                self._charge_owed(last)
 
     def _watch_lateness(self, match: Match, original: SourcePicture) -> None:
         """See a stall that resumes from where it stopped, and a stretch that is played again."""
