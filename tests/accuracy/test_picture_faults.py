@@ -140,6 +140,27 @@ def test_a_healthy_chain_raises_nothing(chains, filters):
 
 
 @pytest.mark.slow
+def test_a_crop_is_no_fault_of_aspect(chains):
+    assert "aspect_fault" not in {event.kind for event in chains.compare("crop=192:192").events}
+
+
+@pytest.mark.slow
+def test_a_change_of_aspect_in_mid_stream_is_followed_at_both_ends(chains, tmp_path):
+    def stream(name, *aspects):
+        parts = (
+            convert(chains.source, tmp_path / f"{name}{n}.h264", f"-vf {cut},setsar={a} {CODED}")
+            for n, (cut, a) in enumerate(zip(("trim=0:1", "trim=1"), aspects, strict=True))
+        )
+        (path := tmp_path / f"{name}.h264").write_bytes(b"".join(p.read_bytes() for p in parts))
+        return path
+
+    steady, switched = stream("steady", "1", "1"), stream("switched", "1", "4/3")
+    assert events(farend.compare(switched, switched)) == []
+    for ends in ((steady, switched), (switched, steady)):
+        assert events(farend.compare(*ends)) == [("aspect_fault", 1, SECONDS)]
+
+
+@pytest.mark.slow
 def test_untagged_hd_is_taken_for_bt709(chains):
     source = chains.through("scale=1280:96", chains.plain, LOSSLESS)
     converted = chains.compare(f"{TO_BT601},setparams=colorspace=smpte170m", source=source)
@@ -151,8 +172,11 @@ def test_untagged_hd_is_taken_for_bt709(chains):
 def test_tone_mapping_is_no_fault(chains):
     pq = "zscale=min=bt709:pin=bt709:tin=bt709:m=bt2020nc:p=bt2020:t=smpte2084:npl=203"
     source = chains.through(f"{pq},format=yuv420p10le", chains.source, LOSSLESS)
-    report = farend.compare(source, chains.source, bandwidth="10k")
-    assert report.score is not None and events(report) == []
+    for ends in ((source, chains.source), (chains.source, source)):
+        report = farend.compare(*ends, bandwidth="10k")
+        assert report.score > 80 and events(report) == []
+        assert report.calibration.gain is None
+        assert [note for note in report.notes if "tones and colours are not judged" in note]
 
 
 @pytest.mark.slow

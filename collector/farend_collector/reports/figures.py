@@ -84,7 +84,7 @@ def _on_range(source: Transfer, output: Transfer) -> list[str]:
     if source != output:
         return [
             f"{name(source)} against {name(output)}: the source and the output differ in transfer"
-            " function, and the score counts the conversion as damage."
+            " function. The score is of detail alone: tones and colours are not judged."
         ]
     if source != Transfer.SDR:
         return [f"The video is {name(source)}; the score was fitted on SDR."]

@@ -11,6 +11,7 @@ from farend_collector.scoring.interruptions import interruptions, output_faults
 from farend_collector.scoring.measurement import Measurement, charged, dmos, grade
 from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.registry import COMPARISONS
+from farend_collector.scoring.signalling import is_tone_mapped
 from farend_collector.store.records import Packed, format_key
 from farend_collector.store.runs import StoredRun
 from farend_shared import wire
@@ -83,6 +84,8 @@ def score_second(
     if output.calibration and pair.is_matched:
         delay_ms = output.clock_ms - source.clock_ms
         alignment = _alignment(output.calibration, delay_ms, input_run, output_run)
+        if is_tone_mapped(pair):  # They would be the slope of its curve, and no error of level.
+            alignment = alignment.model_copy(update={"gain": None, "offset": None})
     budget_bps = min(input_run.description.budget_bps, output_run.description.budget_bps)
     return Second(
         state=output.state,

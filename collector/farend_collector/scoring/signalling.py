@@ -5,6 +5,8 @@ are already allowed for. What remains is the shape that each stream gives its pi
 """
 
 from farend_collector.scoring.comparison import Comparison, Figures, Findings, SecondPair
+from farend_collector.scoring.picture.evidence import gather
+from farend_collector.scoring.picture.layers import pair_layers
 from farend_shared.events import EventKind
 from farend_shared.families.signalling import SIGNALLING, Signalling
 from farend_shared.protocol import Fault, State
@@ -18,6 +20,8 @@ _ANAMORPHIC = {
     (1280, 1440): (1080, 1088),
 }
 """The widths and heights of broadcast formats whose pixels are not square."""
+_CODED_DETAIL, _CODED_LEVELS = 0.2, 5.0
+"""Errors of the coarsest detail and of the cells' means. Heavy coding seldom exceeds both."""
 _FAULT = (Fault(kind=EventKind.ASPECT_FAULT, start_ms=0, end_ms=1000),)
 
 
@@ -25,6 +29,12 @@ def signalled(pair: SecondPair) -> tuple[Signalling, Signalling]:
     """The source's and the output's."""
     near, far = (end.layers_of(SIGNALLING) for end in (pair.source, pair.output))
     return Signalling.unpack(near, pair.video), Signalling.unpack(far, pair.video)
+
+
+def is_tone_mapped(pair: SecondPair) -> bool:
+    """Whether one end is HDR and the other is not, or is of the other kind."""
+    source, output = signalled(pair)
+    return source.transfer != output.transfer
 
 
 def _compare(pair: SecondPair) -> Findings:
@@ -40,7 +50,17 @@ def _compare(pair: SecondPair) -> Findings:
     harmless = (1,) if video.scan is Scan.PROGRESSIVE else (1, 2)
     if any(1 / _HARMLESS <= stretch / each <= _HARMLESS for each in harmless):
         return Findings()
+    if not _is_registered(pair):
+        return Findings()
     return Findings(faults=_FAULT, figures={"aspect_stretch": stretch})
+
+
+def _is_registered(pair: SecondPair) -> bool:
+    """A crop that was taken for the whole picture looks like a stretch, but little lines up."""
+    if (paired := pair_layers(pair.run, pair.source, pair.output)) is None:
+        return False
+    errors = gather(pair.video, paired).errors
+    return errors["masked_0"] < _CODED_DETAIL or errors["cell_luma"] < _CODED_LEVELS
 
 
 def _pixel_aspect(source: Signalling, video: VideoFormat) -> float:

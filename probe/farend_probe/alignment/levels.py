@@ -1,7 +1,8 @@
 """Luma gain and offset.
 
 They belong to the chain, so they are believed only while they hold steady and are moderate. A fade
-or a darkened picture is neither, and is left to be scored as damage.
+or a darkened picture is neither, and is left to be scored as damage. Between HDR and SDR
+the curve is steep and its slope depends on the scene, so there the latest line is always taken.
 """
 
 from statistics import median
@@ -14,6 +15,8 @@ from farend_probe.picture import Levels
 
 _GAINS = (0.7, 1.4)
 _LARGEST_OFFSET = 48
+_TONE_MAPPED_GAINS, _TONE_MAPPED_OFFSET = (0.2, 4.0), 255
+"""Within what a `Calibration` can carry."""
 _STEADY_SECONDS = 4
 _KEPT_SECONDS = 12
 _STEADY_LEVEL = 3.0
@@ -34,7 +37,9 @@ class LevelMeter:
         self.levels = Levels()
         self._samples: dict[int, LevelSample] = {}
 
-    def add(self, samples: dict[int, LevelSample], coding_error: float) -> None:
+    def add(
+        self, samples: dict[int, LevelSample], coding_error: float, *, tone_mapped: bool = False
+    ) -> None:
         """Take a sample for each of some seconds of the source.
 
         `coding_error` is a signature component's: 0.02 for a good encode and 0.13 for a poor one.
@@ -47,6 +52,12 @@ class LevelMeter:
         contrast, output_contrast, luma, output_luma = np.array(list(self._samples.values())).T
         gain_noise = min(0.004 + 0.22 * coding_error, 0.035)
         gains = output_contrast / contrast
+        if tone_mapped:
+            gain = round(float(np.clip(median(gains[-_STEADY_SECONDS:]), *_TONE_MAPPED_GAINS)), 3)
+            lift = median((output_luma - gain * luma)[-_STEADY_SECONDS:]) + BLACK_LEVEL * (1 - gain)
+            offset = float(np.clip(lift, -_TONE_MAPPED_OFFSET, _TONE_MAPPED_OFFSET))
+            self.levels = Levels(gain, round(offset, 1))
+            return
         gain = median(gains[-_STEADY_SECONDS:])
         lifts = output_luma - gain * luma
         agree = np.abs(gains - gain) < 0.015 + gain_noise

@@ -262,6 +262,7 @@ class Tracker:
                     second.contrast, contrast, luma[typical], output_luma[typical]
                 )
         before = self._meter.levels
-        self._meter.add(samples, tentative.states.coding_error)
+        tone_mapped = tentative.pictures[0].format.transfer != self._history.video.transfer
+        self._meter.add(samples, tentative.states.coding_error, tone_mapped=tone_mapped)
         if self._meter.levels != before:
             self._gain = self._meter.levels.gain

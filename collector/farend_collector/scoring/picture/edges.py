@@ -13,7 +13,7 @@ from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.picture.chroma import NEUTRAL
 from farend_collector.scoring.picture.evidence import Evidence
 from farend_collector.scoring.picture.grading import Grading
-from farend_collector.scoring.signalling import signalled
+from farend_collector.scoring.signalling import is_tone_mapped, signalled
 from farend_shared.families.edges import EDGE_BYTES, EDGES, Edge, Side, strip_depth
 from farend_shared.protocol import Calibration
 from farend_shared.video import VideoFormat
@@ -42,10 +42,8 @@ class EdgeDamage(NamedTuple):
 
 def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> EdgeDamage | None:
     near, far = (b"".join(end.layers_of(EDGES)) for end in (pair.source, pair.output))
-    found, (source, output) = pair.output.calibration, signalled(pair)
-    if not (found and len(near) == len(far) == len(Side) * EDGE_BYTES):
-        return None
-    if source.transfer != output.transfer:
+    found, (_, output) = pair.output.calibration, signalled(pair)
+    if is_tone_mapped(pair) or not (found and len(near) == len(far) == len(Side) * EDGE_BYTES):
         return None
     hidden, added = _margins(found, pair.video, output.width, output.height)
     sources, outputs = (_unpack(end) for end in (near, far))

@@ -1,6 +1,7 @@
 """What a chain did to the tones and colours of the whole picture, and what an operator is told."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from farend_collector.scoring.picture.evidence import Evidence
 from farend_collector.scoring.picture.layers import Grid, Paired, shown_area, visible_cells
 from farend_collector.scoring.picture.terms import misplaced_levels
 from farend_collector.scoring.picture.tones import Curve, ToneFault, find_tones
-from farend_collector.scoring.signalling import signalled
+from farend_collector.scoring.signalling import is_tone_mapped, signalled
 from farend_shared.events import EventKind
 from farend_shared.families import regions
 from farend_shared.families.colour import COLOUR, SAMPLE_BYTES, places
 from farend_shared.families.picture import CellByte
 from farend_shared.families.quantisers import MISSING, Values
-from farend_shared.video import Matrix
+from farend_shared.video import Matrix, Transfer
 
 _MOST_CELLS = 150
 _WRONG_COLOUR_COST, _FULL_ERROR = 0.3, 12.0
@@ -94,10 +95,10 @@ def find_grading(pair: SecondPair, paired: Paired, evidence: Evidence) -> Gradin
     found = pair.output.calibration
     calibrated = Curve(found.gain_per_1000 / 1000, found.offset_per_10 / 10) if found else Curve()
     near, far = signalled(pair)
-    if near.transfer != far.transfer:  # Tone mapping changes everything, and is no fault.
-        return Grading(calibrated, calibrated, recoloured=True)
+    # The first release's probes state no stretch, nor whether an HDR source is still HDR.
+    unstated = near.transfer != Transfer.SDR and not (found and found.stretch_per_1000)
     grid = next((grid for grid in reversed(paired.grids) if not grid.by_hand), None)
-    if grid is None:
+    if grid is None or unstated or is_tone_mapped(pair):
         return Grading(calibrated, calibrated)
     samples = _samples(pair)
     colour = chroma.find_colour_fault(samples, grid, evidence)
@@ -116,6 +117,18 @@ def find_grading(pair: SecondPair, paired: Paired, evidence: Evidence) -> Gradin
     if fault and colour is ColourFault.UNTOLD:  # A wrong range scales chroma too.
         colour = None
     return Grading(calibrated, curve, fault, colour, recoloured=bool(colour or wrong))
+
+
+def without_tones(evidence: Evidence) -> Evidence:
+    """All but what tone mapping changes by design: the cells' means, and chroma."""
+    neutral = {"chroma_gain": 0.0, "chroma_loss": 0.0}
+    return replace(
+        evidence,
+        errors=evidence.errors | {"cell_luma": 0.0, "cell_chroma": 0.0},
+        brightening=0.0,
+        parameters=evidence.parameters and evidence.parameters.model_copy(update=neutral),
+        overall=evidence.overall and evidence.overall.model_copy(update=neutral),
+    )
 
 
 def explain(figures: Figures) -> list[str]:

@@ -20,10 +20,11 @@ from farend_collector.scoring.picture.damage import damage
 from farend_collector.scoring.picture.edges import find_edge_damage
 from farend_collector.scoring.picture.evidence import Evidence, gather
 from farend_collector.scoring.picture.fields import second_field
-from farend_collector.scoring.picture.grading import Grading, explain, find_grading
+from farend_collector.scoring.picture.grading import Grading, explain, find_grading, without_tones
 from farend_collector.scoring.picture.layers import Paired, pair_layers
 from farend_collector.scoring.picture.model import Model, VmafEstimator
 from farend_collector.scoring.picture.terms import descriptors
+from farend_collector.scoring.signalling import is_tone_mapped
 from farend_shared.events import EventKind
 from farend_shared.families.picture import PICTURE, profile_name
 from farend_shared.protocol import Fault
@@ -47,6 +48,8 @@ def _compare(pair: SecondPair) -> Findings:
     evidence = gather(video, paired)
     grading = find_grading(pair, paired, evidence)
     details = _details(video, region, paired, evidence, model, grading)
+    if is_tone_mapped(pair):
+        evidence, details["damaged"] = without_tones(evidence), False
     costs = picture_costs(evidence, model)
     if (other := second_field(pair, evidence)) is not None:
         both = costs, picture_costs(other, model)
