@@ -140,6 +140,14 @@ def test_a_healthy_chain_raises_nothing(chains, filters):
 
 
 @pytest.mark.slow
+def test_grain_that_coding_removes_from_a_plain_edge_is_not_damage(chains):
+    sky = "drawbox=0:0:iw:48:0x80a0e0:fill"
+    source = chains.through(f"{sky},noise=c0s=20:c0f=t", chains.source, LOSSLESS)
+    report = farend.compare(source, chains.through(sky, chains.source), bandwidth="10k")
+    assert report.score is not None and events(report) == []
+
+
+@pytest.mark.slow
 def test_a_crop_is_no_fault_of_aspect(chains):
     assert "aspect_fault" not in {event.kind for event in chains.compare("crop=192:192").events}
 

@@ -11,7 +11,7 @@ from farend_shared.families.edges import EDGES, Edge, Side, strip_depth
 
 Strips = NDArray[np.float32]
 """By side: the mean Y, Cb and Cr of each strip from the outermost, then the luma at points of
-the outermost, and at the same points of a strip further in."""
+each, and at the same points of a strip further in."""
 
 _STRIPS = 3
 _POINTS = 48
@@ -39,7 +39,7 @@ class EdgeExtractor(Extractor[Strips]):
         height, width = y.shape
         across, down = self._depths
         depths = max(1, round(across * width)), max(1, round(down * height))
-        strips = np.zeros((len(Side), _MEANS + 2 * _POINTS), np.float32)
+        strips = np.zeros((len(Side), _MEANS + (_STRIPS + 1) * _POINTS), np.float32)
         _read(*flat(y), *flat(cb), *flat(cr), width, height, *depths, self._points, strips)
         return strips
 
@@ -51,10 +51,13 @@ class EdgeExtractor(Extractor[Strips]):
             return ()
         frames = np.array([one.features for _, one in near])
         colours = frames[..., :_MEANS].reshape(len(near), len(Side), _STRIPS, 3)
-        outermost, (outer, inner) = colours[0, :, 0], np.split(frames[..., _MEANS:], 2, -1)
+        outermost = colours[0, :, 0]
+        outer, second_strip, third_strip, inner = np.split(frames[..., _MEANS:], _STRIPS + 1, -1)
         play = np.abs(colours - outermost[:, None]).max((0, 2))
         spread = _parts(outer, _SPREAD_PARTS).std(-1).min(0)
-        relief = np.abs(_parts(outer - inner, _RELIEF_PARTS)).mean(-1).min(0)
+        steps = np.array([outer - inner, second_strip - third_strip])
+        far, grain = np.abs(_parts(steps, _RELIEF_PARTS)).mean(-1)
+        relief = np.sqrt(np.maximum(far**2 - grain**2, 0)).min(0)
         sides = np.column_stack([outermost, play[:, 0], play[:, 1:].max(1), spread, relief])
         return b"", b"".join(Edge(*side).pack() for side in sides.tolist())
 
@@ -88,13 +91,12 @@ def _read(
                 found[3 * strip] += luma
                 found[3 * strip + 1] += blue
                 found[3 * strip + 2] += red
-                if strip == 0:
-                    found[_MEANS + point] = luma / depth
+                found[_MEANS + strip * _POINTS + point] = luma / depth
             luma = 0
             for step in range(depth):
                 place = outermost + inwards * (extent // _RELIEF_STEPS + step)
                 row, column = (along, place) if upright else (place, along)
                 luma += y[np.uint64(row * y_stride + column)]
-            found[_MEANS + _POINTS + point] = luma / depth
+            found[_MEANS + _STRIPS * _POINTS + point] = luma / depth
         for mean in range(_MEANS):
             found[mean] /= _POINTS * depth

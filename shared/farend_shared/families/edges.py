@@ -38,7 +38,8 @@ class Edge(NamedTuple):
     spread: float
     """The standard deviation of luma between eighths of the strip."""
     relief: float
-    """The mean difference in luma from a strip a sixteenth of the way across the picture."""
+    """The mean difference in luma from a strip a sixteenth of the way across the picture, less
+    what grain and fine texture give between any two strips."""
 
     def pack(self) -> bytes:
         number = 0

@@ -4,6 +4,7 @@ An output's outermost strip may be the source's, or black, or a mixture of the t
 and the gap that a shift leaves are all of that kind. Anything else is damage.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ _MOST_CUT = 0.01
 """Of the length of a strip. With more cut from its ends, it has another pattern."""
 _LEAST_SPREAD = 14.0
 """A strip that varied by so many levels along its length is not made flat by coding."""
-_LEAST_RELIEF, _RELIEF_RATIO = 2.5, 3.0
+_LEAST_RELIEF, _RELIEF_RATIO = 2.5, 8.0
 """One that has become so like the lines further in is one of them, dragged outwards."""
 _LEAST_COST, _MOST_COST = 0.06, 0.12
 """The share of the score that one edge takes, from barely to plainly wrong. Chosen, not fitted."""
@@ -108,7 +109,7 @@ def _discoloured(source: Edge, output: Edge, grading: Grading, slack: float, tin
 def _smoothed(source: Edge, output: Edge, slack: float) -> float:
     """Likewise, for a strip of about the right colour that has lost its pattern."""
     flattened = (output.spread <= 1) * source.spread / (_LEAST_SPREAD + source.luma_play + slack)
-    dragged = source.relief / (_LEAST_RELIEF + _RELIEF_RATIO * output.relief)
+    dragged = source.relief / math.hypot(_LEAST_RELIEF, _RELIEF_RATIO * output.relief)
     return max(flattened, dragged)
 
 
