@@ -44,6 +44,8 @@ _COUNTED = (EventKind.FRAMES_DROPPED, EventKind.FRAME_ORDER, EventKind.PROBE_OVE
 _LEAST_CHANGE_FRAMES = 1.5
 _LEAST_REPLAY_FRAMES = 3
 """Heavy coding makes slow motion lag by a frame or two, which the search then takes back."""
+_HELD_FRAMES = 8
+"""A parser and a decoder hold a few frames back, so a hole shows in the arrivals a little early."""
 _SPEEDS = (0.8, 1.25)
 """Outside these a speed is a fault. Within them it is a conversion, such as 24 played as 25."""
 
@@ -108,6 +110,7 @@ class SourceTimeline(Generic[T]):
         self._replay_from: Match | None = None
         self._paired: Match | None = None
         self._shed = 0
+        self._arrivals_s: deque[float] = deque(maxlen=_HELD_FRAMES)
         self._notices: list[tuple[EventKind, int]] = []
         self._marked_s: float | None = None
         self._pattern, self._rate, self._speed = StayPattern(), RateMeter(), SpeedMeter()
@@ -297,12 +300,13 @@ class SourceTimeline(Generic[T]):
 
         Until the next key frame a decoder builds on the picture from before the hole.
         """
+        self._arrivals_s.append(match.picture.clock_s)
         is_placed = match.distinct and match.state is MatchState.SOURCE
         if is_placed or self._on_screen is None or self._repeats or self._shed:
             return
         last, after = self._on_screen[0], match.picture
         hole_s = after.time_s - last.picture.time_s
-        is_real = not after.clock_s or after.clock_s - last.picture.clock_s > hole_s / 2
+        is_real = not after.clock_s or after.clock_s - self._arrivals_s[0] > hole_s / 2
         if hole_s > LONGEST_STAY_S and is_real and _is_sure(last) and last.original is not None:
             until_s = last.original.time_s + hole_s
             missed = self._history.between(last.original.second.index, until_s)
