@@ -19,6 +19,7 @@ from farend.demo.programme import Programme
 from farend.demo.story import Treatment
 from farend.lab.encode import write_clip
 from farend.lab.scene import Planes, Scene
+from farend_probe.pipeline.run import warm_up
 from tests.collector.support import collector_process
 from tests.support import assert_refused, run_farend, started, wait_for
 
@@ -98,6 +99,7 @@ class Site:
 
 @contextmanager
 def on_air(folder, points, rules=""):
+    warm_up()  # Fills the cache of kernels, so that the probes need not each compile them.
     (folder / "alarms.toml").write_text(rules)
     with ExitStack() as stack:
         log = stack.enter_context((folder / "collector.log").open("wb"))
@@ -107,7 +109,6 @@ def on_air(folder, points, rules=""):
         site.collector, site.input = collector, site.start()
         for point in points:
             site.start(point)
-        # A probe reads nothing until it has loaded its kernels, and then first calls.
         wait_for(lambda: len(site.points()) == len(points), 150)
         wait_for(lambda: site.client.get("/v1/channels/live").json()["input"], 150)
         stop = threading.Event()
@@ -122,11 +123,37 @@ def on_air(folder, points, rules=""):
 
 
 @pytest.mark.realtime
+def test_by_default_each_fault_that_comes_and_goes_is_one_alarm_that_holds(tmp_path):
+    faults = {
+        "frozen": (1.8, 3, CLEAN._replace(frozen=True)),
+        "absent": (4, 10, None),
+        "damaged": (0.6, 4, with_a_wrong_band),
+        "dropping": (0.12, 3, CLEAN._replace(one_frame_in=10**6)),
+    }
+    with on_air(tmp_path, faults) as site:
+        began_s = site.time_s
+
+        def now_and_then(length_s, period_s, fault):
+            return lambda time_s: fault if (time_s - began_s) % period_s < length_s else CLEAN
+
+        site.treatments = {point: now_and_then(*fault) for point, fault in faults.items()}
+        time.sleep(30)
+        assert site.told() == [
+            ("absent", "freeze", True),  # It is `no_signal` only past the probe's timeout of 5 s.
+            ("damaged", "picture_damage", True),
+            ("dropping", "frames_dropped", True),
+            ("frozen", "freeze", True),
+        ]
+
+
+@pytest.mark.realtime
 def test_the_sources_trouble_is_one_alarm_on_the_input(tmp_path):
     rules = """
         [alarms]
         black.source_raise_after = 3
         freeze.source_raise_after = 3
+        black.clear_after = 1
+        freeze.clear_after = 1
         no_signal.clear_after = 1
         not_measured.raise_after = 8
         probe_silent.raise_after = 5

@@ -71,6 +71,20 @@ def test_bad_coding_is_not_hidden_by_a_fault_that_does_not_explain_it(collector)
     assert changes(room) == [("raised", "low_quality"), ("raised", "aspect_fault")]
 
 
+def test_what_a_starved_encoder_drops_is_part_of_its_low_quality(collector):
+    room = Room(collector)
+    room.play([second(20, faults=[("frames_dropped", 0, 40)]), second(20)] * 8)
+    assert changes(room) == [("raised", "low_quality")]
+
+
+def test_damage_that_lingers_under_its_alarm_is_not_low_quality_too(collector):
+    room = Room(collector)
+    room.play(
+        ([faulty("picture_damage")] * 2 + [GOOD]) * 3 + [second(20, cause="local_damage")] * 8
+    )
+    assert changes(room) == [("raised", "picture_damage")]
+
+
 def test_widened_limits_of_level_hold_for_its_event_too(collector):
     room = Room(collector, {"alarms": {"level": {"max_gain_error": 0.2, "max_offset": 20}}})
     room.play([second(gain=1.164, offset=-18.6, faults=[("level_fault", 0, 1000)])] * 12)

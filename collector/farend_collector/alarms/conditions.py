@@ -142,8 +142,10 @@ def _read_messages(
     )
 
 
-def picture_spans(second: StoredSecond, rules: Rules) -> dict[str, list[Observation]]:
-    """What a second says about each of `PICTURE_KINDS`."""
+def picture_spans(
+    second: StoredSecond, rules: Rules, *, amid_loss: bool
+) -> dict[str, list[Observation]]:
+    """What a second says about each of `PICTURE_KINDS`. `amid_loss`: such an alarm is open."""
     detail = second.detail
     parts = {
         name: [part for part in detail.faults if part.kind == event.key]
@@ -176,12 +178,14 @@ def picture_spans(second: StoredSecond, rules: Rules) -> dict[str, list[Observat
     if detail.alignment is not None:
         complaints["level"] = _level(detail.alignment, rules.level, complaints["level"])
         complaints["latency"] = _latency(detail.alignment, rules.latency)
-    if outage_ms:
-        # Frames are dropped and damaged around an outage, as part of it.
+    quality = rules.low_quality
+    is_starved = quality.enabled and _is_coded_badly(detail.measurement, quality.below)
+    if outage_ms or is_starved:
+        # Frames are dropped and damaged around an outage, or by a starved encoder, as part of that.
         for name in filter(is_from_loss, named):
             complaints.pop(name, None)
-    low = _low_quality(detail.measurement, rules.low_quality.below)
-    if not (low and named) or _is_coded_badly(detail.measurement, rules.low_quality.below):
+    low = _low_quality(detail.measurement, quality.below)
+    if is_starved or not (low and (named or amid_loss)):
         complaints["low_quality"] = low
     for name, complaint in complaints.items():
         spans[name] = [Observation(second.shown_ms, _SECOND_MS, complaint)]

@@ -129,7 +129,8 @@ class AlarmCheck:
                     watch.unscored_since_ms = self._now_ms
             if (alignment := second.detail.alignment) and alignment.delay_s is not None:
                 watch.delay_s = max(0, math.ceil(alignment.delay_s))
-            spans = picture_spans(second, self._rules) if timely else {}
+            amid_loss = any(map(is_from_loss, watch.open_kinds))
+            spans = picture_spans(second, self._rules, amid_loss=amid_loss) if timely else {}
             for kind in PICTURE_KINDS:
                 if kind not in spans:
                     self._interrupt(watch.timers, kind, 1000)
