@@ -33,19 +33,33 @@ class Act(NamedTuple):
 _GOOD = Treatment(crf=20)
 _POOR = Treatment(crf=27)
 _ACTS = (
-    Act("steady", f"All is well; {POOR_POINT} gets a smaller, cheaper encode.", 0.15, _GOOD),
-    Act("bit-rate drop", f"The {GOOD_POINT} encoder's bit rate drops.", 0.20, Treatment(crf=44)),
-    Act("restored", "The bit rate is back.", 0.15, _GOOD),
-    Act("freeze", f"The {GOOD_POINT} picture freezes.", 0.15, _GOOD._replace(frozen=True)),
+    Act("steady", f"All is well; {POOR_POINT} gets a smaller, cheaper encode.", 0.10, _GOOD),
+    Act("bit-rate drop", f"The {GOOD_POINT} encoder's bit rate drops.", 0.15, Treatment(crf=44)),
+    Act("restored", "The bit rate is back.", 0.10, _GOOD),
+    Act("freeze", f"The {GOOD_POINT} picture freezes.", 0.10, _GOOD._replace(frozen=True)),
     Act("moving again", "The picture moves again.", 0.10, _GOOD),
     Act(
+        "low frame rate",
+        f"The {GOOD_POINT} encoder keeps only one picture in five.",
+        0.15,
+        _GOOD._replace(one_frame_in=5),
+    ),
+    Act(
+        "swapped chroma",
+        "The frame rate is back, but Cb and Cr are swapped.",
+        0.10,
+        _GOOD._replace(chroma_swapped=True),
+    ),
+    Act(
         "packet loss",
-        f"{GOOD_POINT.title()} loses packets.",
+        f"The colours are right again, but {GOOD_POINT} loses packets.",
         0.10,
         _GOOD._replace(packet_loss=0.04),
     ),
-    Act("recovered", "The network is mended.", 0.15, _GOOD),
+    Act("recovered", "The network is mended.", 0.10, _GOOD),
 )
+_FROM_PACKET_LOSS = ("picture_damage", "frames_dropped")
+_ALARMED = ("low_quality", "freeze", "frame_rate_loss", "colour_fault", *_FROM_PACKET_LOSS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +95,7 @@ class Story:
         """Alarm times short enough for each fault of the story to raise and clear its own."""
         wait_s = round(self.length_s / 30)
         return "".join(
-            f"[alarms.{kind}]\nraise_after = {raise_s}\nclear_after = {wait_s}\n"
-            for kind, raise_s in (("low_quality", wait_s + 1), ("freeze", wait_s))
+            f"[alarms.{kind}]\nraise_after = {wait_s + (kind == 'low_quality')}\n"
+            f"clear_after = {wait_s}\nbad_seconds = 0\n"
+            for kind in _ALARMED
         )

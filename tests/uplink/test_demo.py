@@ -63,7 +63,9 @@ def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
     poor = {act: float(score) for act, _, score in rows}
     for fault in ("bit-rate drop", "freeze", "packet loss"):
         assert good[fault] < poor[fault] < min(good["steady"], good["restored"]), result.stdout
-    for kind in ("low_quality", "freeze"):
+    for fault in ("low frame rate", "swapped chroma"):
+        assert good[fault] < good["steady"] - 20, result.stdout
+    for kind in ("low_quality", "freeze", "frame_rate_loss", "colour_fault"):
         for change in ("raised", "cleared"):
             assert f"Alarm {change}: {kind} on {GOOD_POINT}" in result.stdout
     assert re.search(r"mobile: [\d.]+ s behind the source", result.stdout)
