@@ -104,6 +104,9 @@ def replay(
         outcome.decided_s += [time_s] * len(matches)
         for match in matches:
             timeline.add(match, None)
+        if aligner.state is State.MISMATCH:
+            end_s = aligner.source_time_s(output[0]) + time_s - output[0].time_s
+            timeline.mark(State.MISMATCH, 0, end_s - 2, aligner.fault_of)
         if aligner.state is State.LOCKED and outcome.locked_s is None:
             outcome.locked_s = time_s
 
