@@ -112,7 +112,7 @@ def replay(
 
     due_s, time_s = 0.0, 0.0
     for picture in output:
-        aligner.add(replace(picture))
+        aligner.add(replace(picture, repeats_before=()))
         if (time_s := picture.time_s) >= due_s:
             now_s = math.inf if start_s is None else start_s + time_s
             take(aligner.step(), time_s)

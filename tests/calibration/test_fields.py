@@ -57,3 +57,12 @@ def test_swapped_fields_are_flagged(frames, source, order, down, swapped, tmp_pa
     output = interlaced(tmp_path / "out.mkv", [shifted(one, 0, down) for one in frames], order)
     found = farend.compare(source, output).calibration
     assert (found.shift_y, found.fields_swapped) == (down, swapped)
+
+
+@pytest.mark.slow
+def test_swapped_fields_are_a_fault_only_where_the_two_differ(frames, source, tmp_path):
+    combed = farend.compare(source, interlaced(tmp_path / "combed.mkv", frames, "bff"))
+    whole = generated(100, rate=25)
+    ends = (interlaced(tmp_path / f"{order}.mkv", whole, order) for order in ("tff", "bff"))
+    assert events(combed) == [("frame_order", 0, 4)]
+    assert events(farend.compare(*ends)) == []

@@ -10,6 +10,7 @@ from farend.lab.impairments import shifted
 from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.picture.model import load_model
 from farend_collector.scoring.second import compare
+from farend_probe.alignment.search import DelaySearch
 from farend_probe.media.live import UntilLarger
 from farend_probe.picture import NoSignal, Picture
 from farend_probe.pipeline.input import run_input_probe
@@ -268,3 +269,37 @@ def test_how_fingerprints_are_batched_changes_nothing_for_a_file():
     ]
     assert len(sent[0]) == 43
     assert sent[0] == sent[1] == sent[2]
+
+
+@pytest.mark.parametrize("closes_up", [False, True], ids=["timestamps skip", "timestamps close up"])
+def test_a_stream_that_is_absent_for_less_than_the_timeout_is_frozen(source, closes_up):
+    pictures = played(seconds(0, 20), 1)
+    later = [replace(one, time_s=one.time_s - 4 * closes_up) for one in pictures[10 * RATE :]]
+    output = output_run(pictures[: 6 * RATE] + later, source[1])
+    assert scores(source[0], output) == {n: 10 if 6 <= n < 10 else 100 for n in range(20)}
+    assert faults(output) - {EventKind.DELAY_CHANGE} == {EventKind.FREEZE}
+
+
+def test_timestamps_that_jump_while_pictures_keep_coming_are_no_stall(source):
+    pictures = played(seconds(0, 20), 1)
+    later = [replace(one, time_s=one.time_s + 4) for one in pictures[6 * RATE :]]
+    output = output_run(pictures[: 6 * RATE] + later, source[1])
+    assert scores(source[0], output) == dict.fromkeys(range(20), 100)
+
+
+@pytest.mark.slow
+def test_once_the_input_dies_the_output_is_neither_locked_nor_wrong_and_rests(
+    monkeypatch,
+):
+    _, arrivals = input_run(played(seconds(0, 10)), ends=False)
+    searched_s, find = [], DelaySearch.find
+
+    def counted(self, pictures, *others, **options):
+        searched_s.append(pictures[-1].time_s)
+        return find(self, pictures, *others, **options)
+
+    monkeypatch.setattr(DelaySearch, "find", counted)
+    monkeypatch.setattr("farend_probe.pipeline.output._LAST_FINGERPRINTS_S", 0)
+    output = output_run(played(FRAMES * 3, 0.5), arrivals)
+    assert {state for at_s, state in output.states if 25 < at_s < 180} == {State.SEARCHING}
+    assert not [at_s for at_s in searched_s if 25 < at_s < 179]

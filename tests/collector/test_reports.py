@@ -312,3 +312,24 @@ def test_a_past_period_has_the_output_format_that_it_had_then(collector, clock, 
     periods = (0, 10), (0, 130), (135, 145), (None, None)
     widths = [collector.report("news", "output", *one).output_format.width for one in periods]
     assert widths == [VIDEO.width, VIDEO.width, 96, 96]
+
+
+@pytest.mark.parametrize(("late_ms", "lost"), [(0, 0), (6000, 3)], ids=["in time", "after a stall"])
+def test_seconds_without_signal_stay_lost_if_they_only_come_after_a_stall(collector, late_ms, lost):
+    live = {"live": True, "epoch_ms": collector.now_ms()}
+    near, far = Probe(collector.exchange, **live), Probe(collector.exchange, "output", **live)
+    near.feed(range(8))
+    far.show([0, 1])
+    far.show(range(2, 7), state=State.NO_SIGNAL, layers=())
+    assert [(e.kind, e.start_s, e.end_s) for e in collector.report("news", "output").events] == [
+        ("no_signal", 2, 7)
+    ]
+
+    for index in (3, 4, 5):
+        far.show([index], clock_ms=1000 * index + 480 + late_ms)
+
+    report = collector.report("news", "output", end=7)
+    assert [(e.start_s, e.end_s) for e in report.events] == ([(2, 7)] if lost else [(2, 3), (6, 7)])
+    assert report.period.availability == pytest.approx((5 - lost) / 7)
+    assert report.score == pytest.approx(100 - 90 * (2 + lost) / 7, abs=0.01)
+    assert report.cause == "no_signal"

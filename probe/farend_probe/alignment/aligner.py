@@ -51,6 +51,7 @@ _FINGERPRINT_LAG_S = 12.0
 SHORTEST_S = 2.0
 """A clip shorter than this may not give its delay."""
 _DARK = 8
+_SURE_OF_SPEED_S = 5.5
 _MOST_DOUBTS = 2
 
 
@@ -265,14 +266,15 @@ class Aligner:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
         if found.lock is not None and self._is_at_wrong_speed(found.lock, thorough):
-            self.state, self._unsettled = State.MISMATCH, None
+            self.state = State.MISMATCH if self._is_diagnosed(final) else State.SEARCHING
+            self._unsettled = None
             return []
         if (lock := found.lock) is None:
             self._plausible = found.plausible
             if thorough and (final or waited_s > SHORT_WINDOW_S - 0.1):
                 self._diagnose()
             unexplained = found.plausible and self.fault is None
-            excluded = self.diagnosis or self._excluded(waited_s, unexplained, final)
+            excluded = self._is_diagnosed(final) or self._excluded(waited_s, unexplained, final)
             self.state = State.MISMATCH if excluded else State.SEARCHING
             return []
         sure = lock.certainty is Certainty.SURE
@@ -295,7 +297,8 @@ class Aligner:
         self._doubts = 0 if found else self._doubts + 1
         # At the wrong speed the output soon leaves the range that is searched.
         lasting = self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
-        if found or (self._doubts > _MOST_DOUBTS and not lasting):
+        settled = self.state is State.MISMATCH and (lasting or self._doubts <= _MOST_DOUBTS)
+        if found or not settled:
             self.diagnosis = found
 
     def _is_at_wrong_speed(self, lock: Lock, thorough: bool) -> bool:
@@ -304,8 +307,14 @@ class Aligner:
             return False
         if thorough and lock.certainty is not Certainty.STILL and (pictures := self._latest()):
             found = diagnose_speed(pictures, self._search, self._history.period_s)
-            self.diagnosis = found or self.diagnosis
+            self.diagnosis = found or (self.diagnosis if self.state is State.MISMATCH else None)
         return self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
+
+    def _is_diagnosed(self, final: bool) -> bool:
+        """A few seconds of slow motion can seem to fit another speed, so that takes longer."""
+        if self.diagnosis is None or self.diagnosis.kind is not EventKind.SPEED_FAULT:
+            return self.diagnosis is not None
+        return final or self.state is State.MISMATCH or span_s(self.pending) > _SURE_OF_SPEED_S
 
     def _latest(self) -> list[OutputPicture]:
         since_s = self.pending[-1].time_s - LONG_WINDOW_S

@@ -6,7 +6,7 @@ are folded away. A longer one is a still or a freeze, which must be told apart w
 
 import math
 from collections import deque
-from itertools import takewhile
+from itertools import islice, takewhile
 from statistics import median
 
 from farend_probe.alignment.pictures import OutputPicture
@@ -19,6 +19,10 @@ _LARGEST_REPEAT = 0.75
 """In grey levels: about what a key frame at CRF 36 changes in a picture that is being held."""
 _LEAST_NEW = 0.1
 """In grey levels, after one repeat. It grows with the run, so that key frames are not pictures."""
+_PATTERN_SHARE, _PATTERN_NEW = 0.6, 0.5
+"""An encoder smooths repeats into the pictures around them. A run as long as the one before it may
+change by this share, between pictures that change by this many grey levels."""
+_LONGEST_PATTERN = 12
 
 
 class Cadence:
@@ -27,6 +31,8 @@ class Cadence:
     def __init__(self) -> None:
         self._held: deque[OutputPicture] = deque()
         self._last: OutputPicture | None = None
+        self._steps: deque[float] = deque(maxlen=_LONGEST_PATTERN + 2)
+        """Of the frames up to the last picture."""
 
     def add(self, frame: OutputPicture) -> list[OutputPicture]:
         self._held.append(frame)
@@ -45,18 +51,42 @@ class Cadence:
     def _release(self, *, final: bool) -> list[OutputPicture]:
         pictures = []
         while self._held:
-            run = list(takewhile(self._may_repeat, self._held))
-            is_open = len(run) == len(self._held)
-            if run and self._is_brief(run[-1]):
-                if is_open and not final:
-                    break
-                if not is_open and _ends(run, self._held[len(run)]):
-                    self._held[len(run)].repeats_before = run
-                    for _ in run:
-                        self._held.popleft()
+            plain, patterned = self._plain_run(final), self._patterned_run(final)
+            if not (count := plain or patterned) and None in (plain, patterned):
+                break
+            run = [self._held.popleft() for _ in range(count or 0)]
             self._last = self._held.popleft()
+            self._last.repeats_before = run
+            self._steps.extend(one.step for one in (*run, self._last))
             pictures.append(self._last)
         return pictures
+
+    def _plain_run(self, final: bool) -> int | None:
+        """How many of the held frames are plainly repeats. None until more frames have come."""
+        run = list(takewhile(self._may_repeat, self._held))
+        if not run or not self._is_brief(run[-1]):
+            return 0
+        if len(run) == len(self._held):
+            return 0 if final else None
+        return len(run) if _ends(run, self._held[len(run)]) else 0
+
+    def _patterned_run(self, final: bool) -> int | None:
+        """Likewise, for a run that is less plain but repeats the pattern before it."""
+        last = self._last
+        if last is None or last.flat or last.step < _PATTERN_NEW or self._held[0].step > last.step:
+            return 0
+        earlier = list(self._steps)[-2::-1]
+        length = len(last.repeats_before) or next(
+            (n for n in range(1, len(earlier)) if _stand_out(last.step, earlier[n], earlier[:n])), 0
+        )
+        run = list(islice(self._held, length))
+        if not run or any(one.step > _PATTERN_SHARE * last.step or one.shed_before for one in run):
+            return 0
+        if len(self._held) <= length:
+            return 0 if final or not self._is_brief(run[-1]) else None
+        after = self._held[length]
+        ends = _stand_out(last.step, after.step, [one.step for one in run])
+        return length if ends and not after.shed_before else 0
 
     def _may_repeat(self, frame: OutputPicture) -> bool:
         last = self._last
@@ -66,6 +96,10 @@ class Cadence:
 
     def _is_brief(self, frame: OutputPicture) -> bool:
         return self._last is not None and frame.time_s - self._last.time_s < LONGEST_STAY_S
+
+
+def _stand_out(first: float, second: float, between: list[float]) -> bool:
+    return min(first, second) > max(_PATTERN_NEW, max(between) / _PATTERN_SHARE)
 
 
 def _ends(run: list[OutputPicture], frame: OutputPicture) -> bool:

@@ -16,6 +16,8 @@ _OFFSETS = np.arange(-_REACH, _REACH + 1)
 _ADVANTAGE = 8.0
 """How many times smaller the squared misfit must be at another frame. Coding and lost packets
 reach about 3 with ten components; fewer agree by chance, so they must do that much better."""
+_ADVANTAGE_AMID = 2.0
+"""Near two pictures that are surely displaced, so much is enough."""
 _USUAL_COMPONENTS = 10
 
 
@@ -37,7 +39,11 @@ def displacements(signatures: Floats, source: Floats, due: Indices) -> Indices:
         corrected = signatures - _local_mean(signatures - candidates[np.arange(len(due)), best])
     displaced = misfits[:, _REACH] > advantage * misfits.min(axis=1)
     shown = (due + np.where(displaced, _OFFSETS[best], 0)).clip(0, len(source) - 1)
-    return np.where(_inverted(shown, due, misfits, displaced), shown - due, none)
+    if not (inverted := _inverted(shown, due, misfits, displaced)).any():
+        return none
+    amid = np.convolve(inverted, np.ones(4 * _REACH + 1))[2 * _REACH :][: len(due)] > 1
+    inverted |= amid & (misfits[:, _REACH] > _ADVANTAGE_AMID * misfits.min(axis=1))
+    return np.where(inverted, (due + _OFFSETS[best]).clip(0, len(source) - 1) - due, none)
 
 
 def in_order(signatures: Floats, source: Floats, due: Indices, offsets: Indices) -> Floats:
@@ -66,6 +72,9 @@ def _inverted(
         near = np.arange(max(n - _REACH, 0), min(n + _REACH + 1, len(shown)))
         crossed = near[(shown[near] - shown[n]) * (near - n) < 0]
         fitting = misfits[crossed, shown[crossed] - due[crossed] + _REACH]
+        # The neighbour must plainly not be this same picture, as it may be in a still.
+        instead = misfits[crossed, (shown[n] - due[crossed] + _REACH).clip(0, 2 * _REACH)]
+        plain = fitting * _ADVANTAGE < np.minimum(instead, misfits[n, _REACH])
         once = np.count_nonzero(shown[near] == shown[n]) == 1
-        inverted[n] = once and bool((fitting * _ADVANTAGE < misfits[n, _REACH]).any())
+        inverted[n] = once and bool(plain.any())
     return inverted

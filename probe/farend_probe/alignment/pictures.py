@@ -128,7 +128,9 @@ class Clock(NamedTuple):
         change = np.array([one.change for one in pictures], np.float32)
         times_s, period_s = self.of_output(pictures), usual_period_s(pictures)
         black = np.array([one.black for one in pictures])
-        return Frames(np.ascontiguousarray(signatures), times_s, flat, change, period_s, black)
+        folded = np.array([bool(one.repeats_before) for one in pictures])
+        signatures = np.ascontiguousarray(signatures)
+        return Frames(signatures, times_s, flat, change, folded, period_s, black)
 
 
 def clocks(pictures: Sequence[OutputPicture], source: SourceSpan, period_s: float) -> list[Clock]:
@@ -207,6 +209,8 @@ class Match(NamedTuple):
     registration: Registration | None = None
     distinct: bool = False
     """Whether the motion is plain enough to tell the frame from its neighbours."""
+    coding_error: float = 0.0
+    """In grey levels: how far the pictures around it usually are from the source's."""
     displacement: int = 0
     """For a picture out of its turn: how many frames after `original` is the one that it shows."""
 

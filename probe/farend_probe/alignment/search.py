@@ -132,9 +132,13 @@ def _moving(
     if rival is not None:
         return Certainty.AMBIGUOUS, taken if rival == guess.best else window.diagonal(guess, rival)
     last = len(window.originals) - 1
+    # A picture that both ends repeat fits the source's next frame too, but not its next picture.
+    pictures = np.append(np.flatnonzero(~viterbi.repeated(source.signatures)), last + 1)
+    following = pictures[np.searchsorted(pictures, taken.positions, "right")]
+    later = np.where(frames.folded[paired], following, taken.positions + 1)
     misfit, *beside = (
-        window.misfit(guess.signatures, Diagonal(taken.frames, (taken.positions + n).clip(0, last)))
-        for n in (0, -1, 1)
+        window.misfit(guess.signatures, Diagonal(taken.frames, positions.clip(0, last)))
+        for positions in (taken.positions, taken.positions - 1, later)
     )
     return Certainty.SURE if min(beside) - misfit > _LEAST_SHARPNESS else Certainty.AMBIGUOUS, taken
 

@@ -14,7 +14,13 @@ from statistics import fmean, median
 import numpy as np
 
 from farend_probe.alignment.cadence import LONGEST_STAY_S
-from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, SourcePicture
+from farend_probe.alignment.pictures import (
+    Certainty,
+    Match,
+    OutputPicture,
+    SourcePicture,
+    coarse_size,
+)
 from farend_probe.alignment.viterbi import NOISE, QUIET
 from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.signature import GREY_LEVELS
@@ -30,12 +36,16 @@ _NEW_SHARE = 0.25
 """Between those, it is new if it changes by this share of the largest change near it."""
 _ROUNDING_SHARE = 0.15
 """A fingerprint makes up this much of one change in the next frame."""
-_BEYOND_OUTPUT = 2.5
+_BEYOND_OUTPUT = 3.0
 """Where a repeat was delivered, the source must change by so many times as much to be new."""
 _INTERPOLATED_FRAMES = 2
 """Interpolated signatures spread one change over so many more frames."""
 _SEEN = 2 * QUIET * GREY_LEVELS
 """A picture that falls this many grey levels behind the source costs in full, and less in part."""
+_FROZEN_SHARE = 0.35
+"""The most that repeats drift, as a share of how far the source goes meanwhile."""
+_STEADY_MEMORY_S = 2.0
+"""A steady pattern is remembered through so much stillness, or through a cut."""
 _PATTERN_STAYS, _PATTERN_LONG, _PATTERN_SPREAD = 5, 3, 3.0
 """So many long stays in so many, none so many times another, are steady. That takes in 2 of 3."""
 _PLANNED_SHARE = 0.45
@@ -43,8 +53,8 @@ _PLANNED_SHARE = 0.45
 _FILM_FPS = 23.5
 """The rate of film is a conversion from any source, and never a loss."""
 _FALLEN_SHARE = 0.8
-_CODING_STEP = 0.3
-"""In grey levels. A frame that changes by more is surely a new picture."""
+_CODING_STEP, _LIKE_LAST = 0.3, 0.7
+"""A frame is surely new if it changes by so many grey levels, and so much as the one before did."""
 _SPEED_SECONDS = 4
 _SAME_SPEED = 0.025
 """Above what one frame in a second can do by chance at 50 a second; 24 played as 25 is 0.042."""
@@ -62,6 +72,7 @@ class Stay:
     """New source pictures never shown. It is -1 where the output moved and the source did not."""
     source_s: float
     """From the one picture to the other, in the source."""
+    repeats: int = 0
     overdue_s: float = 0.0
     """How long it stayed after the source had moved on."""
     weight: float = 0.0
@@ -82,43 +93,50 @@ class Stay:
 
 
 def measure_stay(
-    first: Match,
-    then: Match,
+    ends: tuple[Match, Match],
     skipped: Sequence[SourcePicture],
+    repeats: Sequence[OutputPicture],
     nominal_fps: float,
     *,
     expected: bool,
 ) -> Stay:
-    """From two pictures that were shown in turn, and the source frames between theirs.
+    """From two pictures shown in turn, and the source's and the output's frames between them.
 
     `expected` says that pictures are being lost steadily.
     """
+    first, then = ends
     assert first.original is not None and then.original is not None
     assert then.registration is not None
     source_s = then.original.time_s - first.original.time_s
-    repeats = then.picture.repeats_before
     if not skipped:
         alone = then.picture.step > max(_PLAIN, _BEYOND_OUTPUT * then.original.step)
         return Stay((), 0, -alone, source_s)
     new = _new_pictures(first.original, [*skipped, then.original], repeats, expected)
-    still = min([*new, True].index(True), len(skipped))
-    lost = sum(new) - 1 - _INTERPOLATED_FRAMES * bool(repeats and then.original.second.interpolated)
-    if lost <= 0:
-        return Stay(skipped, still, 0, source_s)
+    still, lost = min([*new, True].index(True), len(skipped)), sum(new) - 1
+    if repeats:  # Where the output is the faster, a repeat is over before a picture is lost.
+        lost = min(lost, int(shown_for_s(first, then) * nominal_fps + 0.25) - 1)
+        lost -= _INTERPOLATED_FRAMES * then.original.second.interpolated
+    stay = Stay(skipped, still, max(lost, 0), source_s, len(repeats))
+    if not stay.lost:
+        return stay
     output_fps = then.picture.format.frame_rate
     by_conversion = math.ceil(nominal_fps / output_fps - 1e-4) - 1
     brief = source_s * len(skipped) / (len(skipped) + 1) < 0.75 / output_fps
     behind = max(first.original.distance(one) for one in (skipped[len(skipped) // 2], skipped[-1]))
-    sure = then.distinct or (then.registration.certainty is Certainty.SURE and lost > 1)
-    long = lost > by_conversion and not brief
-    overdue_s = shown_for_s(first, then) - (skipped[still].time_s - first.original.time_s)
-    # A starved encoder lets faint motion pass for a frame or two, which looks like a repeat.
-    certain = sure and behind > (_SEEN if repeats else QUIET * GREY_LEVELS / 2)
-    stay = Stay(skipped, still, lost, source_s, overdue_s, min(behind / _SEEN, 1), long, certain)
-    if overdue_s > LONGEST_STAY_S:
-        stay.long, stay.certain = True, behind > _SEEN
+    stay.overdue_s = shown_for_s(first, then) - (skipped[still].time_s - first.original.time_s)
+    stay.weight = min(behind / _SEEN, 1)
+    stay.long = (lost > by_conversion and not brief) or stay.overdue_s > LONGEST_STAY_S
+    is_sure = then.registration.certainty is Certainty.SURE
+    stay.certain = then.distinct or (is_sure and (lost > 1 or bool(repeats)))
+    if repeats:  # A starved encoder lets faint motion pass for a while, which looks the same.
+        drift = coarse_size(repeats[-1].reduced.cells - first.picture.reduced.cells)
+        stay.certain &= behind > max(_SEEN + then.coding_error, drift / _FROZEN_SHARE)
     else:
-        stay.steady, stay.judged = not long, not long
+        stay.certain &= behind > QUIET * GREY_LEVELS / 2
+    if stay.overdue_s > LONGEST_STAY_S:
+        stay.certain = behind > _SEEN
+    else:
+        stay.steady = stay.judged = not stay.long
     return stay
 
 
@@ -161,35 +179,46 @@ class StayPattern:
 
     def __init__(self) -> None:
         self._recent: deque[Stay] = deque()
+        self._usual: Stay | None = None
+        """The last long stay of a steady pattern, while that is remembered."""
+        self._since_s = 0.0
 
     @property
     def is_steady(self) -> bool:
-        return sum(one.steady and one.long for one in self._recent) >= _PATTERN_LONG
+        return self._usual is not None
 
     def add(self, stay: Stay) -> None:
         recent = self._recent
         recent.append(stay)
         if len(recent) > _PATTERN_STAYS:
             recent.popleft().judged = True
-        if stay.lost == 0:
-            return
-        # Where the source repeats frames, a pairing one frame out seems to lose one and gain one.
-        gained = next((one for one in recent if one.lost < 0), None)
-        single = next((one for one in recent if one.lost == 1 and not one.judged), None)
+        self._since_s += stay.source_s
+        if self._since_s > _STEADY_MEMORY_S + stay.source_s:
+            self._usual = None
+        if stay.lost:
+            self._cancel_slip()
+        for one in recent:
+            if not one.judged and self._is_in_pattern(one):
+                one.steady = one.judged = True
+                self._usual, self._since_s = one, 0.0
+
+    def _cancel_slip(self) -> None:
+        """Where the source repeats frames, a pairing one frame out loses one and gains one."""
+        gained = next((one for one in self._recent if one.lost < 0), None)
+        single = next((one for one in self._recent if one.lost == 1 and not one.judged), None)
         if gained and single:
             gained.lost = single.lost = 0
             single.long, single.judged = False, True
-        if stay.long and stay.overdue_s <= LONGEST_STAY_S:
-            spread = math.log(_PATTERN_SPREAD)
-            alike = [
-                one
-                for one in recent
-                if one.long and abs(math.log(one.source_s / stay.source_s)) < spread
-            ]
-            if len(alike) >= _PATTERN_LONG:
-                for one in alike:
-                    if not one.judged:
-                        one.steady = one.judged = True
+
+    def _is_in_pattern(self, stay: Stay) -> bool:
+        def alike(other: Stay) -> bool:
+            return abs(math.log(other.source_s / stay.source_s)) < math.log(_PATTERN_SPREAD)
+
+        if self._usual is not None and alike(self._usual):
+            return True
+        # Repeats that come in time with this stay's count too, even where they lost nothing.
+        fellows = (one for one in self._recent if one.long or 0 < one.repeats == stay.repeats)
+        return sum(map(alike, fellows)) >= _PATTERN_LONG
 
     def interrupt(self) -> None:
         while self._recent:
@@ -205,10 +234,12 @@ class RateMeter:
         self._losing = False
 
     def measure(
-        self, stays: Sequence[Stay], shown: Sequence[OutputPicture]
+        self, stays: Sequence[Stay], shown: Sequence[OutputPicture], nominal_fps: float
     ) -> tuple[float, float, bool]:
         """The rate that was kept, the source's rate of pictures, and whether it is a fault."""
-        self._best_fps = max(self._best_fps, sum(one.step > _CODING_STEP for one in set(shown)))
+        steps = [one.step for one in shown]
+        fresh = sum(step > max(_CODING_STEP, _LIKE_LAST * last) for last, step in pairwise(steps))
+        self._best_fps = max(self._best_fps, fresh + 1)
         steady = [one for one in stays if one.steady]
         if not steady:
             self._losing = False
@@ -221,7 +252,9 @@ class RateMeter:
         rate_fps = len(among) / sum(one.source_s for one in among)
         share = len(among) / sum(1 + max(one.lost, 0) for one in among)
         low = share < _PLANNED_SHARE and rate_fps < _FILM_FPS
-        fallen = rate_fps < _FALLEN_SHARE * self._best_fps and any(one.long for one in steady)
+        # A stream that repeats pictures from its start may have been planned so.
+        planned_fps = self._best_fps if any(one.repeats for one in steady) else nominal_fps
+        fallen = rate_fps < _FALLEN_SHARE * planned_fps and any(one.long for one in steady)
         seen = self._losing or fmean(one.weight for one in steady) > 0.5
         self._losing = (low or fallen) and seen
         return kept_fps, source_fps, self._losing

@@ -27,7 +27,7 @@ from farend_probe.alignment.spatial import fit_geometry
 from farend_probe.alignment.states import Before, MatchStates, classify
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import Floats
-from farend_probe.fingerprint.signature import LUMA_WEIGHT, Spectra, cells_of, spectra
+from farend_probe.fingerprint.signature import GREY_LEVELS, LUMA_WEIGHT, Spectra, cells_of, spectra
 
 _BAND_S = 1.0
 _FARTHEST_S = 20.0
@@ -211,9 +211,18 @@ class Tracker:
         usable = usable and not tentative.displacements[count - 1]
         self._previous = tentative.spectra.signatures[count - 1] if usable else None
         fit = Registration(self.certainty, self.geometry, self._meter.levels)
+        error = GREY_LEVELS * states.coding_error
         originals, offsets = tentative.originals, tentative.displacements.tolist()
         return [
-            Match(picture, state, originals[position] if covered else None, fit, distinct, offset)
+            Match(
+                picture,
+                state,
+                originals[position] if covered else None,
+                fit,
+                distinct,
+                error,
+                offset,
+            )
             for picture, state, position, covered, distinct, offset in zip(
                 tentative.pictures[:count], *states[:4], offsets, strict=False
             )

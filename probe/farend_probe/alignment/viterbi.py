@@ -10,6 +10,7 @@ holds its delay through still passages.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from farend_probe.alignment.history import Indices
@@ -44,6 +45,10 @@ _DISLOYAL_FRAME = 0.2
 and evidence as faint as that would add up to any penalty in time."""
 _PHASE = 0.9
 """Rate conversion moves the delay about, but by less than this share of a source frame."""
+_ON_REPEAT = 3.0
+"""Where both ends repeat a picture, the output's first frame of it belongs with the source's."""
+_REPEAT_SHARE, _REPEAT_REACH = 0.25, 5
+"""A source frame is a repeat if it changes by less than this share of one so near on each side."""
 _MOST_SKIPPED = 6
 # A path's memory: its cost, the least and greatest delay since its last penalty, then its error.
 _COST, _LEAST, _GREATEST, _ERROR = 0, 1, 2, 3
@@ -58,6 +63,8 @@ class Frames(NamedTuple):
     """Frames of one colour, which fit anywhere."""
     change: Floats
     """How far each differs from the one before, from 0 for a repeat to 1 for plain motion."""
+    folded: NDArray[np.bool_]
+    """Pictures that came after repeats of the one before."""
     period_s: float
     """The usual time from one picture to the next."""
     black: NDArray[np.bool_]
@@ -105,6 +112,17 @@ def unlikeness(first: Floats, second: Floats) -> Floats:
     return np.asarray(1 - ((a * b).sum(axis=-1) + floor) / np.sqrt(sizes))
 
 
+def repeated(source: Floats) -> NDArray[np.bool_]:
+    """Which of the source's frames only repeat the one before, as in animation on twos."""
+    changes = np.diff(source, axis=0, prepend=source[:1])
+    steps = np.sqrt((changes * changes).sum(axis=1))
+    steps[0] = np.inf
+    padded = np.pad(steps, _REPEAT_REACH)
+    largest = sliding_window_view(padded, _REPEAT_REACH).max(axis=1)
+    around = np.minimum(largest[: len(steps)], largest[_REPEAT_REACH + 1 :])
+    return np.asarray(steps < _REPEAT_SHARE * around)
+
+
 def likeliest(
     frames: Frames, source: Floats, source_times_s: Times, period_s: float, start: Start
 ) -> Path:
@@ -124,7 +142,7 @@ def likeliest(
     floors = _floors(frames.signatures, start.previous)
     baseline = np.log((own * own).sum(axis=1) + floors)
     _advance(
-        *frames[:4], floors, baseline, sources, source_times_s, period_s, rate,
+        *frames[:5], repeated(source), floors, baseline, sources, source_times_s, period_s, rate,
         paths, np.empty_like(paths), paths[UNMATCHED].copy(), back, notes,
     )  # fmt: skip
     positions = np.empty(count, np.int64)
@@ -194,6 +212,8 @@ def _advance(
     times_s: Times,
     flat: NDArray[np.bool_],
     change: Floats,
+    folded: NDArray[np.bool_],
+    source_repeats: NDArray[np.bool_],
     floors: Floats,
     baseline: Floats,
     sources: Floats,
@@ -259,6 +279,7 @@ def _advance(
                 path[_LEAST] = delay_s if best_penalty else min(path[_LEAST], delay_s)
                 path[_GREATEST] = delay_s if best_penalty else max(path[_GREATEST], delay_s)
                 best_cost += _DISLOYAL_FRAME if _transition_penalty(start, delay_s, period_s) else 0
+                best_cost += _ON_REPEAT if folded[frame] and source_repeats[state] else 0
             if state != unmatched and weight:
                 best_cost += _unlike(output, sources[state], floors[frame])
                 for k in range(len(output)):

@@ -46,6 +46,8 @@ _LEAST_REPLAY_FRAMES = 3
 """Heavy coding makes slow motion lag by a frame or two, which the search then takes back."""
 _HELD_FRAMES = 8
 """A parser and a decoder hold a few frames back, so a hole shows in the arrivals a little early."""
+_PLAIN_REPLAY_FRAMES = 10
+"""So far back is no lag, however faint the motion."""
 _SPEEDS = (0.8, 1.25)
 """Outside these a speed is a fault. Within them it is a conversion, such as 24 played as 25."""
 
@@ -69,6 +71,7 @@ class ShownSecond(Generic[T]):
     stays: list[Stay] = field(default_factory=list)
     frames: int = 0
     """Of the source, that were shown or lost."""
+    shown_frames: int = 0
     motion: Motion | None = None
     last: Match | None = None
     """The last frame of any kind that stood for this second."""
@@ -210,8 +213,7 @@ class SourceTimeline(Generic[T]):
                 account.note(EventKind.FRAME_ORDER, position, position + 1, 1)
             if 0 <= position + match.displacement < original.second.frames:
                 account.shown.append(PlacedFrame(match, measured, position + match.displacement))
-            else:
-                account.frames -= 1
+            account.shown_frames += 1
         account.frames += 1
         self._reached = original
 
@@ -269,13 +271,17 @@ class SourceTimeline(Generic[T]):
     def _stay(self, before: tuple[Match, T], match: Match, skipped: list[SourcePicture]) -> None:
         assert match.original is not None
         nominal_fps, expected = self._history.video.frame_rate, self._pattern.is_steady
-        stay = measure_stay(before[0], match, skipped, nominal_fps, expected=expected)
+        repeats = [repeat.picture for repeat, _ in self._repeats]
+        stay = measure_stay((before[0], match), skipped, repeats, nominal_fps, expected=expected)
         self._pattern.add(stay)
         still = self._standing_for(before, skipped[: stay.still], match)
+        # Repeats that lost nothing were shown rightly, even where the pairing cannot place them.
+        shown = skipped[: len(still) if stay.lost else max(len(still), len(repeats))]
         for second, first, stop in _by_second([*skipped, match.original]):
             account = self._account(second, match)
             account.stays.append(stay)
             account.frames += stop - first - (second is match.original.second)
+            account.shown_frames += sum(frame.second is second for frame in shown)
             account.shown += [placed for frame, placed in still if frame.second is second]
 
     def _standing_for(
@@ -321,11 +327,8 @@ class SourceTimeline(Generic[T]):
         last = self._on_screen[0]
         assert last.original is not None
         sure = _is_sure(last) and _is_sure(match)
-        if (
-            sure
-            and match.distinct
-            and original.number <= last.original.number - _LEAST_REPLAY_FRAMES
-        ):
+        back = last.original.number - original.number
+        if sure and back >= (_LEAST_REPLAY_FRAMES if match.distinct else _PLAIN_REPLAY_FRAMES):
             self._replay_from = self._replay_from or last
         if (peak := self._replay_from) is not None and peak.original is not None:
             again_s = match.picture.time_s - peak.picture.time_s
@@ -371,16 +374,21 @@ class SourceTimeline(Generic[T]):
 
     def _judge_motion(self, account: ShownSecond[T]) -> None:
         second = account.second
+        if account.last is None:
+            return
 
         def note(kind: EventKind, frames: Iterable[SourcePicture]) -> None:
             for _, first, stop in _by_second([one for one in frames if one.second is second]):
                 account.note(kind, first, stop, (stop - first) * (kind in _COUNTED))
 
+        # Amid pictures out of order, the path slips by a frame where none was lost.
+        disordered = any(fault.kind == EventKind.FRAME_ORDER for fault in account.faults)
         for stay in account.stays:
-            if (kind := stay.fault) is not None:
+            if (kind := stay.fault) is not None and not (disordered and stay.lost == 1):
                 note(kind, stay.skipped[stay.still * (kind is EventKind.FREEZE) :])
         pictures = [one.match.picture for one in account.shown]
-        kept_fps, source_fps, is_loss = self._rate.measure(account.stays, pictures)
+        nominal_fps = min(self._history.video.frame_rate, account.last.picture.format.frame_rate)
+        kept_fps, source_fps, is_loss = self._rate.measure(account.stays, pictures, nominal_fps)
         if is_loss:
             steady = [n for n, stay in enumerate(account.stays) if stay.steady]
             first, last = (account.stays[n].skipped for n in (steady[0], steady[-1]))
@@ -391,10 +399,10 @@ class SourceTimeline(Generic[T]):
             self._speed.add(account.shown[0].match)
             if not _SPEEDS[0] <= self.speed <= _SPEEDS[1]:
                 account.note(EventKind.SPEED_FAULT, 0, second.frames)
-        if 2 * account.frames >= second.frames and account.last is not None:
-            shown_fps = self._history.video.frame_rate * len(account.shown) / account.frames
+        if 2 * account.frames >= second.frames:
+            shown_fps = self._history.video.frame_rate * account.shown_frames / account.frames
             if len(account.shown) > len(set(pictures)):  # One frame stood for a still.
-                shown_fps = min(shown_fps, account.last.picture.format.frame_rate)
+                shown_fps = min(shown_fps, nominal_fps)
             account.motion = Motion(shown_fps, kept_fps, source_fps)
 
     def _watch_delay(self, match: Match, original: SourcePicture) -> None:
