@@ -107,6 +107,7 @@ def output_probe(
     """Find the input's pictures in what comes out of the chain, and measure them."""
     from farend_probe.families.detectors.extractor import needs_motion_vectors, parse_detectors
     from farend_probe.media import open_source
+    from farend_probe.pipeline.outage import RecoveringProbe
     from farend_probe.pipeline.output import OutputOptions, OutputProbe
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
@@ -125,7 +126,7 @@ def output_probe(
     ):
         reopen = partial(open_source, location, reading) if source.rewindable else None
         options = OutputOptions(source.live, budget_bps, max_delay_s, size, names, reopen=reopen)
-        probe = OutputProbe(source, link, options)
+        probe = (RecoveringProbe if source.live else OutputProbe)(source, link, options)
         _run(probe.run, probe.stop, link, live=source.live, detectors=names)
     if not (source.live or probe.has_matched):
         typer.echo("farend: nothing in it matched the input probe's pictures", err=True)

@@ -63,6 +63,7 @@ class _Following:
 class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
         self.has_matched = False
+        self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
             link, source, live=options.live, budget_bps=options.budget_bps
@@ -117,7 +118,7 @@ class OutputProbe:
         measured = self._meter.measure(number, picture, *self._setup)
         self._ahead.append((output, measured))
         early = picture.time_s < self._options.head_start_s
-        if not early or len(self._ahead) * _held_bytes(output, measured) > _HELD_BYTES:
+        if not early or len(self._ahead) * held_bytes(output, measured) > _HELD_BYTES:
             self._catch_up()
 
     def _catch_up(self) -> None:
@@ -246,11 +247,10 @@ class OutputProbe:
         """Keep what waits within its bounds; the oldest frames go unmeasured."""
         if (measured := self._waiting.get(newest)) is None:
             return
-        each = _held_bytes(newest, measured)
-        room = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * self._options.max_delay_s)
+        each = held_bytes(newest, measured)
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
         undecided = len(self._waiting) - len(self._decided)
-        if (excess := undecided - int(max(room / each, fewest))) <= 0:
+        if (excess := undecided - int(max(self.room_bytes / each, fewest))) <= 0:
             return
         if self._following is not None:
             self._report(self._following.aligner.abandon(excess))
@@ -300,5 +300,5 @@ class OutputProbe:
         return not history.ended and (beyond or not aligner.locked)
 
 
-def _held_bytes(output: OutputPicture, measured: MeasuredPicture) -> int:
+def held_bytes(output: OutputPicture, measured: MeasuredPicture) -> int:
     return measured.features.nbytes + sum(part.nbytes for part in output.reduced)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from statistics import median_low
+from typing import Protocol
 
 from farend_probe.alignment.pictures import (
     Certainty,
@@ -20,7 +21,7 @@ from farend_probe.pipeline.meter import MeasuredPicture, SecondPass
 from farend_probe.pipeline.reference import InputRun
 from farend_probe.pipeline.timeline import PlacedFrame, ShownSecond, SourceTimeline
 from farend_shared.events import EventKind
-from farend_shared.protocol import Calibration, OutputSecond, State
+from farend_shared.protocol import Calibration, OutputSecond, Section, State
 from farend_shared.video import Rect, Scan, VideoFormat
 
 _LONGEST_LAG = 16
@@ -32,6 +33,10 @@ def adapted(setup: Setup, output: VideoFormat, geometry: Geometry | None) -> tup
     lag = max(1, round(video.motion_lag * output.frame_rate / video.frame_rate))
     geometry = geometry or Geometry.plain((output.width, output.height), video)
     return setup._replace(motion_lag=min(lag, _LONGEST_LAG)), Geometry(*geometry.axes)
+
+
+class Packer(Protocol):
+    def pack(self, second: PairedSecond[Features]) -> tuple[Section, ...]: ...
 
 
 class Reporter:
@@ -49,7 +54,7 @@ class Reporter:
         )
         self._link, self._run_id, self._setup = link, reference.id, setup
         self._second_pass, self._live = second_pass, live
-        self._packer = Extractors(setup)
+        self.packer: Packer = Extractors(setup)
         self._recent: deque[tuple[int, int]] = deque(maxlen=2 * _LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
         self._remeasured: tuple[int, Features | None] = (-1, None)
@@ -77,9 +82,9 @@ class Reporter:
             if self._live:
                 found["clock_ms"] = round(1000 * (arrival_s(matches) - self._link.started_s))
             if shown:
-                found["shown"] = shown_bits(shown, second.frames)
+                found["shown"] = shown_bits([one.position for one in shown], second.frames)
         found |= {"input_run": self._run_id, "index": second.index, "faults": account.faults}
-        found["sections"] = self._packer.pack(paired)
+        found["sections"] = self.packer.pack(paired)
         self._link.send(OutputSecond.model_validate(found))
 
     def _shown(
@@ -109,8 +114,8 @@ def state_of(fit: Registration) -> State:
     return State.LOCKED if fit.certainty >= Certainty.ASSUMED else State.STILL
 
 
-def shown_bits(shown: Sequence[Shown[Features]], frames: int) -> bytes:
-    return sum({1 << one.position for one in shown}).to_bytes((frames + 7) // 8, "little")
+def shown_bits(positions: Sequence[int], frames: int) -> bytes:
+    return sum({1 << position for position in positions}).to_bytes((frames + 7) // 8, "little")
 
 
 def calibration(matches: Sequence[Match], fit: Registration, video: VideoFormat) -> Calibration:

@@ -176,7 +176,7 @@ class Outbox:
         run = self._current.run
         carried = int(_LIVE_FINGERPRINTS_S * run.budget_bps / 8 / fingerprint_bytes)
         live = min(max(carried, _LIVE_FINGERPRINTS[0]), _LIVE_FINGERPRINTS[-1])
-        if run.live and self._fingerprints - self._live_from > 2 * live:
+        if run.live and self._fingerprints - self._live_from > live + _LIVE_FINGERPRINTS[0]:
             self._live_from, self._has_skipped = self._fingerprints - live, True
 
     def _store(self, run_id: int, kind: ItemKind, number: int, body: bytes) -> None:
