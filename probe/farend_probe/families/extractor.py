@@ -11,6 +11,8 @@ from farend_shared.families.motion import Motion
 from farend_shared.protocol import Layout, rows_in
 from farend_shared.video import Region, VideoFormat
 
+_UNEVEN_FOR_S = 10.0
+
 
 class Setup(NamedTuple):
     """All that features depend on besides the picture."""
@@ -23,14 +25,38 @@ class Setup(NamedTuple):
     motion_lag: int
     """The pictures that a temporal difference spans: fewer at an output that shows fewer."""
     detectors: tuple[str, ...] = ()
+    at_input: bool = False
 
     @classmethod
     def planned(cls, video: VideoFormat, region: Region | None, layers: int) -> "Setup":
         """An input's own."""
-        return cls(video, region, plan(video, region, layers), video.motion_lag)
+        return cls(video, region, plan(video, region, layers), video.motion_lag, at_input=True)
 
     def rows_of(self, family: Family) -> Rows:
         return rows_in(self.layouts, family)
+
+
+class Selection:
+    """Spares an input the pictures that are far from some moments of each second.
+
+    An output measures all, since it does not yet know where in the source a picture falls. So does
+    an input whose pictures have lately come unevenly, since their times do not tell their places.
+    """
+
+    def __init__(self, setup: Setup, moments_s: Sequence[float], frames: float) -> None:
+        self._at_input, self._period_s = setup.at_input, 1 / setup.video.frame_rate
+        self._moments_s, self._reach_s = moments_s, frames * self._period_s
+        self._due_s, self._all_until_s = 0.0, 0.0
+
+    def wants(self, picture: Picture | None) -> bool:
+        if picture is None or not self._at_input:
+            return True
+        time_s = picture.time_s
+        if abs(time_s - self._due_s) > self._period_s / 4:
+            self._all_until_s = time_s + _UNEVEN_FOR_S
+        self._due_s = time_s + self._period_s
+        distance_s = min([abs(time_s % 1 - moment_s) for moment_s in self._moments_s])
+        return distance_s < self._reach_s or time_s < self._all_until_s
 
 
 class Footprint(NamedTuple):

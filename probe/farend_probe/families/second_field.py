@@ -1,18 +1,22 @@
 """The second-field family: some of the picture family's patches, in the other field."""
 
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farend_probe.families import prng
-from farend_probe.families.extractor import Extractor, PairedSecond, Setup
+from farend_probe.families.extractor import Extractor, PairedSecond, Selection, Setup
 from farend_probe.families.picture import patches, sampling, sketches
+from farend_probe.families.picture.activity import Indices
 from farend_probe.picture import Levels, Picture, Plane, Planes, flat
 from farend_shared.families.picture import SKETCHED_OCTAVES
-from farend_shared.families.quantisers import MISSING, Codes, encode_level, encode_wrapped
+from farend_shared.families.quantisers import MISSING, Codes, Values, encode_level, encode_wrapped
 from farend_shared.families.regions import PATCH_SIDE, Zone
 from farend_shared.families.second_field import (
     AMPLITUDE,
+    MOMENTS_S,
     RECORD_BYTES,
     SECOND_FIELD,
     SKETCH_STEP,
@@ -20,7 +24,8 @@ from farend_shared.families.second_field import (
 )
 from farend_shared.video import Scan
 
-_PATCHES_PER_ZONE = 32
+_PATCHES_PER_ZONE = 20
+_LUMA_STEP = 7
 _COMBED = slice(None, None, 3)
 """The patches that are kept of the first field too."""
 
@@ -45,6 +50,8 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
     def __init__(self, setup: Setup) -> None:
         self._video = setup.video
         self._counts = [row[0] for row in setup.rows_of(SECOND_FIELD)]
+        self._moments_s = MOMENTS_S[: sum(self._counts)]
+        self._selection = Selection(setup, self._moments_s, frames=1.1)
         self._corners = sampling.patch_corners(setup.video, _PATCHES_PER_ZONE)
         self._combed = [np.ascontiguousarray(each[_COMBED]) for each in self._corners]
         self._central = sampling.central(setup.video, *self._corners)
@@ -59,6 +66,8 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
         video = picture.format if picture else self._video
         if video.scan is Scan.PROGRESSIVE or round(video.frame_rate - self._video.frame_rate):
             return _NO_FIELDS
+        if not self._selection.wants(picture):
+            return _NO_FIELDS
         luma, stride = flat(planes[0])
         first, second = (luma[line * stride :] for line in (self._first, 1 - self._first))
         return FieldPatches(
@@ -70,36 +79,37 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
         shown = {one.position: one.features for one in second.shown if one.features.nbytes}
         if not shown:
             return ()
-        layers = []
-        for layer, count in enumerate(self._counts):
-            codes = np.full((count, RECORD_BYTES), MISSING, np.uint8)
-            phase = prng.uniform(1, "second field", second.t_s, layer)[0]
-            for record in range(count):
-                position = int((record + phase) * second.frames / count)
-                if position in shown:
-                    key = second.t_s, layer, record
-                    codes[record] = self._record(shown[position], second.levels, key)
-            layers.append(codes.tobytes())
-        return tuple(layers)
+        positions = [int(moment_s * second.frames) for moment_s in self._moments_s]
+        records = [record for record, position in enumerate(positions) if position in shown]
+        codes = np.full((len(positions), RECORD_BYTES), MISSING, np.uint8)
+        if records:
+            starts = prng.sign_starts(len(positions) * RECORD_BYTES, "second field", second.t_s)
+            fields = [shown[positions[record]] for record in records]
+            starts = starts.reshape(-1, RECORD_BYTES)[records]
+            codes[records] = self._records(fields, second.levels, starts)
+        bounds = pairwise(accumulate(self._counts, initial=0))
+        return tuple(codes[start:stop].tobytes() for start, stop in bounds)
 
-    def _record(self, fields: FieldPatches, levels: Levels, key: tuple[int, ...]) -> Codes:
-        starts = prng.sign_starts(1 + RECORD_BYTES - FieldByte.SKETCHES, "second field", *key)
-        spectra = patches.spectra([fields.second], starts[:1])
+    def _records(self, fields: list[FieldPatches], levels: Levels, starts: Indices) -> Codes:
+        """`starts` is record by byte: places in the table of signs."""
+        spectra = patches.spectra([each.second for each in fields], starts[:, 0])
         vectors, summaries = sketches.patch_families(spectra, self._central, levels.gain)
         octaves = np.concatenate([vectors[f"masked_{n}"] for n in range(SKETCHED_OCTAVES)], -1)
-        frames, both = np.zeros_like(starts[1:]), np.full_like(starts[1:], len(Zone))
-        codes = np.empty(RECORD_BYTES, np.uint8)
-        codes[FieldByte.LUMA] = encode_level((fields.second.mean() - levels.offset) / levels.gain)
-        codes[FieldByte.FINE_CONTRAST] = AMPLITUDE.encode(summaries["fine_contrast"][0, len(Zone)])
-        codes[FieldByte.COMBING] = AMPLITUDE.encode(self._combing(fields) / levels.gain)
-        projected = sketches.project(octaves, frames, both, starts[1:])
-        codes[FieldByte.SKETCHES :] = encode_wrapped(projected / SKETCH_STEP)
+        own = starts[:, FieldByte.SKETCHES :]
+        frames = np.arange(len(fields)).repeat(own.shape[1])
+        projected = sketches.project(octaves, frames, np.full_like(frames, len(Zone)), own.ravel())
+        first, second = (np.array(each, np.int16) for each in zip(*fields, strict=True))
+        luma = (second[:, :, ::_LUMA_STEP].mean((1, 2)) - levels.offset) / levels.gain
+        codes = np.empty((len(fields), RECORD_BYTES), np.uint8)
+        codes[:, FieldByte.LUMA] = encode_level(luma)
+        codes[:, FieldByte.FINE_CONTRAST] = AMPLITUDE.encode(summaries["fine_contrast"][:, -1])
+        codes[:, FieldByte.COMBING] = AMPLITUDE.encode(self._combing(first, second) / levels.gain)
+        codes[:, FieldByte.SKETCHES :] = encode_wrapped(projected / SKETCH_STEP).reshape(own.shape)
         return codes
 
-    def _combing(self, fields: FieldPatches) -> float:
-        first, second = (
-            each.reshape(-1, PATCH_SIDE, PATCH_SIDE).astype(np.float32)
-            for each in (fields.first, fields.second[_COMBED])
-        )
-        between = second[:, 1:] if self._first else second[:, :-1]
-        return float(np.abs(between - (first[:, :-1] + first[:, 1:]) / 2).mean())
+    def _combing(self, first: NDArray[np.int16], second: NDArray[np.int16]) -> Values:
+        """Each is record by patch by pixel."""
+        around = first[..., :-PATCH_SIDE] + first[..., PATCH_SIDE:]
+        lines = slice(PATCH_SIDE, None) if self._first else slice(-PATCH_SIDE)
+        combing: Values = np.abs(2 * second[:, _COMBED, lines] - around).mean((1, 2)) / 2
+        return combing

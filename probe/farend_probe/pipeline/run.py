@@ -62,7 +62,9 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     lumas = np.random.default_rng(0).integers(16, 235, (30, 64, 64), np.uint8)
     chroma = lumas[0, :32, :32]
     pictures = [Picture(y, chroma, chroma, video, n / 30) for n, y in enumerate(lumas)]
-    extractor = Extractors(Setup.planned(video, None, 6)._replace(detectors=detectors))
+    extractor = Extractors(
+        Setup.planned(video, None, 6)._replace(detectors=detectors, at_input=False)
+    )
     features = [extractor.measure((one.y, one.cb, one.cr), one) for one in pictures[:3]]
     extractor.pack(PairedSecond(0, 3, [Shown(n, one) for n, one in enumerate(features)]))
     Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)

@@ -27,8 +27,10 @@ AMPLITUDE = Logarithmic(knee=1.0, top=128.0)
 SKETCH_STEP = 0.016
 """Twice the picture family's, since a sketch holds the errors of three octaves."""
 
-_RECORDS = (0, 0, 2, 2, 6)
+_RECORDS = (0, 0, 2, 0, 2)
 """That each profile adds."""
+MOMENTS_S = (0.22, 0.74, 0.46, 0.98)
+"""Where in its second each record is taken, through the layers in turn."""
 
 
 class _SecondField(Family):

@@ -46,8 +46,10 @@ def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> 
     found, (_, output) = pair.output.calibration, signalled(pair)
     if is_tone_mapped(pair) or not (found and len(near) == len(far) == len(Side) * EDGE_BYTES):
         return None
-    hidden, added = _margins(found, pair.video, output.width, output.height)
     sources, outputs = (_unpack(end) for end in (near, far))
+    if grading.curve.is_mild and all(map(_is_alike, sources, outputs)):
+        return None
+    hidden, added = _margins(found, pair.video, output.width, output.height)
     sizes = pair.video.width, pair.video.height
     depths = [strip_depth(sizes[side % 2]) for side in Side]
     bars = [outputs[side] for side in Side if min(added[side % 2 :: 2]) > depths[side]]
@@ -76,6 +78,14 @@ def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> 
 
 def _unpack(layer: bytes) -> list[Edge]:
     return [Edge.unpack(layer[side * EDGE_BYTES :][:EDGE_BYTES]) for side in Side]
+
+
+def _is_alike(source: Edge, output: Edge) -> bool:
+    """A quick test, which nearly every healthy strip passes."""
+    near = all(
+        abs(a - b) <= _CHROMA_TOLERANCE / 2 for a, b in zip(source[:3], output, strict=False)
+    )
+    return near and 3 * output.spread >= source.spread and 3 * output.relief >= source.relief
 
 
 def _margins(

@@ -21,6 +21,8 @@ from farend_shared.families.picture import CellByte
 from farend_shared.families.quantisers import MISSING, Values
 from farend_shared.video import Matrix, Transfer
 
+_UNCHANGED = 2.0
+"""With the cells' means within so many levels, as in most seconds, nothing is looked for."""
 _MOST_CELLS = 150
 _WRONG_COLOUR_COST, _FULL_ERROR = 0.3, 12.0
 """The share of the score that wrong colours take, from this error in levels. It is not fitted."""
@@ -100,9 +102,13 @@ def find_grading(pair: SecondPair, paired: Paired, evidence: Evidence) -> Gradin
     grid = next((grid for grid in reversed(paired.grids) if not grid.by_hand), None)
     if grid is None or unstated or is_tone_mapped(pair):
         return Grading(calibrated, calibrated)
+    source, output = pair.video.shown_matrix, _MATRICES.get(far.matrix, Matrix.UNTAGGED)
+    converted = source != output and Matrix.UNTAGGED not in (source, output)
+    errors = evidence.errors["cell_luma"], evidence.errors["cell_chroma"], abs(evidence.brightening)
+    if max(errors) < _UNCHANGED and calibrated.is_mild and not converted:
+        return Grading(calibrated, calibrated)
     samples = _samples(pair)
     colour = chroma.find_colour_fault(samples, grid, evidence)
-    source, output = pair.video.shown_matrix, _MATRICES.get(far.matrix, Matrix.UNTAGGED)
     wrong = None
     if colour in (None, ColourFault.UNTOLD):
         wrong = chroma.find_wrong_matrix(samples, calibrated, source, output)
