@@ -9,12 +9,15 @@ from collections import deque
 from itertools import islice, takewhile
 from statistics import median
 
+import numpy as np
+
 from farend_probe.alignment.pictures import OutputPicture
 
 LONGEST_STAY_S = 1.25
 """Chosen so that one picture a second, as from key frames alone, is still a frame rate."""
-_REPEAT_SHARE = 0.25
-"""A repeat changes by less than this share of what the new pictures on both sides of it do."""
+_SHARE_OF_LAST, _SHARE_OF_NEXT = 0.35, 0.25
+"""A repeat changes by less than these shares of what the pictures before and after it do. The one
+after has the repeat's motion to make up."""
 _LARGEST_REPEAT = 0.75
 """In grey levels: about what a key frame at CRF 36 changes in a picture that is being held."""
 _LEAST_NEW = 0.1
@@ -23,6 +26,8 @@ _PATTERN_SHARE, _PATTERN_NEW = 0.6, 0.5
 """An encoder smooths repeats into the pictures around them. A run as long as the one before it may
 change by this share, between pictures that change by this many grey levels."""
 _LONGEST_PATTERN = 12
+_BACKWARDS = -0.5
+"""The cosine between two changes, past which a small one is a picture out of order and no repeat."""
 
 
 class Cadence:
@@ -33,9 +38,14 @@ class Cadence:
         self._last: OutputPicture | None = None
         self._steps: deque[float] = deque(maxlen=_LONGEST_PATTERN + 2)
         """Of the frames up to the last picture."""
+        self._newest: deque[OutputPicture] = deque(maxlen=3)
+        self._turned_at = -_LONGEST_PATTERN
 
     def add(self, frame: OutputPicture) -> list[OutputPicture]:
         self._held.append(frame)
+        self._newest.append(frame)
+        if len(self._newest) == 3 and _turns_back(*self._newest):
+            self._turned_at = frame.number
         return self._release(final=False)
 
     def flush(self) -> tuple[list[OutputPicture], list[OutputPicture]]:
@@ -75,6 +85,8 @@ class Cadence:
         last = self._last
         if last is None or last.flat or last.step < _PATTERN_NEW or self._held[0].step > last.step:
             return 0
+        if self._held[-1].number < self._turned_at + _LONGEST_PATTERN // 2:
+            return 0
         earlier = list(self._steps)[-2::-1]
         length = len(last.repeats_before) or next(
             (n for n in range(1, len(earlier)) if _stand_out(last.step, earlier[n], earlier[:n])), 0
@@ -92,10 +104,17 @@ class Cadence:
         last = self._last
         if last is None or last.flat or frame.shed_before or last.step < _LEAST_NEW:
             return False
-        return frame.step < min(_LARGEST_REPEAT, _REPEAT_SHARE * last.step)
+        return frame.step < min(_LARGEST_REPEAT, _SHARE_OF_LAST * last.step)
 
     def _is_brief(self, frame: OutputPicture) -> bool:
         return self._last is not None and frame.time_s - self._last.time_s < LONGEST_STAY_S
+
+
+def _turns_back(first: OutputPicture, second: OutputPicture, third: OutputPicture) -> bool:
+    if not _PATTERN_NEW / 2 < third.step < _PATTERN_SHARE * second.step:
+        return False
+    went, goes = (b.reduced.cells - a.reduced.cells for a, b in ((first, second), (second, third)))
+    return bool(np.vdot(went, goes) < _BACKWARDS * np.linalg.norm(went) * np.linalg.norm(goes))
 
 
 def _stand_out(first: float, second: float, between: list[float]) -> bool:
@@ -104,6 +123,6 @@ def _stand_out(first: float, second: float, between: list[float]) -> bool:
 
 def _ends(run: list[OutputPicture], frame: OutputPicture) -> bool:
     """Whether this frame is plainly a new picture after that run."""
-    least = max(_LEAST_NEW * math.sqrt(len(run)), max(one.step for one in run) / _REPEAT_SHARE)
+    least = max(_LEAST_NEW * math.sqrt(len(run)), max(one.step for one in run) / _SHARE_OF_NEXT)
     quiet = median(one.step for one in run) < _LARGEST_REPEAT / math.sqrt(len(run))
     return quiet and frame.step > least and not frame.shed_before

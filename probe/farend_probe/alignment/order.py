@@ -33,10 +33,10 @@ def displacements(signatures: Floats, source: Floats, due: Indices) -> Indices:
     if not (in_turn > advantage * QUIET**2 / 4).any():
         return none
     candidates = source[(due[:, None] + _OFFSETS).clip(0, len(source) - 1)]
-    for _ in range(2):
-        misfits = np.square(corrected[:, None] - candidates).mean(axis=2) + QUIET**2 / 4
-        best = misfits.argmin(axis=1)
-        corrected = signatures - _local_mean(signatures - candidates[np.arange(len(due)), best])
+    # Where the delay is itself a frame out, that mean holds a frame's motion, and none is better.
+    starts = (_misfits(signatures, start, candidates) for start in (corrected, signatures))
+    misfits = min(starts, key=lambda one: float(np.log(one.min(axis=1)).sum()))
+    best = misfits.argmin(axis=1)
     displaced = misfits[:, _REACH] > advantage * misfits.min(axis=1)
     shown = (due + np.where(displaced, _OFFSETS[best], 0)).clip(0, len(source) - 1)
     if not (inverted := _inverted(shown, due, misfits, displaced)).any():
@@ -51,6 +51,13 @@ def in_order(signatures: Floats, source: Floats, due: Indices, offsets: Indices)
     if not offsets.any():
         return signatures
     return np.asarray(signatures + source[due] - source[due + offsets])
+
+
+def _misfits(signatures: Floats, corrected: Floats, candidates: Floats) -> Floats:
+    """Picture by offset, less the coding error that the nearest candidates leave."""
+    nearest = np.square(corrected[:, None] - candidates).sum(axis=2).argmin(axis=1)
+    corrected = signatures - _local_mean(signatures - candidates[np.arange(len(nearest)), nearest])
+    return np.asarray(np.square(corrected[:, None] - candidates).mean(axis=2) + QUIET**2 / 4)
 
 
 def _local_mean(values: Floats) -> Floats:

@@ -34,8 +34,8 @@ _STILL, _PLAIN = NOISE * GREY_LEVELS, 3 * QUIET * GREY_LEVELS
 """In grey levels: a source frame that changes by less is a repeat, and by more is always new."""
 _NEW_SHARE = 0.25
 """Between those, it is new if it changes by this share of the largest change near it."""
-_ROUNDING_SHARE = 0.15
-"""A fingerprint makes up this much of one change in the next frame."""
+_ROUNDING_SHARE = 0.22
+"""A fingerprint makes up as much as this of one change in the next frame."""
 _BEYOND_OUTPUT = 3.0
 """Where a repeat was delivered, the source must change by so many times as much to be new."""
 _INTERPOLATED_FRAMES = 2
@@ -165,13 +165,8 @@ def _new_pictures(
     least = max(_STILL, min(_PLAIN, _NEW_SHARE * max(steps[1:])))
     own = _BEYOND_OUTPUT * median(one.step for one in repeats) if repeats else 0.0
     if expected:  # Amid a steady loss, half the evidence will do.
-        least, doubt = _STILL, 0.5
-    else:
-        doubt = 1.0
-    return [
-        step > max(least, doubt * (own + _ROUNDING_SHARE * before))
-        for before, step in pairwise(steps)
-    ]
+        least, own = _STILL, own / 2
+    return [step > max(least, own + _ROUNDING_SHARE * before) for before, step in pairwise(steps)]
 
 
 class StayPattern:
