@@ -6,8 +6,9 @@ from itertools import accumulate, takewhile
 
 import numpy as np
 
+from farend_probe.alignment.assumed import pair_in_order
 from farend_probe.alignment.cadence import Cadence
-from farend_probe.alignment.diagnosis import Diagnosis, StaticOutput, diagnose, diagnose_speed
+from farend_probe.alignment.diagnosis import Diagnoser, Diagnosis
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.levels import LevelMeter
 from farend_probe.alignment.pictures import (
@@ -15,8 +16,6 @@ from farend_probe.alignment.pictures import (
     Match,
     MatchState,
     OutputPicture,
-    Registration,
-    SourcePicture,
     span_s,
 )
 from farend_probe.alignment.search import (
@@ -32,27 +31,31 @@ from farend_probe.alignment.viterbi import unlikeness
 from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.signature import LUMA_WEIGHT
-from farend_probe.picture import Levels
 from farend_shared.events import EventKind
 from farend_shared.protocol import State
 
 _LOOKAHEAD_S = 1.0
 """Twice this where motion is too faint to tell neighbouring frames apart."""
 _LIVE_WAIT_S = 2.4
+"""A live output without clear motion is adopted after this, so as to be scored within 3 s."""
 _HANDOVER_S = 0.2
+"""Left unmeasured on each side of a change of geometry, which is placed no better than this."""
 _PATIENCE_S = 4.0
 """How long frames may stay unexplained before the lock is given up."""
 _LONGEST_TENTATIVE_S = 12.0
+"""The most that is aligned at once. The cost grows with its square."""
 _THOROUGH_EVERY_S = 0.9
+"""A search of large shifts costs many plain ones, so it runs about once a second."""
 _THOROUGH_WHILE_WRONG_S = 5.0
+"""And less often on wrong content, which may last for hours."""
 _RETRY_EVERY_S = 1.9
+"""Between searches for a better lock than a doubtful one."""
 _FINGERPRINT_LAG_S = 12.0
 """The most that a live fingerprint is late, on the thinnest channel."""
 SHORTEST_S = 2.0
 """A clip shorter than this may not give its delay."""
 _DARK = 8
-_SURE_OF_SPEED_S = 5.5
-_MOST_DOUBTS = 2
+"""Grey levels above black. A source with a frame darker than this may explain a black output."""
 
 
 class Aligner:
@@ -64,7 +67,6 @@ class Aligner:
 
     def __init__(self, history: SourceHistory, *, max_delay_s: float, live: bool) -> None:
         self.pending: list[OutputPicture] = []
-        self.diagnosis: Diagnosis | None = None
         self.state = State.SEARCHING
         self.geometry: Geometry | None = None
         """The best guess so far, under which new frames should be measured."""
@@ -81,13 +83,11 @@ class Aligner:
         """The newest tracker, even if its lock is lost: it says where the source should be."""
         self._thorough_s = self._retried_s = float("-inf")
         self._searching_since_s: float | None = None
-        self._cadence, self._static = Cadence(), StaticOutput(history)
+        self._cadence, self._diagnoser = Cadence(), Diagnoser(history, self._search)
         self._newest: OutputPicture | None = None
         self._decided: Match | None = None
         self._heard = (0.0, 0.0)
         """The end of the source's history, and the output's time when that last moved on."""
-        self._doubts = 0
-        self._plausible = False
 
     @property
     def locked(self) -> bool:
@@ -112,6 +112,10 @@ class Aligner:
         return beyond and unheard_s > _FINGERPRINT_LAG_S
 
     @property
+    def diagnosis(self) -> Diagnosis | None:
+        return self._diagnoser.found
+
+    @property
     def fault(self) -> EventKind | None:
         """What explains a mismatch now, unless it is another programme."""
         seconds = self._history.seconds
@@ -119,24 +123,17 @@ class Aligner:
             return None
         now_s = self.source_time_s(self._newest) - 1
         second = next((one for one in reversed(seconds) if one.index <= now_s), seconds[0])
-        return self._fault(second, self._newest.time_s - 1)
+        return self._diagnoser.fault(second, self._newest.time_s - 1)
 
     def fault_of(self, second: ReferenceSecond) -> EventKind | None:
         """What explains the mismatch in the time when this second was due."""
         assert self._newest is not None
         delay_s = self._newest.time_s - self.source_time_s(self._newest)
-        return self._fault(second, second.index + delay_s)
-
-    def _fault(self, second: ReferenceSecond, output_s: float) -> EventKind | None:
-        kind = self._static.fault(second, output_s)
-        # Once the programme has been seen, a still picture that is no part of it is a slate.
-        if kind is EventKind.FREEZE and self._last is not None and not self._plausible:
-            return None
-        return self.diagnosis.kind if kind is None and self.diagnosis else kind
+        return self._diagnoser.fault(second, second.index + delay_s)
 
     def add(self, frame: OutputPicture) -> None:
         self._newest = frame
-        self._static.add(frame)
+        self._diagnoser.add(frame)
         self.pending += self._cadence.add(frame)
 
     def source_time_s(self, picture: OutputPicture) -> float:
@@ -265,17 +262,13 @@ class Aligner:
         if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
-        if found.lock is not None and self._is_at_wrong_speed(found.lock, thorough):
-            self.state = State.MISMATCH if self._is_diagnosed(final) else State.SEARCHING
-            self._unsettled = None
-            return []
-        if (lock := found.lock) is None:
-            self._plausible = found.plausible
-            if thorough and (final or waited_s > SHORT_WINDOW_S - 0.1):
-                self._diagnose()
+        if thorough and (found.lock or final or waited_s > SHORT_WINDOW_S - 0.1):
+            self._diagnoser.examine(self.pending, found, final=final)
+        if (lock := found.lock) is None or self._diagnoser.overrules(lock):
             unexplained = found.plausible and self.fault is None
-            excluded = self._is_diagnosed(final) or self._excluded(waited_s, unexplained, final)
-            self.state = State.MISMATCH if excluded else State.SEARCHING
+            excluded = lock is None and self._excluded(waited_s, unexplained, final)
+            self.state = State.MISMATCH if excluded or self.diagnosis else State.SEARCHING
+            self._unsettled = None if lock else self._unsettled
             return []
         sure = lock.certainty is Certainty.SURE
         # A file can afford to wait for motion; a live source waits only for landmarks.
@@ -287,43 +280,10 @@ class Aligner:
         self.state = State.LOCKED if sure else State.SEARCHING
         return []
 
-    def _diagnose(self) -> None:
-        """One search that fails does not end a diagnosis: the programme may have paused."""
-        pictures = self._latest()
-        period_s, plausible = self._history.period_s, self._plausible
-        found = (
-            diagnose(pictures, self._search, period_s, plausible=plausible) if pictures else None
-        )
-        self._doubts = 0 if found else self._doubts + 1
-        # At the wrong speed the output soon leaves the range that is searched.
-        lasting = self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
-        settled = self.state is State.MISMATCH and (lasting or self._doubts <= _MOST_DOUBTS)
-        if found or not settled:
-            self.diagnosis = found
-
-    def _is_at_wrong_speed(self, lock: Lock, thorough: bool) -> bool:
-        """A doubtful or slipping lock may be only the best that a wrong speed gives."""
-        if lock.certainty is Certainty.SURE and lock.steady:
-            return False
-        if thorough and lock.certainty is not Certainty.STILL and (pictures := self._latest()):
-            found = diagnose_speed(pictures, self._search, self._history.period_s)
-            self.diagnosis = found or (self.diagnosis if self.state is State.MISMATCH else None)
-        return self.diagnosis is not None and self.diagnosis.kind is EventKind.SPEED_FAULT
-
-    def _is_diagnosed(self, final: bool) -> bool:
-        """A few seconds of slow motion can seem to fit another speed, so that takes longer."""
-        if self.diagnosis is None or self.diagnosis.kind is not EventKind.SPEED_FAULT:
-            return self.diagnosis is not None
-        return final or self.state is State.MISMATCH or span_s(self.pending) > _SURE_OF_SPEED_S
-
-    def _latest(self) -> list[OutputPicture]:
-        since_s = self.pending[-1].time_s - LONG_WINDOW_S
-        return [one for one in self.pending if one.time_s > since_s and not one.flat]
-
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
         """Whether the output has been looked for everywhere that it could be."""
         history = self._history
-        unheard = self._live and self.pending[-1].time_s > self._heard[1] + _PATIENCE_S + 2
+        unheard = self._live and self.pending[-1].time_s > self._heard[1] + _FINGERPRINT_LAG_S / 2
         outlived = self.source_time_s(self.pending[-1]) >= history.end_s
         outlived = outlived and (history.ended or unheard)
         if outlived and (self._live or self._last):
@@ -345,7 +305,8 @@ class Aligner:
     def _begin(self, lock: Lock) -> Tracker:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
         self.geometry = self._known = lock.geometry
-        self._searching_since_s = self._unsettled = self._resized = self.diagnosis = None
+        self._searching_since_s = self._unsettled = self._resized = None
+        self._diagnoser.note_lock()
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker
 
@@ -463,54 +424,3 @@ def _steady(tentative: TentativeAlignment) -> bool:
     unchanged = np.ptp(tentative.path.delays_s[-last:]) < 0.95 * tentative.clock.period_s
     fitting = tentative.path.costs[-3:].max() < 0.5
     return bool(len(set(state)) == 1 and plain and unchanged and fitting)
-
-
-def pair_in_order(pictures: Sequence[OutputPicture], history: SourceHistory) -> list[Match]:
-    """Output frame n shows source frame n, whole and at its own levels."""
-    if not pictures:
-        return []
-    history.time_of(pictures[-1].number)  # Fetches the fingerprints.
-    fit = Registration(
-        Certainty.ASSUMED, Geometry.plain(pictures[0].reduced.size, history.video), Levels()
-    )
-    matches = [Match(picture, MatchState.UNKNOWN) for picture in pictures]
-    for second in history.seconds:
-        for n, picture in enumerate(pictures):
-            if 0 <= (position := picture.number - second.first_frame) < second.frames:
-                matches[n] = Match(picture, MatchState.SOURCE, SourcePicture(second, position), fit)
-    return matches
-
-
-class InOrder:
-    """Stands in for the aligner."""
-
-    locked = True
-    state = State.LOCKED
-    lacks_source = False
-    geometry = diagnosis = fault = None
-    step_s = 2.0
-
-    def __init__(self, history: SourceHistory) -> None:
-        self.pending: list[OutputPicture] = []
-        self._history = history
-
-    def add(self, frame: OutputPicture) -> None:
-        self.pending.append(frame)
-
-    def fault_of(self, second: ReferenceSecond) -> EventKind | None:
-        return None
-
-    def source_time_s(self, picture: OutputPicture) -> float:
-        return picture.number * self._history.period_s
-
-    def step(self) -> list[Match]:
-        matches, self.pending = pair_in_order(self.pending, self._history), []
-        if matches and (original := matches[-1].original):
-            self._history.forget(original.second.index)
-        return matches
-
-    def interrupt(self, *, keep_geometry: bool = True, last: bool = False) -> list[Match]:
-        return self.step()
-
-    def abandon(self, frames: int) -> list[Match]:
-        return self.step()

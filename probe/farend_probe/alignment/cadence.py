@@ -26,8 +26,9 @@ _PATTERN_SHARE, _PATTERN_NEW = 0.6, 0.5
 """An encoder smooths repeats into the pictures around them. A run as long as the one before it may
 change by this share, between pictures that change by this many grey levels."""
 _LONGEST_PATTERN = 12
+"""Frames: half a second. A longer run is plain enough without a pattern."""
 _BACKWARDS = -0.5
-"""The cosine between two changes, past which a small one is a picture out of order and no repeat."""
+"""The cosine between two changes, past which a small one is out of order and no repeat."""
 
 
 class Cadence:

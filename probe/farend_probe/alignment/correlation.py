@@ -25,6 +25,7 @@ from farend_probe.kernel import kernel
 from farend_shared.video import VideoFormat
 
 _LEAST_OVERLAP_S = 0.9
+"""With less in common than this, some delay fits by chance."""
 _TELLING_FRAMES = 8
 """The moving frames at which a correlation counts for half."""
 

@@ -12,8 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_probe.alignment.history import SourceHistory
-from farend_probe.alignment.pictures import Certainty, OutputPicture, coarse_size, usual_period_s
-from farend_probe.alignment.search import DelaySearch
+from farend_probe.alignment.pictures import (
+    Certainty,
+    OutputPicture,
+    coarse_size,
+    span_s,
+    usual_period_s,
+)
+from farend_probe.alignment.search import LONG_WINDOW_S, DelaySearch, Lock, SearchResult
 from farend_probe.alignment.states import LIT, PATTERNED
 from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.reduction import ReducedPicture
@@ -23,12 +29,19 @@ from farend_shared.events import EventKind
 _STRAY = 0.5
 """In grey levels: how far key frames move a frozen picture, up to about CRF 32."""
 _SOURCE_MOVED = 2 * _STRAY
+"""A source that moves by less could be what a frozen output shows."""
 _SHORTEST_FREEZE_S = 2.0
 """Any programme may pause for less, and with no lock nobody knows when the source does."""
 _KEPT_SPANS = 256
+"""More than can pass while one second waits to be reported."""
 _SPEEDS = (1 / 2, 2, 2 / 3, 3 / 2, 3 / 4, 4 / 3, 1 / 3, 3, 1 / 4, 4)
 """What players and retiming filters offer, the commonest first."""
 _LEAST_SPEED_ERROR = 0.2
+"""Nearer the right speed than this, the tracker follows the output and measures its speed."""
+_SURE_OF_SPEED_S = 5.5
+"""Three seconds of slow motion can seem to fit another speed. In trials, twice that did not."""
+_MOST_DOUBTS = 2
+"""So many searches may fail without ending a diagnosis, since the programme may have paused."""
 
 
 class Diagnosis(NamedTuple):
@@ -62,7 +75,6 @@ class StaticOutput:
         self._spans.append(_StaticSpan(kind, frame, frame.time_s))
 
     def fault(self, second: ReferenceSecond, output_s: float) -> EventKind | None:
-        """What stood in place of this second, which was due at that time of the output's."""
         middle_s = output_s + 0.5
         for span in reversed(self._spans):
             if span.first.time_s <= middle_s <= span.end_s + 0.5:
@@ -115,26 +127,77 @@ def speed_note(speed: float) -> str:
     return f"It is the right programme, at {speed:.3g} times the source's speed."
 
 
-def diagnose(
-    pictures: Sequence[OutputPicture], search: DelaySearch, period_s: float, *, plausible: bool
-) -> Diagnosis | None:
-    """`plausible` says that the pictures look like the source's as they are."""
-    # A picture can look like its own mirror image, and then only its motion can tell.
-    least = Certainty.SURE if plausible else Certainty.STILL
-    for fault, right in _RIGHTINGS.items():
-        righted = [replace(one, reduced=right(one.reduced)) for one in pictures]
-        if search.confirms(righted, least):
-            return Diagnosis(EventKind.ORIENTATION_FAULT, f"It is the right programme, {fault}.")
-    return diagnose_speed(pictures, search, period_s)
+class Diagnoser:
+    """Watches every frame, and examines those that a search could not place."""
+
+    def __init__(self, history: SourceHistory, search: DelaySearch) -> None:
+        self.found: Diagnosis | None = None
+        self._history, self._search = history, search
+        self._static = StaticOutput(history)
+        self._suspected: Diagnosis | None = None
+        self._doubts = 0
+        self._was_locked = self._plausible = False
+
+    def add(self, frame: OutputPicture) -> None:
+        self._static.add(frame)
+
+    def note_lock(self) -> None:
+        self.found = self._suspected = None
+        self._was_locked = True
+
+    def fault(self, second: ReferenceSecond, output_s: float) -> EventKind | None:
+        """What stood in place of this second, which was due at that time of the output's."""
+        kind = self._static.fault(second, output_s)
+        # Once the programme has been seen, a still picture that is no part of it is a slate.
+        if kind is EventKind.FREEZE and self._was_locked and not self._plausible:
+            return None
+        return self.found.kind if kind is None and self.found else kind
+
+    def overrules(self, lock: Lock) -> bool:
+        """A doubtful or slipping lock may be only the best that a wrong speed gives."""
+        return not _is_sound(lock) and _is_speed(self.found or self._suspected)
+
+    def examine(
+        self, pending: Sequence[OutputPicture], result: SearchResult, *, final: bool
+    ) -> None:
+        self._plausible = result.plausible
+        since_s = pending[-1].time_s - LONG_WINDOW_S
+        pictures = [one for one in pending if one.time_s > since_s and not one.flat]
+        lock, found = result.lock, None
+        if pictures and lock is None:
+            found = self._orientation(pictures) or self._speed(pictures)
+        elif pictures and lock and not _is_sound(lock) and lock.certainty is not Certainty.STILL:
+            found = self._speed(pictures)
+        self._suspected, self._doubts = found, 0 if found else self._doubts + 1
+        if found and (final or not _is_speed(found) or span_s(pending) > _SURE_OF_SPEED_S):
+            self.found = found
+        # At the wrong speed the output soon leaves the range that is searched, so that one stands.
+        elif self._doubts > _MOST_DOUBTS and not _is_speed(self.found):
+            self.found = None
+
+    def _orientation(self, pictures: Sequence[OutputPicture]) -> Diagnosis | None:
+        # A picture can look like its own mirror image, and then only its motion can tell.
+        least = Certainty.SURE if self._plausible else Certainty.STILL
+        for fault, right in _RIGHTINGS.items():
+            righted = [replace(one, reduced=right(one.reduced)) for one in pictures]
+            if self._search.confirms(righted, least):
+                note = f"It is the right programme, {fault}."
+                return Diagnosis(EventKind.ORIENTATION_FAULT, note)
+        return None
+
+    def _speed(self, pictures: Sequence[OutputPicture]) -> Diagnosis | None:
+        for speed in _speeds(pictures, self._history.period_s):
+            if self._search.confirms(_retimed(pictures, speed), Certainty.SURE):
+                return Diagnosis(EventKind.SPEED_FAULT, speed_note(speed))
+        return None
 
 
-def diagnose_speed(
-    pictures: Sequence[OutputPicture], search: DelaySearch, period_s: float
-) -> Diagnosis | None:
-    for speed in _speeds(pictures, period_s):
-        if search.confirms(_retimed(pictures, speed), Certainty.SURE):
-            return Diagnosis(EventKind.SPEED_FAULT, speed_note(speed))
-    return None
+def _is_sound(lock: Lock) -> bool:
+    return lock.certainty is Certainty.SURE and lock.steady
+
+
+def _is_speed(diagnosis: Diagnosis | None) -> bool:
+    return diagnosis is not None and diagnosis.kind is EventKind.SPEED_FAULT
 
 
 def _speeds(pictures: Sequence[OutputPicture], period_s: float) -> Iterator[float]:

@@ -24,6 +24,7 @@ _LONGEST_LIVE_FRAME_S = 2.0
 _LONG_FRAME_S, _LONG_FRAME_PERIODS = 0.25, 2.5
 """A frame longer than both stands for a still, as screen recorders and slide shows write them."""
 _STILL_PERIOD_S = 1 / 25
+"""The spacing for a slide show. Any ordinary rate would do."""
 
 
 def frame_period_s(video: VideoFormat) -> float:

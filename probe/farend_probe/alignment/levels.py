@@ -14,13 +14,19 @@ from farend_probe.fingerprint.reduction import BLACK_LEVEL
 from farend_probe.picture import Levels
 
 _GAINS = (0.7, 1.4)
+"""The range that the docs promise. Both mistakes of full and limited range lie within it."""
 _LARGEST_OFFSET = 48
+"""In grey levels, likewise: three times the 16 between the two ranges' blacks."""
 _TONE_MAPPED_GAINS, _TONE_MAPPED_OFFSET = (0.2, 4.0), 255
 """Within what a `Calibration` can carry."""
 _STEADY_SECONDS = 4
+"""All but one of so many seconds must agree, which no fade does."""
 _KEPT_SECONDS = 12
+"""Enough to span several key frames."""
 _STEADY_LEVEL = 3.0
+"""Grey levels within which seconds agree. In trials, coding moved mean luma by less."""
 _LEAST_CONTRAST = 2.0
+"""In grey levels. A flatter picture gives no gain."""
 
 
 class LevelSample(NamedTuple):

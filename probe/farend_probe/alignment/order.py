@@ -19,6 +19,7 @@ reach about 3 with ten components; fewer agree by chance, so they must do that m
 _ADVANTAGE_AMID = 2.0
 """Near two pictures that are surely displaced, so much is enough."""
 _USUAL_COMPONENTS = 10
+"""Those of the 10k profile."""
 
 
 def displacements(signatures: Floats, source: Floats, due: Indices) -> Indices:

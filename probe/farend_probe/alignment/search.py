@@ -14,8 +14,11 @@ from farend_probe.alignment.spatial import SpatialRegistration, register
 from farend_probe.fingerprint.geometry import Geometry
 
 _LEAST_LIKENESS = 0.45
+"""The correlation of two signatures below which they are different pictures."""
 _STILL_LIKENESS = 0.9
+"""And above which they are the same, with no motion to bear that out."""
 _BAND_S = 0.4
+"""How far a path may stray from the delay that is being judged."""
 _LEAST_EXPLAINED = 15.0
 """The log likelihood by which the source must explain the output's motion."""
 _LEAST_SHARPNESS = 4.0
@@ -23,15 +26,20 @@ _LEAST_SHARPNESS = 4.0
 _STEADY_FRAMES = 1.5
 """Rate conversion moves the delay about by up to one frame."""
 _RIVALS = 4
+"""So many of the strongest other delays are tried, and so many of the nearest."""
 _TO_CONFIRM = 2, 1.0
+"""The landmarks and the evidence, on each axis, that settle the expected geometry."""
 _TO_DEPART = 6, 1.2
-"""The landmarks and the evidence, on each axis, that settle the expected geometry or another."""
+"""And those that settle another."""
 
 SHORT_WINDOW_S = 3.0
+"""Enough for ordinary motion, in trials at 2.4k."""
 LONG_WINDOW_S = 8.0
 """For slow or sparse motion, and for few landmarks."""
 _USUAL_FINGERPRINT_LAG_S = 3.0
+"""A request of each probe, at 10k."""
 _LEAST_WINDOW_S = 0.4
+"""Fewer frames than this have no pattern of motion to find."""
 
 
 class Lock(NamedTuple):

@@ -18,19 +18,26 @@ from farend_probe.fingerprint.reduction import ReducedPicture, active_area
 from farend_shared.video import MAX_SHIFT, Rect, VideoFormat
 
 _LARGEST_SHIFT = 120
+"""Pixels: just within what a `Calibration` can carry."""
 
 _SHIFT_STEPS = 36
 """Guesses of the shift are a side divided by this apart, near enough for signatures to match."""
 _FINALISTS = 3
+"""So many other geometries are refined with landmarks, which is the costly step."""
 _LANDMARKS = 24
+"""For each axis. The newest are used."""
 _GOOD_EVIDENCE = 1.5
+"""For each landmark: a correlation of about 0.9, past which no larger shift is sought."""
 _LEAST_LIKENESS = 0.6
+"""Pictures less alike than this are not worth refining."""
 _EVIDENCE_WEIGHT = 0.7
+"""Of landmarks against signatures, in the cost of a trial."""
 _LOYALTY = 0.12
 """By how much another geometry must beat the expected one."""
 _ODD_SCALE = 0.1
 """The cost of an axis at an unexpected scale, which fits a few landmarks by chance."""
 _STEPS = (1, 2, 4)
+"""Frames of delay that are tried either way, from the best so far."""
 
 
 class SpatialFit(NamedTuple):

@@ -15,7 +15,9 @@ from farend_probe.fingerprint.signature import LUMA_WEIGHT
 
 Mask = NDArray[np.bool_]
 _SHORTEST_FREEZE_S = 0.11
+"""Three frames at 25 a second. A shorter hold is a repeat."""
 _BRIEF_FREEZE_S = 0.4
+"""A hold shorter than this needs more motion in the source to be believed."""
 _FROZEN = 0.35
 """The most that a frozen output strays, as a share of how far the source goes meanwhile."""
 LIT = 6
@@ -23,16 +25,22 @@ LIT = 6
 PATTERNED = 0.6
 """Components of this size, about 8 grey levels, are more than a flat picture with a logo has."""
 _DOUBT_S = 0.7
+"""Costs are averaged over so long, so that one bad frame raises no doubt."""
 _DOUBT_COST = 0.45
 """Damage adds to the output's motion and its misfit alike, so it never costs this much. A wrong
 delay does. So do a fade, and faint motion that the encoder left out, which are told apart."""
 _DOUBT_COST_AFTER_JUMP = -0.1
+"""A new delay must explain some of the motion, and not merely do no harm."""
 _JUMP_FRAMES = 2.5
+"""A smaller change of delay is a slip, as in the transition penalties."""
 _DISTINCT_COST = -1.3
+"""The source explains about three quarters of the output's motion."""
 _BRIEF_WRECK_S = 1.0
 """Anything shorter that interrupts a steady programme is taken for damage."""
 _WRECKED_AGREEMENT = 1.5
+"""The standard score at which two motions are the same programme's."""
 _WRECKED_UNLIKENESS = 0.85
+"""Past this nothing of the picture is left, however it moves."""
 
 
 class MatchStates(NamedTuple):

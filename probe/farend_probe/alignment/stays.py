@@ -53,9 +53,11 @@ _PLANNED_SHARE = 0.45
 _FILM_FPS = 23.5
 """The rate of film is a conversion from any source, and never a loss."""
 _FALLEN_SHARE = 0.8
+"""Chosen: a rate below this share of what the stream has shown is a fall."""
 _CODING_STEP, _LIKE_LAST = 0.3, 0.7
 """A frame is surely new if it changes by so many grey levels, and so much as the one before did."""
 _SPEED_SECONDS = 4
+"""The median of so many is not moved by one stall or jump."""
 _SAME_SPEED = 0.025
 """Above what one frame in a second can do by chance at 50 a second; 24 played as 25 is 0.042."""
 

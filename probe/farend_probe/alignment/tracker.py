@@ -30,13 +30,19 @@ from farend_probe.fingerprint.reduction import Floats
 from farend_probe.fingerprint.signature import GREY_LEVELS, LUMA_WEIGHT, Spectra, cells_of, spectra
 
 _BAND_S = 1.0
+"""Either side of the present delay. A larger jump needs a search."""
 _FARTHEST_S = 20.0
 """How far the two clocks may disagree and both still be tried."""
 _LATELY_S = 1.5
+"""The frames that a new geometry is sought in."""
 _CHANGE_OF_CLOCK = 4.0
+"""The cost of leaving the present clock: that of a pause in the Viterbi search."""
 _WATCHED_FRAMES = 240
+"""Committed frames that are kept: the long window, at 30 a second."""
 _MOVED_ADVANTAGE = 6.0
+"""The landmarks' total evidence for another place, beyond that for the present one."""
 _MOVED_EVIDENCE = 1.3
+"""And each one's: a correlation of about 0.86."""
 
 
 class TentativeAlignment(NamedTuple):

@@ -5,6 +5,9 @@ it and is judged on what is left. That remainder is set against the output's own
 ratio: a frame costs less than 0 where the source explains its motion, and about 0 where nothing
 moves, whatever the content or the bit rate. Changing the delay costs a penalty, so the path
 holds its delay through still passages.
+
+Costs are in natural logs of a ratio of squared errors. They were set by trial, on
+`python -m benchmarks.calibration`.
 """
 
 from typing import NamedTuple
@@ -28,16 +31,27 @@ NOISE = 0.006
 FLAT = 0.25
 """A picture whose components are smaller than this has no pattern to recognise."""
 _MEMORY_S = 0.1
+"""How long coding error lingers: a few frames."""
 _ROUNDING = (0.015, 0.002, 0.001, 0.0005, 0.0002, 0.0001)
+"""The share of a squared change that a fingerprint's rounding leaves, frame by frame."""
 _WORST_FRAME = 2.0
+"""The most that one frame's misfit costs, so that damage cannot outweigh a penalty."""
 _CODING_ERROR = 0.05
+"""Of a signature component, in an ordinary encode."""
 _APART_WEIGHT = 0.4
+"""Of the pictures' own difference, beside that of their motion."""
 _APART_FRAME = 2.0
+"""The most that this difference costs."""
 _UNMATCHED_FRAME = 4.3
+"""Just more than those two together, so a damaged picture still beats no match."""
 _UNLIKE_FRAME = 4.0
+"""Added for a picture of another pattern altogether."""
 _HELD_FRAME = 0.12
+"""Small, so that in a still the running programme just beats a hold."""
 _SLIP = 7.0
+"""For a change of delay of up to two frames: more than one wrong frame can cost."""
 _JUMP = 10.0
+"""For a larger one."""
 _PAUSE = 4.0
 """To begin or end a run of held or unmatched frames."""
 _DISLOYAL_FRAME = 0.2
@@ -50,6 +64,7 @@ _ON_REPEAT = 3.0
 _REPEAT_SHARE, _REPEAT_REACH = 0.25, 5
 """A source frame is a repeat if it changes by less than this share of one so near on each side."""
 _MOST_SKIPPED = 6
+"""Source frames that any path may pass over. The leading one may pass over more."""
 # A path's memory: its cost, the least and greatest delay since its last penalty, then its error.
 _COST, _LEAST, _GREATEST, _ERROR = 0, 1, 2, 3
 
@@ -90,6 +105,35 @@ class Path(NamedTuple):
     delays_s: Times
     """Frames by 2: the least and greatest delay since the last penalty."""
     total: float
+
+
+class _Noise(NamedTuple):
+    """What each frame's misfit is set against."""
+
+    floors: Floats
+    baseline: Floats
+    """The log of the output's own motion."""
+    rate: float
+    """The share of each frame in the running estimate of coding error."""
+
+
+class _Candidates(NamedTuple):
+    signatures: Floats
+    """Of the source's frames, and of what the unmatched and held states show."""
+    times_s: Times
+    repeats: NDArray[np.bool_]
+    period_s: float
+
+
+class _Trellis(NamedTuple):
+    paths: Times
+    """State by what a path remembers."""
+    before: Times
+    start: Times
+    back: NDArray[np.int32]
+    """Frame by state: the state that the best path came from."""
+    notes: Times
+    """Frame by state: its misfit, and its least and greatest delay."""
 
 
 def smoothing(period_s: float) -> float:
@@ -141,10 +185,9 @@ def likeliest(
     notes = np.empty((count, len(paths), 3))
     floors = _floors(frames.signatures, start.previous)
     baseline = np.log((own * own).sum(axis=1) + floors)
-    _advance(
-        *frames[:5], repeated(source), floors, baseline, sources, source_times_s, period_s, rate,
-        paths, np.empty_like(paths), paths[UNMATCHED].copy(), back, notes,
-    )  # fmt: skip
+    candidates = _Candidates(sources, source_times_s, repeated(source), period_s)
+    trellis = _Trellis(paths, np.empty_like(paths), paths[UNMATCHED].copy(), back, notes)
+    _advance(frames, _Noise(floors, baseline, rate), candidates, trellis)
     positions = np.empty(count, np.int64)
     state = int(paths[:, _COST].argmin())
     for frame in range(count - 1, -1, -1):
@@ -207,26 +250,12 @@ def _misfit(output: Floats, source: Floats, path: Times, noise: float, baseline:
 
 
 @kernel
-def _advance(
-    outputs: Floats,
-    times_s: Times,
-    flat: NDArray[np.bool_],
-    change: Floats,
-    folded: NDArray[np.bool_],
-    source_repeats: NDArray[np.bool_],
-    floors: Floats,
-    baseline: Floats,
-    sources: Floats,
-    source_times_s: Times,
-    period_s: float,
-    rate: float,
-    paths: Times,
-    before: Times,
-    start: Times,
-    back: NDArray[np.int32],
-    notes: Times,
-) -> None:
+def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _Trellis) -> None:
     """Extend the best path into each state, frame by frame. The last two are unmatched and held."""
+    outputs, times_s, flat, change, folded, _, _ = frames
+    floors, baseline, rate = noise
+    sources, source_times_s, source_repeats, period_s = candidates
+    paths, before, start, back, notes = trellis
     unmatched, held = len(paths) - 2, len(paths) - 1
     for frame in range(len(outputs)):
         output, leader = outputs[frame], 0

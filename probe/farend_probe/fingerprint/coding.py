@@ -30,7 +30,9 @@ from farend_shared.video import Rect, VideoFormat
 Times = NDArray[np.float64]
 _HEADER = struct.Struct(">H4B")
 _CONTRAST_STEP = 1 / 256
+"""16 bits then span every contrast that 8-bit luma can have."""
 _TIME_STEPS = 250
+"""In a second: one byte, and a step for each frame at the highest rate."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

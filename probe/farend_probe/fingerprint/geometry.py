@@ -13,6 +13,7 @@ from farend_shared.video import MAX_SHIFT, Rect, VideoFormat
 
 Size = tuple[int, int]
 _WIDEST_BLANKING = 0.3
+"""Of a side. Wider than the bars of a 4:3 picture in 16:9 or of scope in 4:3."""
 
 
 @dataclass(frozen=True, slots=True)

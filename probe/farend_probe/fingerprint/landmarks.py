@@ -16,13 +16,19 @@ from farend_shared.families.fingerprint import LANDMARK_SAMPLES
 from farend_shared.video import MAX_SHIFT, Rect
 
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples spread evenly, however many are taken."""
 _ZONES = 3
+"""The start, middle and end of an axis, so that a zoom can be told from a shift."""
 _CENTRE_WEIGHTS = np.sin(np.linspace(0.3, np.pi - 0.3, LANDMARK_SAMPLES))
+"""They favour a stretch whose edge is in its middle."""
 _FAINTEST = 0.3
 """The least slope, as a norm in grey levels, that is not just noise."""
 _ZOOM = 0.06
+"""Of a side: a little more than the 5% that overscan takes."""
 _LEAST_ADVANTAGE = 1.0
+"""The evidence by which a shift must beat no shift."""
 _ZOOM_ADVANTAGE = 4.0
+"""And a zoom a shift, since it has one more freedom to fit by chance."""
 _DISTINCT = 0.9
 """The evidence of a correlation of 0.8."""
 

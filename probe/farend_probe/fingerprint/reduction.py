@@ -15,7 +15,9 @@ Floats = NDArray[np.float32]
 Sums = NDArray[np.uint16]
 Indices = NDArray[np.int64]
 CELLS = 48
+"""Along each side: the smallest picture's pixels, and several to each cycle of a signature."""
 BLACK_LEVEL = 16
+"""Of limited range, by ITU-R BT.601."""
 _HALVES = 2 * CELLS
 _PIXELS_IN_16_BITS = 256
 
@@ -24,10 +26,13 @@ _COMB_STEP = 7
 _BRIGHTEST_BAR = 16
 """Above black: a chain's offset lifts its bars too."""
 _FLATNESS = 2.5
+"""Grey levels by which coding ripples a bar."""
 _LEAST_STEP = 6
+"""Grey levels. A softer edge is a dark part of the picture."""
 _RINGING = 5
 """Pixels on either side of an edge that coding and scaling disturb."""
 _WIDEST = 0.4
+"""Of a side: more than the bars of an upright phone picture in 16:9."""
 
 
 class ReducedPicture(NamedTuple):

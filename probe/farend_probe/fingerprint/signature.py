@@ -28,10 +28,13 @@ GREY_LEVELS = _ORDERS
 _CONTRAST_ORDERS = 7
 """So low that blur leaves them alone, and is not taken for a loss of gain."""
 _TAPER = 0.12
+"""Of a side: the window fades over this, so that a shift moves no hard edge."""
 
 Nibbles = NDArray[np.uint8]
 _FIRST_STEP = 1 / 256
+"""16 bits then span every component."""
 _FINEST_STEP = 1 / 2048
+"""Far below the noise of any encode."""
 
 
 class Spectra(NamedTuple):

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from farend_probe.alignment.aligner import SHORTEST_S, Aligner, InOrder
+from farend_probe.alignment.aligner import SHORTEST_S, Aligner
+from farend_probe.alignment.assumed import InOrder
 from farend_probe.alignment.diagnosis import speed_note
 from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, reduce_output
 from farend_probe.families.extractor import Setup
