@@ -194,3 +194,17 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         wait_for(lambda: len(delays()) > 1, 120, 0.5)
 
         assert delays() == {0, (12 if role == "input" else -12) * SCENE.rate}
+
+
+def test_a_collector_that_is_away_for_longer_than_memory_lasts_loses_no_second(collector, tmp_path):
+    # At this rate the 200 MB of waiting pictures last about 40 s.
+    seconds, rate = 68, 60
+    clips = make_clips(tmp_path, seconds, rate=rate, delay_frames=0)
+    options = ["--realtime", "--bandwidth", "250k", "--spool", tmp_path]
+    with probes(clips, [collector.url] * 2, "news", *options):
+        wait_for_a_score(collector, "news")
+        collector.kill()
+        time.sleep(52)
+        collector.restart()
+
+    assert set(scored(collector.timeline("news"))) >= set(range(1, seconds))

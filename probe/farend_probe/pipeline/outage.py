@@ -343,7 +343,9 @@ class RecoveringProbe(OutputProbe):
             outage.skip_to = max(0, outage.newest - _KEPT_S - _MARGIN_S)
             self._uplink.skip_to(outage.skip_to)
         elif self._live_link.paired or now_s > outage.resumed_s + self._options.max_delay_s:
-            self._close(outage, int(history.end_s))
+            # The forecast is far ahead of the source if the output's timestamps have jumped.
+            ahead_s = min(max(outage.newest + _MARGIN_S - history.end_s, 0), _FETCHED_AHEAD_S)
+            self._close(outage, int(history.end_s + ahead_s))
         else:
             first = _unbroken_from(history)
             history.forget(first + 1)

@@ -1,5 +1,6 @@
 """Which provisional seconds may be sent: those whose pairing, levels and geometry all held."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,13 +15,15 @@ from farend_probe.families.registry import Features
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.landmarks import Displacement, Landmark, locate
 from farend_probe.fingerprint.reduction import ReducedPicture
-from farend_probe.pipeline.provisional import PackedSecond, Placed, Projections
+from farend_probe.pipeline.provisional import PackedSecond, Projections
 from farend_probe.pipeline.reporter import Packer, shown_bits
 from farend_shared.protocol import OutputSecond, Section, State
 
 _GAIN_ERROR, _LEVEL_ERROR = 0.02, 2.0
 """Chosen to cover what the level meter wanders by under coding, the second at mid grey."""
 _MID_GREY = 128
+_REPEATS_SHARE = 0.25
+"""Chosen: a wrong delay displaces every frame, and faint motion only a few."""
 _WATCHED_S = 6
 """A second waits for the landmarks of so many more: three an axis on the thinnest channel."""
 _MOVED_ADVANTAGE, _PLAIN_EVIDENCE = 4.0, 1.3
@@ -28,7 +31,7 @@ _MOVED_ADVANTAGE, _PLAIN_EVIDENCE = 4.0, 1.3
 _KEPT_S = 90
 """How long a packed second waits. An aligner gives up on a picture sooner."""
 
-Sighted = list[tuple[Landmark, ReducedPicture]]
+Landmarks = list[tuple[Landmark, ReducedPicture]]
 
 
 class HeldFeatures(NamedTuple):
@@ -70,10 +73,9 @@ class Verifier:
         self._projections: deque[Projections] = deque(maxlen=_KEPT_S)
         self._geometry = fit.geometry
         self._compact_to = 0
-        self._chosen: PackedSecond | None = None
-        self._sure: tuple[Section, ...] | None = None
+        self._featureless: PairedSecond[Any] | None = None
         self._watched: deque[_Watched] = deque()
-        self._sighted: deque[Sighted] = deque(maxlen=_WATCHED_S)
+        self._landmarks: deque[Landmarks] = deque(maxlen=_WATCHED_S)
         self._has_moved = False
 
     def expect(
@@ -85,16 +87,14 @@ class Verifier:
         self._compact_to, self._geometry = t_s + _WATCHED_S, geometry
 
     def pack(self, second: PairedSecond[Any]) -> tuple[Section, ...]:
+        """Where features are gone, only the sections that need none; `vet` adds the rest."""
         shown = [one._replace(features=_features(one.features)) for one in second.shown]
         unpaired = [found for one in second.unpaired if (found := _features(one)) is not None]
-        self._chosen = self._sure = None
-        if all(one.features is not None for one in shown):
-            return self._packer.pack(second._replace(shown=shown, unpaired=unpaired))
-        self._sure = self._packer.pack(second._replace(shown=(), unpaired=unpaired))
-        self._chosen = self._borne_out(second)
-        provisional = self._chosen.sections if self._chosen else ()
-        taken = {one.family for one in provisional}
-        return provisional + tuple(one for one in self._sure if one.family not in taken)
+        is_whole = all(one.features is not None for one in shown)
+        self._featureless = None if is_whole else second
+        return self._packer.pack(
+            second._replace(shown=shown if is_whole else (), unpaired=unpaired)
+        )
 
     def vet(self, item: OutputSecond) -> list[OutputSecond]:
         """Given the second that was just packed: those that can now be sent."""
@@ -104,12 +104,14 @@ class Verifier:
         follows = bool(self._watched) and item.index == self._watched[-1].item.index + 1
         if not follows or item.state is State.SEARCHING:
             self._doubt_the_last()
-        self._watched.append(watched := _Watched(item, self._sure))
-        if self._chosen is None:
-            watched.withdraw()
-        else:
-            watched.item = self._as_packed(item, self._chosen)
-            watched.is_doubted = self._watch_geometry(self._chosen)
+        self._watched.append(watched := _Watched(item))
+        if self._featureless is not None:
+            watched.sure = item.sections
+            if (chosen := self._borne_out(self._featureless, is_clean=not item.faults)) is None:
+                watched.withdraw()
+            else:
+                watched.item = self._as_packed(item, chosen)
+                watched.is_doubted = self._watch_geometry(chosen)
         if self._has_moved:
             for one in self._watched:
                 one.withdraw()
@@ -120,28 +122,40 @@ class Verifier:
         watched, self._watched = self._watched, deque()
         return [one.item for one in watched]
 
-    def _borne_out(self, second: PairedSecond[Any]) -> PackedSecond | None:
-        """The fullest of those whose every frame was packed in the place where it was found."""
+    def _borne_out(self, second: PairedSecond[Any], *, is_clean: bool) -> PackedSecond | None:
+        """The fullest of those whose every frame was packed in the place where it was found.
+
+        Failing that, a clean second may have a few that the aligner took for harmless repeats.
+        """
         (gain, offset), carried = second.levels, self._fit.levels
         level_error = (gain - carried.gain) * _MID_GREY + offset - carried.offset
         if abs(gain - carried.gain) > _GAIN_ERROR or abs(level_error) > _LEVEL_ERROR:
             return None
-        found = {
-            Placed(one.position, one.features.number, valid)
-            for one in second.shown
-            if isinstance(one.features, HeldFeatures)
-            for valid in (False, one.motion_valid)
-        }
-        fewest = len({one.number for one in found}) / 2
+        held = [one for one in second.shown if isinstance(one.features, HeldFeatures)]
+        found = {(one.position, one.features.number): one.motion_valid for one in held}
+        repeats = {one.number for one in second.unpaired if isinstance(one, HeldFeatures)}
+
+        def doubts(packed: PackedSecond) -> float:
+            count = 0
+            for position, number, motion_valid in packed.placed:
+                if (position, number) in found and found[position, number] >= motion_valid:
+                    continue
+                if not (
+                    is_clean and repeats and ((position, number) in found or number in repeats)
+                ):
+                    return math.inf
+                count += 1
+            return count
+
+        fewest = len({number for _, number in found}) / 2
         fitting = (
             one
             for packed in self._packed
             for one in packed
             if (one.t_s, one.frames) == (second.t_s, second.frames)
-            and len(one.placed) >= fewest
-            and found.issuperset(one.placed)
+            and len(one.placed) >= max(fewest, doubts(one) / _REPEATS_SHARE)
         )
-        return max(fitting, key=lambda one: len(one.placed), default=None)
+        return min(fitting, key=lambda one: (doubts(one), -len(one.placed)), default=None)
 
     def _as_packed(self, item: OutputSecond, chosen: PackedSecond) -> OutputSecond:
         calibration = item.calibration
@@ -149,7 +163,10 @@ class Verifier:
             # Compact pictures do not show their blanking.
             calibration = calibration.model_copy(update={"valid": self._fit.geometry.valid})
         shown = shown_bits([one.position for one in chosen.placed], chosen.frames)
-        return item.model_copy(update={"shown": shown, "calibration": calibration})
+        taken = {one.family for one in chosen.sections}
+        sections = chosen.sections + tuple(one for one in item.sections if one.family not in taken)
+        changes = {"shown": shown, "calibration": calibration, "sections": sections}
+        return item.model_copy(update=changes)
 
     def _doubt_the_last(self) -> None:
         """The pairing broke off for no known reason, which may be that the picture had moved."""
@@ -160,7 +177,7 @@ class Verifier:
 
     def _watch_geometry(self, chosen: PackedSecond) -> bool:
         """Say whether its landmarks lie elsewhere. A small shift leaves signatures alone."""
-        self._sighted.append(self._landmarks_in(chosen))
+        self._landmarks.append(self._landmarks_in(chosen))
         own = self._displacements(1)
         if not self._has_moved and all(_is_in_place(one) for one in own):
             return False
@@ -173,22 +190,22 @@ class Verifier:
             self._has_moved = False
         return any(one.advantage for one in own)
 
-    def _landmarks_in(self, chosen: PackedSecond) -> Sighted:
+    def _landmarks_in(self, chosen: PackedSecond) -> Landmarks:
         second = next((one for one in self._history.seconds if one.index == chosen.t_s), None)
         if second is None:
             return []
         numbers = {second.first_frame + one.position: one.number for one in chosen.placed}
-        sighted = []
+        marks = []
         for frame, mark in second.marks:
             key = numbers.get(frame, -1), mark.axis
             kept = (one[key] for one in reversed(self._projections) if key in one)
             if (line := next(kept, None)) is not None:
-                sighted.append((mark, ReducedPicture(np.empty(0, np.float32), line, line)))
-        return sighted
+                marks.append((mark, ReducedPicture(np.empty(0, np.float32), line, line)))
+        return marks
 
     def _displacements(self, seconds: int) -> list[Displacement]:
         video = self._history.video
-        pairs = [pair for sighted in list(self._sighted)[-seconds:] for pair in sighted]
+        pairs = [pair for marks in list(self._landmarks)[-seconds:] for pair in marks]
         return [
             locate([one for one in pairs if one[0].axis == n], axis, side, zoom=True)
             for n, (axis, side) in enumerate(
