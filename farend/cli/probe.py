@@ -84,7 +84,7 @@ def input_probe(
                 _run(run, source.stop, link, live=live, hurried=has_grown)
             if not has_grown():
                 return
-            _log.info("The picture has grown, so a new run measures it at that size.")
+            _log.info("The picture has grown or turned interlaced, so a new run measures it so.")
 
 
 @app.command("output")
@@ -134,7 +134,7 @@ def output_probe(
 
 
 def _run(
-    run: Callable[[], None],
+    run: Callable[[], object],
     stop: Callable[[], None],
     link: "Uplink",
     *,

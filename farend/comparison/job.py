@@ -22,7 +22,7 @@ from farend_shared.families.picture import parse_region
 from farend_shared.profiles import parse_budget
 from farend_shared.protocol import Batch, Batches, OutputSecond, Run, SourceSecond
 from farend_shared.units import parse_max_delay
-from farend_shared.video import Region, VideoFormat
+from farend_shared.video import Region, Scan, VideoFormat
 
 Location = str | os.PathLike[str]
 Exchange = Callable[[bytes], bytes]
@@ -97,22 +97,32 @@ class Job:
     progress: Callable[[float, float | None], None] | None = None
     """Called with the seconds of output that are done, and its duration if that is known."""
     opener: Callable[[Location, SourceOptions], AbstractContextManager[Source]] = open_source
+    reference_scan: Scan = Scan.PROGRESSIVE
+    """The field order of a reference that has been found to turn interlaced."""
 
     def report(self, model: str) -> Report:
         pairing = Pairing() if model in PAIR_MODELS else None
         with Collector.temporary("farend" if pairing else model) as collector:
-            self.run(collector.exchange, pairing.add if pairing else None)
+            scan = self.run(collector.exchange, pairing.add if pairing else None)
             report = collector.report(CHANNEL, POINT)
+        if scan:
+            return replace(self, reference_scan=scan).report(model)
         if pairing is None:
             return report
         with self._open(self.reference) as reference, self._open(self.output) as output:
             return pairing.rescore(report, model, reference, output)
 
-    def run(self, exchange: Exchange, observe: Callable[[Match], None] | None = None) -> None:
-        """Send both files' features to a collector. `observe` sees each output frame's match."""
+    def run(self, exchange: Exchange, observe: Callable[[Match], None] | None = None) -> Scan:
+        """Send both files' features to a collector. `observe` sees each output frame's match.
+
+        Returns any interlace that showed too late, if the files can be read again to allow for it.
+        """
         budget_bps, max_delay_s = parse_budget(self.bandwidth), parse_max_delay(self.max_delay)
         region = None if self.region is None else parse_region(self.region)
-        with self._open(self.reference) as reference, self._open(self.output) as output:
+        with (
+            self._open(self.reference, self.reference_scan) as reference,
+            self._open(self.output) as output,
+        ):
             if observe is not None and not (reference.rewindable and output.rewindable):
                 raise UsageError("this model reads both videos twice, so they must be files")
 
@@ -131,10 +141,14 @@ class Job:
                 observe=seen,
                 head_start_s=max_delay_s if self.calibrate and output.rewindable else 0,
             )
-            _run_probes(reference, output, exchange, region, options)
+            scan = _run_probes(reference, output, exchange, region, options)
+            again = reference.rewindable and output.rewindable and not self.reference_scan
+            return scan if again else Scan.PROGRESSIVE
 
-    def _open(self, location: Location) -> AbstractContextManager[Source]:
-        return self.opener(location, replace(self.sources, must_end=True))
+    def _open(
+        self, location: Location, scan: Scan = Scan.PROGRESSIVE
+    ) -> AbstractContextManager[Source]:
+        return self.opener(location, replace(self.sources, must_end=True, scan=scan))
 
 
 def _run_probes(
@@ -143,7 +157,7 @@ def _run_probes(
     exchange: Exchange,
     region: Region | None,
     options: OutputOptions,
-) -> None:
+) -> Scan:
     """Run the input probe on a second thread and the output probe on this one."""
     connect = partial(
         Uplink,
@@ -158,13 +172,14 @@ def _run_probes(
         input_link = resources.enter_context(connect(DirectTransport(exchange), point=None))
         output_link = resources.enter_context(connect(DirectTransport(exchange), point=POINT))
 
-        def measure_input() -> None:
-            run_input_probe(
+        def measure_input() -> Scan:
+            scan = run_input_probe(
                 reference, input_link, live=False, budget_bps=options.budget_bps, region=region
             )
             input_link.finish()
+            return scan
 
-        def stop_output_on_failure(done: Future[None]) -> None:
+        def stop_output_on_failure(done: Future[Scan]) -> None:
             if done.exception():
                 output_link.abort()
 
@@ -176,4 +191,4 @@ def _run_probes(
             if measured.done():
                 measured.result()  # The input's failure is the cause of the output's.
             raise
-        measured.result()
+        return measured.result()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from farend_shared.video import VideoFormat
+from farend_shared.video import Scan, VideoFormat
 
 Plane = NDArray[np.uint8]
 """Rows by columns. Columns are adjacent in memory; rows may be padded. May be read-only."""
@@ -42,6 +42,14 @@ class Picture:
     """The decoder's own frame, for detectors that need its motion vectors or type."""
     stated_aspect: float | None = None
     """The pixel aspect that its stream states now, if any. The format keeps the first."""
+    later_scan: Scan = Scan.PROGRESSIVE
+    """The interlace that has shown, in flags or in pictures, since the format was judged."""
+    orphan_fields: int = 0
+    """Where a cadence breaks: how many pictures near here may have had only one field shown."""
+
+    @property
+    def scan(self) -> Scan:
+        return self.format.scan or self.later_scan
 
 
 @dataclass(frozen=True, slots=True)

@@ -102,7 +102,9 @@ def read_status(status: bytes) -> Status:
 
 def format_key(video: VideoFormat | None) -> str | None:
     """What a report shows of a format, in few enough bytes to store with every second."""
-    return video and " ".join(str(int(getattr(video, name))) for name in _FORMAT_FIELDS)
+    if video is None:
+        return None
+    return " ".join(str(int(getattr(video, name))) for name in _FORMAT_FIELDS)
 
 
 def read_format_key(key: str) -> VideoFormat:

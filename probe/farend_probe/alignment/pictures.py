@@ -55,6 +55,7 @@ class OutputPicture:
     """Likewise, in grey levels at the low frequencies of signatures, where coding changes least."""
     shed_before: int = 0
     combed: bool = False
+    orphan_fields: int = 0
     repeats_before: Sequence["OutputPicture"] = ()
     """The frames just before it that only showed the last picture again."""
 
@@ -80,6 +81,7 @@ def reduce_output(number: int, picture: Picture, previous: OutputPicture | None)
         step,
         picture.shed_before,
         interlaced and number % _COMB_EVERY == 0 and is_combed(picture.y),
+        picture.orphan_fields,
     )
 
 

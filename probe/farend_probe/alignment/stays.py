@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from statistics import fmean, median
+from statistics import fmean, median_high
 
 import numpy as np
 
@@ -118,6 +118,7 @@ def measure_stay(
     if repeats:  # Where the output is the faster, a repeat is over before a picture is lost.
         lost = min(lost, int(shown_for_s(first, then) * nominal_fps + 0.25) - 1)
         lost -= _INTERPOLATED_FRAMES * then.original.second.interpolated
+    lost -= max(one.orphan_fields for one in (*repeats, then.picture))
     stay = Stay(skipped, still, max(lost, 0), source_s, len(repeats))
     if not stay.lost:
         return stay
@@ -165,7 +166,7 @@ def _new_pictures(
 ) -> list[bool]:
     steps = [one.step for one in (shown, *frames)]
     least = max(_STILL, min(_PLAIN, _NEW_SHARE * max(steps[1:])))
-    own = _BEYOND_OUTPUT * median(one.step for one in repeats) if repeats else 0.0
+    own = _BEYOND_OUTPUT * median_high(one.step for one in repeats) if repeats else 0.0
     if expected:  # Amid a steady loss, half the evidence will do.
         least, own = _STILL, own / 2
     return [step > max(least, own + _ROUNDING_SHARE * before) for before, step in pairwise(steps)]

@@ -12,6 +12,7 @@ from av.format import Flags
 from av.video.stream import VideoStream
 
 from farend_probe.media.reader import DECODER_LIMIT, MIN_FRAME_RATE, Notes, SourceOptions
+from farend_probe.media.weave import Weaver
 from farend_shared.video import MAX_FRAME_RATE
 
 ASSUMED_RATE = 25.0
@@ -67,6 +68,8 @@ def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
     steps = steps_s(stamps, timing)
     if not steps:
         return timing.given_rate or next(iter(declared), None)
+    if _is_soft_pulldown(steps):
+        return _STANDARD_RATES[0]
     middle = statistics.median_low(steps)
     seen = 1 / statistics.fmean(step for step in steps if 0.55 < step / middle < 1.8)
     if not timing.may_jump and timing.average_rate in declared and timing.average_rate > 3 * seen:
@@ -78,6 +81,13 @@ def typical_rate(stamps: Sequence[int | None], timing: Timing) -> float | None:
     ]
     rate = next((rate for rate, margin in candidates if abs(rate / seen - 1) < margin), seen)
     return min(max(rate, MIN_FRAME_RATE), MAX_FRAME_RATE)
+
+
+def _is_soft_pulldown(steps: Sequence[float]) -> bool:
+    """Film in an NTSC stream, with flags that make about every other picture last three fields."""
+    fields = [step * _STANDARD_RATES[-1] for step in steps]
+    two, three = (sum(abs(count - whole) < 0.1 for count in fields) for whole in (2, 3))
+    return two + three >= len(steps) - 1 and min(two, three) > len(steps) / 3
 
 
 class MediaClock:
@@ -168,7 +178,8 @@ class Decoder:
         context.options = DECODER_LIMIT | vectors
         self._under_way = False
         self._refusals = 0
-        self.field_order = context.field_order
+        self._field_order = context.field_order
+        self._weaver = Weaver() if context.name == "hevc" else None
         self.spliced = False
         """Whether its pictures follow those of the last decoder without a pause."""
         self._container_aspect = float(stream.sample_aspect_ratio or 0)
@@ -182,6 +193,16 @@ class Decoder:
         )
 
     @property
+    def weaves(self) -> bool:
+        """Whether each packet is one field, and two make a frame."""
+        return self._weaver is not None and self._weaver.field_order != 0
+
+    @property
+    def field_order(self) -> int:
+        """As FFmpeg numbers it: the container's word, or that of the fields being woven."""
+        return self._weaver.field_order if self._weaver and self.weaves else self._field_order
+
+    @property
     def baffled(self) -> bool:
         """Whether the stream seems to have turned into another codec, of which it makes rubbish."""
         return self._under_way and self._refusals > _MOST_REFUSALS
@@ -191,6 +212,8 @@ class Decoder:
         coded, (width, height, first) = self._context.sample_aspect_ratio, self._opening
         unchanged = (frame.width, frame.height) == (width, height) and (not first or coded == first)
         aspect = (unchanged and self._container_aspect) or float(coded or 0)
+        if self.weaves and aspect * frame.width / frame.height < 1:
+            aspect *= 2  # It was stated so that a lone field would fill the screen.
         return aspect if 0.05 <= aspect <= 20 else None
 
     def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
@@ -210,6 +233,8 @@ class Decoder:
             self._under_way = bool(frames)
         if frames and not frames[-1].is_corrupt:
             self._refusals = 0
+        if self._weaver is not None:
+            return self._weaver.add(frames) + (self._weaver.flush() if packet is None else [])
         return frames
 
     def restart(self) -> int:

@@ -1,5 +1,6 @@
 """Live sources, and files played as live: never waited on for long, and never made to wait."""
 
+import functools
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +10,7 @@ from farend_probe.media.reader import UNDECODABLE, Stop, running_clock
 from farend_probe.media.receiver import Arrival, Delivery, PacketReceiver
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_shared.errors import MediaError
+from farend_shared.video import Scan, VideoFormat
 
 MAX_LAG_S = 2.0
 _CAUGHT_UP_S = 0.25
@@ -115,7 +117,8 @@ class LiveSource:
 
     def _pictures(self, arrival: Arrival, discarded: int) -> Iterator[Picture]:
         self._in_segments = arrival.delivery is Delivery.IN_SEGMENTS
-        due_s = max(arrival.clock_s, self._due_s + _BURST_ALLOWANCE * self._assembler.step_s)
+        step_s = self._assembler.step_s / (2 if arrival.decoder.weaves else 1)
+        due_s = max(arrival.clock_s, self._due_s + _BURST_ALLOWANCE * step_s)
         self._due_s = min(due_s, max(self._due_s, arrival.clock_s + _LONGEST_BURST_S))
         lag_s = 0.0 if arrival.delivery is Delivery.ON_DEMAND else time.monotonic() - self._due_s
         if self._skips(arrival, discarded, lag_s):
@@ -188,8 +191,16 @@ class Paced:
                 yield replace(item, clock_s=due_s, shed_before=shedder.collect())
 
 
+@functools.lru_cache(maxsize=4)
+def _with_scan(video: VideoFormat, scan: Scan) -> VideoFormat:
+    return video.model_copy(update={"scan": scan})
+
+
 class UntilLarger:
-    """Each iteration starts at time 0, and ends once the picture has grown for good."""
+    """Each iteration starts at time 0, and ends once the picture has outgrown its first format.
+
+    That is when it has been larger for a while, or has turned out to be interlaced.
+    """
 
     live, rewindable, duration_s = True, False, None
 
@@ -206,13 +217,18 @@ class UntilLarger:
 
     def __iter__(self) -> Iterator[Picture | NoSignal]:
         self.has_grown = False
-        first_pixels, zero_s, small_until_s = 0, 0.0, 0.0
+        first_pixels, zero_s, small_until_s, scan = 0, 0.0, 0.0, Scan.PROGRESSIVE
         for item in self._items:
             if isinstance(item, NoSignal):
                 yield item
                 continue
             if not first_pixels:
-                first_pixels, zero_s = item.y.size, item.time_s
+                first_pixels, zero_s, scan = item.y.size, item.time_s, item.scan
+            if item.scan and not scan:
+                self.has_grown = True
+                return
+            if scan and not item.format.scan and item.later_scan:
+                item = replace(item, format=_with_scan(item.format, item.later_scan))
             if item.y.size <= first_pixels:
                 small_until_s = item.time_s
             elif item.time_s > small_until_s + _LASTING_S:

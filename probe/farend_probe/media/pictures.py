@@ -3,7 +3,7 @@
 import math
 import struct
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple, cast
@@ -21,7 +21,9 @@ from farend_probe.media.decode import (
     steps_s,
     typical_rate,
 )
+from farend_probe.media.fields import InterlaceDetector
 from farend_probe.media.reader import Notes, check_size
+from farend_probe.media.weave import FieldFlag
 from farend_probe.picture import Picture, Plane
 from farend_shared.errors import MediaError
 from farend_shared.video import Matrix, Scan, Transfer, VideoFormat
@@ -63,22 +65,10 @@ def scan_of(frame: av.VideoFrame, field_order: int) -> Scan:
     """Which field is shown first, by the frame's own flags or else by the container's."""
     if not frame.interlaced_frame:
         return _FIELD_ORDERS.get(field_order, Scan.PROGRESSIVE)
-    # PyAV hides the frame's top-field-first flag, but this filter acts on it without copying.
-    graph = av.filter.Graph()
-    graph.threads = 1
     try:
-        source = graph.add(
-            "buffer",
-            video_size=f"{frame.width}x{frame.height}",
-            pix_fmt=frame.format.name,
-            time_base="1/25",
-        )
-        graph.link_nodes(source, graph.add("separatefields"), graph.add("buffersink")).configure()
-        graph.vpush(frame)
-        on_top = graph.vpull().planes[0].buffer_ptr == frame.planes[0].buffer_ptr
+        return Scan.TOP_FIRST if FieldFlag(frame).is_top(frame) else Scan.BOTTOM_FIRST
     except av.FFmpegError:  # An odd number of lines.
         return _FIELD_ORDERS.get(field_order, Scan.TOP_FIRST)
-    return Scan.TOP_FIRST if on_top else Scan.BOTTOM_FIRST
 
 
 class Orientation(NamedTuple):
@@ -154,7 +144,11 @@ class _FrameFormat:
 class Assembler:
     """Holds back the first few frames of each format, to judge their rate and scan."""
 
-    def __init__(self, notes: Notes, *, live: bool = False) -> None:
+    def __init__(self, notes: Notes, *, live: bool = False, scan: Scan = Scan.PROGRESSIVE) -> None:
+        self._known_scan = scan
+        self._interlace = InterlaceDetector()
+        self._flagged: VideoFormat | None = None
+        """The format by the stream's own word."""
         self._live = live
         self._notes = notes
         self._converter = Converter()
@@ -186,7 +180,8 @@ class Assembler:
                 self._timeline.disconnect()
             self._decoder, self._description, self._layout = decoder, description, None
         if self._layout is not None:
-            yield self._picture(self._layout, frame, clock_s, shed_before)
+            planes = self._planes(self._layout.orientation, frame)
+            yield self._picture(self._layout, _Held(frame, clock_s, shed_before), planes)
             return
         self._held.append(_Held(frame, clock_s, shed_before))
         if len(self._held) == _FRAMES_TO_JUDGE_RATE:
@@ -197,9 +192,26 @@ class Assembler:
         if not self._held or self._decoder is None:
             return
         held, self._held = self._held, []
-        self._layout = layout = self._judge(self._decoder, [each.frame for each in held])
-        for each in held:
-            yield self._picture(layout, each.frame, each.clock_s, each.shed_before)
+        frames = [each.frame for each in held]
+        layout = self._judge(self._decoder, frames)
+        changed, self._flagged = layout.format != self._flagged, layout.format
+        if changed:
+            self._interlace = InterlaceDetector(layout.format.scan or self._known_scan)
+        planes = [self._planes(layout.orientation, frame) for frame in frames]
+        if changed or self._format is None:  # Judging it again must not look like a change.
+            self._format = layout.format.model_copy(update={"scan": self._interlace.scan})
+        self._layout = layout = replace(layout, format=self._format)
+        for each, its_planes in zip(held, planes, strict=True):
+            yield self._picture(layout, each, its_planes)
+
+    def _planes(self, orientation: Orientation, frame: av.VideoFrame) -> Planes:
+        planes, interlace = self._converter.planes(frame, orientation), self._interlace
+        if interlace.scan is Scan.PROGRESSIVE and orientation == UPRIGHT:
+            if frame.interlaced_frame:
+                interlace.scan = scan_of(frame, 0)
+            elif interlace.add(planes[0]):
+                self._notes.add("Its pictures are interlaced, although it is flagged progressive.")
+        return planes
 
     def _accepts(self, frame: av.VideoFrame) -> bool:
         """A damaged header can give any size, which must not end a measurement under way."""
@@ -212,9 +224,8 @@ class Assembler:
             return False
         return True
 
-    def _picture(
-        self, layout: _FrameFormat, frame: av.VideoFrame, clock_s: float, shed_before: int
-    ) -> Picture:
+    def _picture(self, layout: _FrameFormat, held: _Held, planes: Planes) -> Picture:
+        frame, clock_s, shed_before = held.frame, held.clock_s, held.shed_before
         stamp = layout.stamp_of(frame)
         step_s = layout.step_s * (1 + shed_before)
         timing, before_s = layout.decoder.timing, self._time_s
@@ -222,11 +233,11 @@ class Assembler:
         if shed_before and before_s is not None:  # What never reached us could not be counted.
             shed_before = max(round((time_s - before_s) / layout.step_s) - 1, 1)
         self._time_s = time_s
-        y, cb, cr = self._converter.planes(frame, layout.orientation)
         aspect = layout.decoder.pixel_aspect(frame)
         if aspect and layout.orientation.turns % 2:
             aspect = 1 / aspect
-        return Picture(y, cb, cr, layout.format, time_s, clock_s, shed_before, frame, aspect)
+        scan = self._interlace.scan
+        return Picture(*planes, layout.format, time_s, clock_s, shed_before, frame, aspect, scan)
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _FrameFormat:
         stamp_of = _best_stamp(frames, decoder.timing)
@@ -239,7 +250,7 @@ class Assembler:
         orientation = orientation_of(frames[0])
         if self._format is not None and abs(rate / self._format.frame_rate - 1) < _SAME_RATE:
             rate = self._format.frame_rate  # Judging it again must not look like a change.
-        self._format = video = _describe(decoder, frames, rate, orientation)
+        video = _describe(decoder, frames, rate, orientation)
         if video.transfer is not Transfer.SDR:
             self._notes.add(f"It is HDR ({video.transfer.name}); the score was fitted on SDR.")
         return _FrameFormat(decoder, video, orientation, 1 / rate, stamp_of)

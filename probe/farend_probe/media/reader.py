@@ -10,7 +10,7 @@ from pathlib import Path
 import av.container.core
 
 from farend_shared.errors import MediaError, UsageError
-from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE
+from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE, Scan
 
 MIN_FRAME_RATE = 0.1
 MIN_TIMEOUT_S = 0.1
@@ -61,6 +61,8 @@ class SourceOptions:
     """Refuse a source whose certificate is not trusted, instead of warning of it."""
     ca: Path | None = None
     """A PEM file of the certificates to trust, in place of the system's."""
+    scan: Scan = Scan.PROGRESSIVE
+    """The field order of a file that opens progressive, but is known to turn interlaced."""
     motion_vectors: bool = False
     """Have the decoder attach its motion vectors to `Picture.decoded`."""
     threads: int = 1

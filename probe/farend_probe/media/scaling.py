@@ -57,7 +57,7 @@ class Scaler:
             y, cb, cr = _convert((y, cb, cr), own, matrix)
         if y.shape == (height, width):
             return y, cb, cr
-        by_field = interlaced and picture.format.scan != Scan.PROGRESSIVE and len(y) != height
+        by_field = interlaced and picture.scan != Scan.PROGRESSIVE and len(y) != height
         resize = _resize_fields if by_field else _resize
         chroma_size = (width + 1) // 2, (height + 1) // 2
         return (

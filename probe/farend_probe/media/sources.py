@@ -86,7 +86,7 @@ class FileSource:
                 raise MediaError(f"{self._location.shown}: {error}") from None
 
     def _read(self, demuxer: Demuxer) -> Iterator[Picture]:
-        decoder, assembler = demuxer.decoder, Assembler(self._notes)
+        decoder, assembler = demuxer.decoder, Assembler(self._notes, scan=self._options.scan)
         for packet in demuxer.packets():
             demuxer.extent.add(packet)
             for frame in decoder.decode(packet):

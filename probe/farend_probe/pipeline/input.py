@@ -11,12 +11,13 @@ from farend_probe.fingerprint.coding import write_fingerprint
 from farend_probe.fingerprint.reduction import Floats, ReducedPicture, reduce_picture
 from farend_probe.link import Link
 from farend_probe.media import Scaler
+from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.run import Description
 from farend_shared.budget import choose_layers, plan
 from farend_shared.events import EventKind
 from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
-from farend_shared.video import Region, VideoFormat
+from farend_shared.video import Region, Scan, VideoFormat
 
 _ROUNDING_S = 1e-3
 # In grey levels of a reduced picture's cells, which average noise and coding away. All are chosen.
@@ -44,8 +45,8 @@ class _OpenSecond:
 
 def run_input_probe(
     source: Source, link: Link, *, live: bool, budget_bps: int, region: Region | None = None
-) -> None:
-    """Measure the source until it ends or is stopped."""
+) -> Scan:
+    """Measure the source until it ends or is stopped. Returns interlace that showed too late."""
     description = Description(link, source, live=live, budget_bps=budget_bps)
     cutter: _SecondCutter | None = None
     for item in source:
@@ -66,6 +67,7 @@ def run_input_probe(
     description.update()
     if cutter is not None:
         cutter.finish()
+    return Scan.PROGRESSIVE if cutter is None else cutter.later_scan
 
 
 class SourceStillness:
@@ -100,10 +102,11 @@ class _SecondCutter:
         self, link: Link, video: VideoFormat, region: Region | None, layers: int, *, live: bool
     ) -> None:
         self.shed = 0
+        self.later_scan = Scan.PROGRESSIVE
         self.stillness = SourceStillness()
         self._link, self._video, self._layers, self._live = link, video, layers, live
         self._extractor = Extractors(Setup.planned(video, region, layers))
-        self._scaler = Scaler()
+        self._scaler, self._fields = Scaler(), FieldMatcher()
         self._format = video
         self._number = self._next_index = 0
         self._open: _OpenSecond | None = None
@@ -111,6 +114,11 @@ class _SecondCutter:
     @property
     def caveat(self) -> str | None:
         now, first = self._format, self._video
+        if self.later_scan:
+            return (
+                "It turns interlaced, but was measured as progressive, as it begins:"
+                " deinterlacing counts as damage."
+            )
         if now.width * now.height <= first.width * first.height:
             return None
         return (
@@ -122,6 +130,8 @@ class _SecondCutter:
         """Measure a picture, and say whether it began a second."""
         number = self._number + picture.shed_before
         self._number = number + 1
+        if not self._video.scan:
+            self.later_scan = self.later_scan or picture.scan
         if picture.shed_before:
             self._shed(picture.shed_before)
         index = int(picture.time_s + _ROUNDING_S)
@@ -177,7 +187,8 @@ class _SecondCutter:
                 picture, picture.format.whole, video.width, video.height, matrix=video.shown_matrix
             )
         # The reduction comes first: it reads in order, and leaves the rest a warm cache.
-        current.reductions.append(reduce_picture(planes[0]))
+        luma = planes[0] if self._format is not video else self._fields.match(picture, video)[0].y
+        current.reductions.append(reduce_picture(luma))
         current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES

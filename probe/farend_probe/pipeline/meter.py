@@ -11,6 +11,7 @@ from farend_probe.families.registry import Extractors, Features
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import BLACK_LEVEL
 from farend_probe.media import Scaler
+from farend_probe.media.fields import FieldMatcher
 from farend_probe.media.scaling import TAPS, Enlarger
 from farend_probe.picture import Picture, Planes, Runs, Source
 from farend_shared.video import Rect, Scan, VideoFormat
@@ -74,7 +75,7 @@ class SecondPass:
     def __init__(self, reopen: Reopen, resources: ExitStack) -> None:
         self._reopen, self._resources = reopen, resources
         self._pictures: Iterator[tuple[int, Picture]] | None = None
-        self._meter = Meter()
+        self._meter, self._fields = Meter(), FieldMatcher()
         self._next: int | None = None
 
     def is_at(self, number: int) -> bool:
@@ -87,7 +88,8 @@ class SecondPass:
             source = self._resources.enter_context(self._reopen())
             self._pictures = enumerate(item for item in source if isinstance(item, Picture))
         crop = geometry.crop
-        for position, picture in self._pictures:
+        for position, delivered in self._pictures:
+            picture = self._fields.match(delivered, setup.video).to_measure
             fits = picture.format.width >= crop.right and picture.format.height >= crop.bottom
             if position >= number - setup.motion_lag and fits:
                 features = self._meter.measure(position, picture, setup, geometry).features
@@ -111,7 +113,7 @@ class Enlargement:
 
     def planes(self, picture: Picture) -> Planes | None:
         """None for a picture that has to be scaled field by field."""
-        if Scan.PROGRESSIVE not in (self._video.scan, picture.format.scan):
+        if Scan.PROGRESSIVE not in (self._video.scan, picture.scan):
             return None
         crop, matrix = self._crop, self._video.shown_matrix
         small = self._scaler.scale(picture, crop, crop.width, crop.height, matrix=matrix)

@@ -13,6 +13,7 @@ from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, red
 from farend_probe.families.extractor import Setup
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
+from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
@@ -73,7 +74,7 @@ class OutputProbe:
         self._feed = ReferenceFeed(link, patient=not options.live, stopped=lambda: self._stopped)
         self._resources = ExitStack()
         self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
-        self._meter = Meter()
+        self._meter, self._fields = Meter(), FieldMatcher()
         self._source_setup: Setup | None = None
         self._setup: tuple[Setup, Geometry] | None = None
         self._following: _Following | None = None
@@ -115,8 +116,9 @@ class OutputProbe:
             self._setup = adapted(self._source_setup, video, geometry)
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
-        output = reduce_output(number, picture, last)
-        measured = self._meter.measure(number, picture, *self._setup)
+        matched = self._fields.match(picture, self._setup[0].video)
+        output = reduce_output(number, matched.to_align, last)
+        measured = self._meter.measure(number, matched.to_measure, *self._setup)
         self._ahead.append((output, measured))
         early = picture.time_s < self._options.head_start_s
         if not early or len(self._ahead) * held_bytes(output, measured) > _HELD_BYTES:

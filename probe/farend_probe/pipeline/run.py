@@ -10,6 +10,7 @@ from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.link import Link
+from farend_probe.media.fields import combing, lags
 from farend_probe.media.scaling import Enlarger
 from farend_probe.picture import Picture, Source
 from farend_shared.protocol import Layout, Run
@@ -68,6 +69,8 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     features = [extractor.measure((one.y, one.cb, one.cr), one) for one in pictures[:3]]
     extractor.pack(PairedSecond(0, 3, [Shown(n, one) for n, one in enumerate(features)]))
     Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
+    combing(lumas[1], lumas[0], 8)
+    lags(lumas[1], lumas[0])
     outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]
     times_s = np.array([one.time_s for one in outputs])
     history = SourceHistory(video, lambda _: None)
