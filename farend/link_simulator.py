@@ -73,14 +73,14 @@ class Conditions:
     def is_down(self, time_s: float) -> bool:
         return any(0 <= time_s - start_s < length_s for start_s, length_s in self.outages)
 
-    def transit_s(self, chance: random.Random) -> float | None:
+    def transit_s(self, rng: random.Random) -> float | None:
         """How long one packet takes to arrive, or none if its connection breaks.
 
         TCP hides a lost packet behind a retransmission that waits twice as long each time.
         """
-        transit_s = self.delay_s + chance.uniform(0, self.jitter_s)
+        transit_s = self.delay_s + rng.uniform(0, self.jitter_s)
         for losses in range(_LOSSES_BEFORE_RESET):
-            if chance.random() >= self.loss:
+            if rng.random() >= self.loss:
                 return transit_s
             transit_s += (_SHORTEST_RETRANSMIT_S + 2 * self.delay_s) * 2**losses
         return None
@@ -151,7 +151,7 @@ class Line:
         self.total_bytes = 0
         self.peak_bps = 0
         """Over the busiest 10 s."""
-        self.chance = random.Random(seed)
+        self.rng = random.Random(seed)
         self.free_s = 0.0
         self._recent: deque[tuple[float, int]] = deque()
 
@@ -260,7 +260,7 @@ class Relay:
     ) -> None:
         """Put each packet on the line at the line's speed."""
         while packet := await reader.read(_PACKET_BYTES):
-            transit_s = self.conditions.transit_s(line.chance)
+            transit_s = self.conditions.transit_s(line.rng)
             if transit_s is None:
                 self.resets += 1
                 raise ConnectionResetError

@@ -141,7 +141,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("footage", type=Path)
     parser.add_argument(
-        "cache", type=Path, help="a folder for encodes and reductions; about 700 MB"
+        "cache", type=Path, help="a folder for encodes and reduced pictures; about 700 MB"
     )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Calibration alone, on reductions that are decoded once: as for files, or on a simulated clock."""
+"""Alignment alone, on pictures that are reduced once: as for files, or on a simulated clock."""
 
 import math
 import pickle

@@ -22,7 +22,7 @@ CLIP_S = 5
 VMAF_STEP = 7
 """VMAF is taken on every seventh picture: no B-frame pattern here has that period."""
 _START_CODE = b"\0\0\1"
-_PREDICTED_SECOND = 1
+_PREDICTED_SLICE = 1
 _Packet: TypeAlias = "av.Packet[Any]"
 
 
@@ -110,7 +110,7 @@ def _filtered(
 
 def _encode(reference: Path, system: System, target: Path) -> None:
     rate = _frame_rate(reference)
-    chance = random.Random(reference.parent.name)
+    rng = random.Random(reference.parent.name)
     with av.open(str(target), "w") as container:
         stream = container.add_stream(system.codec, rate, system.options)
         assert isinstance(stream, av.VideoStream)
@@ -118,16 +118,16 @@ def _encode(reference: Path, system: System, target: Path) -> None:
         for frame in _filtered(decoded_frames(reference), system.filters, rate):
             if frame.pts == 0:
                 stream.width, stream.height = frame.width, frame.height
-            container.mux([_with_loss(p, system.loss, chance) for p in stream.encode(frame)])
+            container.mux([_with_loss(p, system.loss, rng) for p in stream.encode(frame)])
         container.mux(stream.encode(None))
 
 
-def _with_loss(packet: _Packet, share: float, chance: random.Random) -> _Packet:
+def _with_loss(packet: _Packet, share: float, rng: random.Random) -> _Packet:
     """An H.264 picture less some seconds. Its last stays, so that no whole picture goes missing."""
     if not share:
         return packet
     lead, *units, last = bytes(packet).split(_START_CODE)
-    kept = [u for u in units if u[0] & 31 != _PREDICTED_SECOND or chance.random() >= share]
+    kept = [u for u in units if u[0] & 31 != _PREDICTED_SLICE or rng.random() >= share]
     damaged: _Packet = av.Packet(_START_CODE.join([lead, *kept, last]))
     damaged.stream, damaged.time_base = packet.stream, packet.time_base
     damaged.pts, damaged.dts, damaged.is_keyframe = packet.pts, packet.dts, packet.is_keyframe

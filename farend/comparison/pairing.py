@@ -23,7 +23,7 @@ class _Pair(NamedTuple):
 
 
 class Pairing:
-    """Which output frame a viewer saw in original of each source frame."""
+    """Which output frame a viewer saw in place of each source frame."""
 
     def __init__(self) -> None:
         self._pairs: list[_Pair] = []

@@ -34,7 +34,7 @@ def decoded_frames(path: Path) -> Iterator[av.VideoFrame]:
         with av.open(str(path)) as container:
             if not container.streams.video:
                 raise MediaError(f"{path} holds no video")
-            # With PyAV's second threads, H.264 does not conceal lost seconds as players do.
+            # With PyAV's second threads, H.264 does not conceal lost slices as players do.
             container.streams.video[0].codec_context.thread_count = 1
             for packet in container.demux(video=0):
                 try:

@@ -19,7 +19,7 @@ VERSION = 1
 M = TypeVar("M", bound=Message)
 
 
-class _Fingerprint(Message):
+class _FingerprintV1(Message):
     index: Any
     first_frame: Any
     frames: Any
@@ -27,7 +27,7 @@ class _Fingerprint(Message):
     times: Any = b""
 
 
-class _SourceSecond(Message):
+class _SourceSecondV1(Message):
     index: Any
     frames: Any
     clock_ms: Any
@@ -35,12 +35,12 @@ class _SourceSecond(Message):
     faults: Any = ()
 
 
-class _Detection(Message):
+class _DetectionV1(Message):
     flats: Annotated[float, Field(ge=0, le=1e9)] | None = None
     mcea: Annotated[float, Field(ge=-1e12, le=1e12)] | None = None
 
 
-class _OutputSecond(Message):
+class _OutputSecondV1(Message):
     input_run: Any
     index: Any
     state: Any
@@ -49,40 +49,40 @@ class _OutputSecond(Message):
     shown: Any = b""
     layers: Layers = ()
     faults: Any = ()
-    detection: _Detection | None = None
+    detection: _DetectionV1 | None = None
 
 
-class _Batch(Message):
+class _BatchV1(Message):
     channel: Any
     point: Any
     run_id: Any
     status: Any
-    fingerprints: tuple[_Fingerprint, ...] = ()
-    source_seconds: tuple[_SourceSecond, ...] = ()
-    output_seconds: tuple[_OutputSecond, ...] = ()
+    fingerprints: tuple[_FingerprintV1, ...] = ()
+    source_seconds: tuple[_SourceSecondV1, ...] = ()
+    output_seconds: tuple[_OutputSecondV1, ...] = ()
     want: Any = None
     run: Run | None = None
 
 
-class _Reference(Message):
+class _ReferenceV1(Message):
     input_run: int
-    fingerprints: tuple[_Fingerprint, ...] = ()
+    fingerprints: tuple[_FingerprintV1, ...] = ()
     ended: bool = False
     run: Run | None = None
 
 
-class _Reply(Message):
+class _ReplyV1(Message):
     now_ms: int
     layers: int = 0
-    reference: _Reference | None = None
+    reference: _ReferenceV1 | None = None
     need_run: bool = False
 
 
 _FORMER: dict[type[Message], type[Message]] = {
-    protocol.Fingerprint: _Fingerprint,
-    protocol.SourceSecond: _SourceSecond,
-    protocol.OutputSecond: _OutputSecond,
-    protocol.Batch: _Batch,
+    protocol.Fingerprint: _FingerprintV1,
+    protocol.SourceSecond: _SourceSecondV1,
+    protocol.OutputSecond: _OutputSecondV1,
+    protocol.Batch: _BatchV1,
 }
 
 
@@ -95,16 +95,16 @@ def encode_reply(reply: protocol.Reply) -> bytes:
     """The reply, with only what a probe of the first release can use."""
     reference = None
     if (sent := reply.reference) is not None:
-        reference = _Reference(
+        reference = _ReferenceV1(
             input_run=sent.input_run,
             fingerprints=tuple(
-                _Fingerprint(**_without(one, "sections"), layers=one.layers_of(FINGERPRINT))
+                _FingerprintV1(**_without(one, "sections"), layers=one.layers_of(FINGERPRINT))
                 for one in sent.fingerprints
             ),
             ended=sent.ended,
             run=sent.run and sent.run.model_copy(update={"layouts": ()}),
         )
-    former = _Reply(
+    former = _ReplyV1(
         now_ms=reply.now_ms, layers=reply.layers, reference=reference, need_run=reply.need_run
     )
     return wire.encode(former, VERSION)
@@ -112,16 +112,16 @@ def encode_reply(reply: protocol.Reply) -> bytes:
 
 def _upgraded(value: Any) -> Any:
     match value:
-        case _Batch():
+        case _BatchV1():
             return {name: _upgraded(part) for name, part in value}
-        case (_Fingerprint() | _SourceSecond() | _OutputSecond(), *_):
+        case (_FingerprintV1() | _SourceSecondV1() | _OutputSecondV1(), *_):
             return tuple(map(_upgraded, value))
-        case _Fingerprint(layers=layers):  # Finer profiles added layers without bytes.
+        case _FingerprintV1(layers=layers):  # Finer profiles added layers without bytes.
             sections = Section.of(FINGERPRINT, layers[: len(FINGERPRINT_LAYERS)])
             return _without(value, "layers") | {"sections": sections}
-        case _SourceSecond(layers=layers):
+        case _SourceSecondV1(layers=layers):
             return _without(value, "layers") | {"sections": Section.of(PICTURE, layers)}
-        case _OutputSecond(layers=layers, detection=found):
+        case _OutputSecondV1(layers=layers, detection=found):
             sections = Section.of(PICTURE, layers)
             if found is not None:
                 layer = detectors.Detection(found.flats, found.mcea).pack()

@@ -119,10 +119,10 @@ def test_the_score_falls_with_packet_loss(tmp_path):
     write_clip(path, scene(), crf=20, options={"seconds": "6", "g": "30", "bf": "0"})
     chunks = np.frombuffer(path.read_bytes(), np.uint8).reshape(-1, 188)
     # A packet that starts a picture is spared, so that the pictures stay paired.
-    chance = np.where(chunks[:, 1] & 0x40, 1, np.random.default_rng(0).random(len(chunks)))
+    rng = np.where(chunks[:, 1] & 0x40, 1, np.random.default_rng(0).random(len(chunks)))
     found = []
     for share in (0, 0.01, 0.06):
-        path.write_bytes(chunks[chance >= share].tobytes())
+        path.write_bytes(chunks[rng >= share].tobytes())
         found.append(scored(decoded(path)))
     assert falling(found)
     assert found[2].score < found[0].score - 25

@@ -30,7 +30,7 @@ class Bench:
         return farend.compare(source or self.source, output, bandwidth=bandwidth)
 
     def assert_baseline(self, report, seconds=None, within=3):
-        """The twist cost nothing: these seconds score as they do without it."""
+        """The change cost nothing: these seconds score as they do without it."""
         ours, plain = scores(report), scores(self.baseline)
         seconds = seconds or [second for second, score in ours.items() if score is not None]
         assert len(seconds) >= 2

@@ -11,8 +11,10 @@ import farend
 from tests.command.keep import KEPT, interface
 
 
-def test_this_release_is_recorded():
-    assert json.loads((KEPT / f"{version('farend')}.json").read_text()) == interface()
+def test_a_release_is_recorded_and_work_on_the_next_has_a_version_of_its_own():
+    number, developing, _ = version("farend").partition(".dev")
+    record = KEPT / f"{number}.json"
+    assert not record.exists() if developing else json.loads(record.read_text()) == interface()
 
 
 @pytest.mark.parametrize("release", sorted(KEPT.iterdir()), ids=lambda path: path.stem)

@@ -98,8 +98,8 @@ def test_an_mp4_that_lost_its_index_is_refused_as_such(transport_stream, tmp_pat
 @pytest.mark.parametrize("codec", [H264, "-c:v mpeg2video -q:v 3 -bf 2"])
 def test_decoding_goes_on_through_lost_packets(master, tmp_path, codec):
     clip = convert(master, tmp_path / "lossy.ts", codec)
-    chance = random.Random(5)
-    clip.write_bytes(b"".join(c for c in chunks(clip.read_bytes()) if chance.random() > 0.05))
+    rng = random.Random(5)
+    clip.write_bytes(b"".join(c for c in chunks(clip.read_bytes()) if rng.random() > 0.05))
     pictures, _ = read(clip)
     assert len(pictures) > 150
     assert steps_s(pictures).min() > 0

@@ -1,4 +1,4 @@
-"""Twists of format and colour, through the whole comparison, beside the plain encode."""
+"""Changes of format and colour, through the whole comparison, beside the plain encode."""
 
 import json
 import random
@@ -89,8 +89,8 @@ def test_a_truncated_file_is_scored_with_a_warning(master, transport_stream, tmp
 
 
 def test_lost_packets_show_in_the_score(master, transport_stream, tmp_path):
-    chance = random.Random(5)
-    kept = [chunk for chunk in chunks(transport_stream.read_bytes()) if chance.random() > 0.05]
+    rng = random.Random(5)
+    kept = [chunk for chunk in chunks(transport_stream.read_bytes()) if rng.random() > 0.05]
     (tmp_path / "lossy.ts").write_bytes(b"".join(kept))
     report = farend.compare(master, tmp_path / "lossy.ts")
     assert report.state == "locked"

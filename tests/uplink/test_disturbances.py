@@ -80,7 +80,7 @@ def test_killing_the_collector_at_any_moment_of_an_exchange(clips, undisturbed, 
 
 
 def test_duplicated_and_reordered_batches(clips, undisturbed, tmp_path):
-    chance, turn = random.Random(0), threading.Lock()
+    rng, turn = random.Random(0), threading.Lock()
     past, held, overtaken = [], [], []
 
     def answer(body):
@@ -93,7 +93,7 @@ def test_duplicated_and_reordered_batches(clips, undisturbed, tmp_path):
             if batch.point is None and held:
                 overtaken.append(forward(collector.url, held.pop())[0])
             past.append(body)
-            for repeat in (body, chance.choice(past)):
+            for repeat in (body, rng.choice(past)):
                 assert forward(collector.url, repeat)[0] == 200
             return answered
 

@@ -93,7 +93,7 @@ def test_heavy_loss_and_a_dead_target_show_as_resets(echo):
 def test_the_same_seed_gives_the_same_luck():
     conditions = Conditions(jitter_s=0.1, loss=0.3)
     first, again, other = (
-        [conditions.transit_s(chance) for _ in range(200)] for chance in map(random.Random, "aab")
+        [conditions.transit_s(rng) for _ in range(200)] for rng in map(random.Random, "aab")
     )
 
     assert first == again != other

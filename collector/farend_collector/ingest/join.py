@@ -1,4 +1,4 @@
-"""Joining the two ends by input run and second. Whichever end comes second does the scoring."""
+"""Joining the two ends by input run and second. Whichever end comes last does the scoring."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -125,7 +125,7 @@ class Join:
 
 
 def _frameless_before(connection: Connection, run: StoredRun, index: int) -> range:
-    """The seconds just before a second that a long frame or a jump in the timestamps spans."""
+    """The seconds just before this one that a long frame or a jump in the timestamps spans."""
     rows = _LAST_TWO_FINGERPRINTS.run(connection, run_id=run.id, index=index)
     if len(rows) < 2 or rows[0].t_s != index or rows[1].t_s == index - 1:
         return range(0)

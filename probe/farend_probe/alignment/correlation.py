@@ -82,7 +82,7 @@ def _directions(signatures: Floats, period_s: float) -> Floats:
     """For each frame, its motion and then its pattern, each of at most unit length.
 
     A cut then counts as one frame like any other, and gain does not count at all. The pattern has
-    a constant in original of mean luma, so that two flat pictures are alike.
+    a constant in place of mean luma, so that two flat pictures are alike.
     """
     components = signatures.shape[1]
     moved = motion(signatures, signatures[0], smoothing(period_s))

@@ -162,7 +162,7 @@ class Tracker:
         )
 
     def ahead_s(self, tentative: TentativeAlignment) -> float:
-        """How far the tentative's path runs ahead of the present delay, if by a frame or more."""
+        """How far a tentative path runs ahead of the present delay, if by a frame or more."""
         delays_s = tentative.path.delays_s[tentative.path.positions >= 0, 0]
         ahead_s = self._delay_s(tentative.clock) - delays_s.min(initial=np.inf)
         return float(ahead_s) if ahead_s > 0.95 * tentative.clock.period_s else 0.0
@@ -180,7 +180,7 @@ class Tracker:
         )
 
     def lately(self, tentative: TentativeAlignment) -> list[OutputPicture]:
-        """The newest frames, committed ones too if the tentative is short."""
+        """The newest frames, committed ones too if the tentative ones are few."""
         since_s = tentative.pictures[-1].time_s - _LATELY_S
         frames = (*self.watched, *tentative.pictures)
         return [seen for seen in frames if seen.time_s > since_s]
@@ -193,7 +193,7 @@ class Tracker:
         self._registered_at = picture.number
 
     def commit(self, tentative: TentativeAlignment, count: int) -> list[Match]:
-        """Decide the tentative's first frames."""
+        """Decide the first pictures of a tentative alignment."""
         if not count:
             return []
         pairs, states = tentative.pairs(), tentative.states

@@ -1,7 +1,7 @@
 """A frame's signature: its mean luma, and signed sums of its lowest spatial frequencies.
 
 Signatures are taken in the source's coordinates under a window that fades out before the
-border, so an output can recompute its own from cells_of for any geometry that it wants to try.
+border, so an output can recompute its own from its cells for any geometry that it wants to try.
 """
 
 import hashlib
@@ -59,7 +59,7 @@ def cells_of(reductions: Sequence[ReducedPicture]) -> Floats:
 def spectra(
     cells: Floats, size: tuple[int, int], geometry: Geometry, video: VideoFormat
 ) -> Spectra:
-    """Of cells_of from pictures of this size, laid into the source's frame by the geometry."""
+    """Of the cells of pictures of this size, laid into the source's frame by the geometry."""
     area = video.measured_area
     across = _cosines(geometry.x, size[0], area.left, area.right)
     down = _cosines(geometry.y, size[1], area.top, area.bottom)

@@ -13,7 +13,7 @@ from farend_shared.protocol import MAX_LAYERS
 log = logging.getLogger(__name__)
 
 _BUSY_SHARE = 0.9
-"""A link that takes longer than this to carry one second of seconds is not keeping up."""
+"""A link that takes longer than this to carry one second's items is not keeping up."""
 _SLOW_EXCHANGES = 2
 """One slow exchange is a hiccup; so many in a row are a weak link."""
 _FAST_EXCHANGES = 3

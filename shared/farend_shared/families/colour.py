@@ -48,7 +48,7 @@ def places(counts: Sequence[int], index: int, frames: int, shape: Shape) -> Plac
     )
 
 
-class _Colour(Family):
+class _ColourFamily(Family):
     """A layer's row is its number of samples."""
 
     name, tag, version = "colour", 4, 1
@@ -61,4 +61,4 @@ class _Colour(Family):
         return row[0] * SAMPLE_BYTES if frames else 0
 
 
-COLOUR = _Colour()
+COLOUR = _ColourFamily()

@@ -26,8 +26,8 @@ class Detection(NamedTuple):
         return cls(*(value if abs(value) <= _LARGEST else None for value in values))
 
 
-class _Detectors(Family):
+class _DetectorsFamily(Family):
     name, tag, version = "detectors", 2, 1
 
 
-DETECTORS = _Detectors()
+DETECTORS = _DetectorsFamily()

@@ -61,7 +61,7 @@ def strip_depth(side: int) -> int:
     return max(2, round(side / _STRIPS_A_SIDE))
 
 
-class _Edges(Family):
+class _EdgesFamily(Family):
     """A layer's row is its number of edges. The coarsest profile has no room for any."""
 
     name, tag, version = "edges", 5, 1
@@ -73,4 +73,4 @@ class _Edges(Family):
         return row[0] * EDGE_BYTES if frames else 0
 
 
-EDGES = _Edges()
+EDGES = _EdgesFamily()

@@ -43,7 +43,7 @@ FINGERPRINT_LAYERS = (
 """Profiles past these add features only."""
 
 
-class _Fingerprint(Family):
+class _FingerprintFamily(Family):
     name, tag, version = "fingerprint", 0, 1
     priority = Priority.PAIRING
 
@@ -54,4 +54,4 @@ class _Fingerprint(Family):
         return FingerprintLayer(*row).size(frames)
 
 
-FINGERPRINT = _Fingerprint()
+FINGERPRINT = _FingerprintFamily()

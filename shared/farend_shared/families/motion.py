@@ -30,8 +30,8 @@ class Motion(NamedTuple):
         return cls(*(code * _STEP_FPS for code in form.unpack(layer)))
 
 
-class _Motion(Family):
+class _MotionFamily(Family):
     name, tag, version = "motion", 3, 1
 
 
-MOTION = _Motion()
+MOTION = _MotionFamily()

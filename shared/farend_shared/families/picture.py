@@ -200,7 +200,7 @@ class PictureLayer(NamedTuple):
         return self.size - (self.sketches - index % places) * len(SKETCHES)
 
 
-class _Picture(Family):
+class _PictureFamily(Family):
     name, tag, version = "picture", 1, 1
     priority = Priority.PICTURE
 
@@ -232,7 +232,7 @@ class _Picture(Family):
         )
 
 
-PICTURE = _Picture()
+PICTURE = _PictureFamily()
 
 
 @lru_cache(maxsize=1024)

@@ -33,7 +33,7 @@ MOMENTS_S = (0.22, 0.74, 0.46, 0.98)
 """Where in its second each record is taken, through the layers in turn."""
 
 
-class _SecondField(Family):
+class _SecondFieldFamily(Family):
     """A layer's row is its number of records."""
 
     name, tag, version = "second_field", 6, 1
@@ -45,4 +45,4 @@ class _SecondField(Family):
         return row[0] * RECORD_BYTES if frames else 0
 
 
-SECOND_FIELD = _SecondField()
+SECOND_FIELD = _SecondFieldFamily()

@@ -39,8 +39,8 @@ class Signalling(NamedTuple):
         return cls.of(source)
 
 
-class _Signalling(Family):
+class _SignallingFamily(Family):
     name, tag, version = "signalling", 7, 1
 
 
-SIGNALLING = _Signalling()
+SIGNALLING = _SignallingFamily()

@@ -13,7 +13,7 @@ export function alarmsOf(point, wall) {
 }
 
 /** The words beside the score: its grade, or why there is none. */
-export function verdict(point) {
+export function gradeText(point) {
   if (point.stale && point.score !== null) return `${duration(point.age_s)} ago`;
   return point.grade ? words(point.grade) : "No score";
 }
@@ -39,7 +39,7 @@ export function tile(point, wall) {
       "div.reading",
       {},
       element("span.score", {}, number(point.score)),
-      element("span.grade", {}, verdict(point)),
+      element("span.grade", {}, gradeText(point)),
     ),
     sparkline(point.sparkline),
     element("div.status", {}, stateBadge(point), adaptedBadge(point), mainCause(point)),

@@ -1,4 +1,4 @@
-"""MotionField-compensated edge artifacts: block edges that prediction has carried off the grid.
+"""Motion-compensated edge artifacts: block edges that prediction has carried off the grid.
 
 Leontaris, Cosman & Reibman, "Measuring the added high frequency energy in compressed video",
 ICIP 2005, equations 1 to 6. Where the paper is open to more than one reading:

@@ -3,7 +3,7 @@
 import { element } from "../dom.js";
 import { number } from "../format.js";
 import { pointAddress } from "../route.js";
-import { adaptedBadge, stateBadge, verdict } from "../tile.js";
+import { adaptedBadge, stateBadge, gradeText } from "../tile.js";
 import { figure } from "./summary.js";
 
 export function headline(tile, status, siblings, query) {
@@ -18,7 +18,7 @@ export function headline(tile, status, siblings, query) {
       "div.reading",
       {},
       element("span.score", {}, number(tile.score)),
-      element("span.grade", {}, verdict(tile)),
+      element("span.grade", {}, gradeText(tile)),
     ),
     element(
       "div.identity",
