@@ -148,6 +148,14 @@ def test_grain_that_coding_removes_from_a_plain_edge_is_not_damage(chains):
 
 
 @pytest.mark.slow
+def test_a_line_that_scaling_moves_between_strips_is_not_damage(chains):
+    marks = "drawbox=0:0:40:ih:gray:fill,drawbox=6:0:2:ih:white:fill,drawbox=12:0:12:ih:silver:fill"
+    source = chains.through(marks, chains.source, LOSSLESS)
+    report = chains.compare("scale=176:132", source=source)
+    assert report.score is not None and events(report) == []
+
+
+@pytest.mark.slow
 def test_a_crop_is_no_fault_of_aspect(chains):
     assert "aspect_fault" not in {event.kind for event in chains.compare("crop=192:192").events}
 

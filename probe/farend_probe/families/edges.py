@@ -29,6 +29,7 @@ class EdgeExtractor(Extractor[Strips]):
         sides = setup.video.width, setup.video.height
         self._depths = [strip_depth(side) / side for side in sides]
         self._selection = Selection(setup, [0.5], frames=2.1)
+        self._at_input = setup.at_input
         # Uneven, so that no regular pattern can fall between the points.
         self._points = (np.arange(_POINTS) + prng.uniform(_POINTS, "edges")) / _POINTS
 
@@ -62,7 +63,7 @@ class EdgeExtractor(Extractor[Strips]):
         spread = _parts(outer, _SPREAD_PARTS).std(-1).min(0)
         steps = np.array([outer - inner, second_strip - third_strip])
         far, grain = np.abs(_parts(steps, _RELIEF_PARTS)).mean(-1)
-        relief = np.sqrt(np.maximum(far**2 - grain**2, 0)).min(0)
+        relief = np.sqrt(np.maximum(far**2 - self._at_input * grain**2, 0)).min(0)
         sides = np.column_stack([outermost, play[:, 0], play[:, 1:].max(1), spread, relief])
         return b"", b"".join(Edge(*side).pack() for side in sides.tolist())
 

@@ -38,8 +38,8 @@ class Edge(NamedTuple):
     spread: float
     """The standard deviation of luma between eighths of the strip."""
     relief: float
-    """The mean difference in luma from a strip a sixteenth of the way across the picture, less
-    what grain and fine texture give between any two strips."""
+    """The mean difference in luma from a strip a sixteenth of the way across the picture. An input
+    takes off what grain and fine texture give between any two strips, which coding may remove."""
 
     def pack(self) -> bytes:
         number = 0
