@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import farend
+from benchmarks import motion
 from farend.lab.impairments import blacked
 from farend.lab.scene import Planes
 from farend_collector.scoring.viewing import rate_factor
@@ -151,3 +152,11 @@ def test_a_slide_show_scores_alike_with_and_without_its_repeats(bench):
     itself = farend.compare(sparse, sparse)
     repeated = bench.compare([one for one in slides for _ in range(75)], source=sparse, crf=0)
     assert (itself.score, itself.events) == (repeated.score, repeated.events) == (100, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("clip", "crf"), [("akiyo_cif", 43), ("mother_daughter_cif", 44)])
+def test_a_starved_encode_of_slow_pictures_has_no_fault_of_motion(corpus, clip, crf, tmp_path):
+    outcome = motion.run(corpus / f"footage/{clip}.mp4", "plain", crf, 10_000, tmp_path)
+    assert outcome.state.name == "LOCKED"
+    assert outcome.events() == []

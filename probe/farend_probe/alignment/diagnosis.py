@@ -168,8 +168,9 @@ class Diagnoser:
             found = self._orientation(pictures) or self._speed(pictures)
         elif pictures and lock and not _is_sound(lock) and lock.certainty is not Certainty.STILL:
             found = self._speed(pictures)
+        is_sure = found == self._suspected and span_s(pending) > _SURE_OF_SPEED_S
         self._suspected, self._doubts = found, 0 if found else self._doubts + 1
-        if found and (final or not _is_speed(found) or span_s(pending) > _SURE_OF_SPEED_S):
+        if found and (final or is_sure or not _is_speed(found)):
             self.found = found
         # At the wrong speed the output soon leaves the range that is searched, so that one stands.
         elif self._doubts > _MOST_DOUBTS and not _is_speed(self.found):

@@ -17,10 +17,10 @@ from farend_probe.fingerprint.reduction import (
     CELLS,
     Floats,
     ReducedPicture,
-    is_combed,
     reduce_picture,
 )
-from farend_probe.picture import Levels, Picture
+from farend_probe.media.fields import scan_shown
+from farend_probe.picture import Levels, Picture, Plane
 from farend_shared.video import Scan, VideoFormat
 
 _DARKEST_LIT = 20
@@ -60,10 +60,17 @@ class OutputPicture:
     """The frames just before it that only showed the last picture again."""
 
 
-def reduce_output(number: int, picture: Picture, previous: OutputPicture | None) -> OutputPicture:
+def reduce_output(
+    number: int, picture: Picture, previous: OutputPicture | None, before: Plane | None = None
+) -> OutputPicture:
+    """`before` is the luma of the frame before, without which fields are not compared."""
     reduced = reduce_picture(picture.y)
     flat, black = flatness(picture, reduced)
-    interlaced = picture.format.scan is not Scan.PROGRESSIVE
+    combed = picture.format.scan is not Scan.PROGRESSIVE and number % _COMB_EVERY == 0
+    if before is None or before.shape != picture.y.shape:
+        combed = False
+    elif combed:
+        combed = scan_shown(picture.y, before) is not Scan.PROGRESSIVE
     change, step = 1.0, math.inf
     if previous is not None:
         difference = reduced.cells - previous.reduced.cells
@@ -80,7 +87,7 @@ def reduce_output(number: int, picture: Picture, previous: OutputPicture | None)
         change,
         step,
         picture.shed_before,
-        interlaced and number % _COMB_EVERY == 0 and is_combed(picture.y),
+        combed,
         picture.orphan_fields,
     )
 

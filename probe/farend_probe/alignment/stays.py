@@ -134,6 +134,8 @@ def measure_stay(
     if repeats:  # A starved encoder lets faint motion pass for a while, which looks the same.
         drift = coarse_size(repeats[-1].reduced.cells - first.picture.reduced.cells)
         stay.certain &= behind > max(_SEEN + then.coding_error, drift / _FROZEN_SHARE)
+    elif shown_for_s(first, then) * output_fps < 1.5:  # No hole: the pairing is the only witness.
+        stay.certain &= behind > max(QUIET * GREY_LEVELS / 2, then.coding_error)
     else:
         stay.certain &= behind > QUIET * GREY_LEVELS / 2
     if stay.overdue_s > LONGEST_STAY_S:

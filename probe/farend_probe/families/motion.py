@@ -1,20 +1,11 @@
 """The motion family. It measures no picture: alignment has already judged what was shown."""
 
-from typing import ClassVar
-
-from farend_probe.families.extractor import Extractor, PairedSecond, Setup
+from farend_probe.families.extractor import NOTHING, Extractor, Kept, PairedSecond, Setup
 from farend_probe.picture import Picture, Planes
 from farend_shared.families.motion import MOTION
 
 
-class _Nothing:
-    nbytes: ClassVar[int] = 0
-
-
-_NOTHING = _Nothing()
-
-
-class MotionExtractor(Extractor[_Nothing]):
+class MotionExtractor(Extractor[Kept]):
     family = MOTION
 
     def __init__(self, setup: Setup) -> None:
@@ -24,8 +15,8 @@ class MotionExtractor(Extractor[_Nothing]):
     def applies(cls, setup: Setup) -> bool:
         return True
 
-    def measure(self, planes: Planes, picture: Picture | None = None) -> _Nothing:
-        return _NOTHING
+    def measure(self, planes: Planes, picture: Picture | None = None) -> Kept:
+        return NOTHING
 
-    def pack(self, second: PairedSecond[_Nothing]) -> tuple[bytes, ...]:
+    def pack(self, second: PairedSecond[Kept]) -> tuple[bytes, ...]:
         return (second.motion.pack(),) if second.motion else ()

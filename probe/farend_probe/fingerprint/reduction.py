@@ -21,8 +21,6 @@ BLACK_LEVEL = 16
 _HALVES = 2 * CELLS
 _PIXELS_IN_16_BITS = 256
 
-_COMB_STEP = 7
-"""Lines and columns between the pixels that are looked at; odd, so as to meet both fields."""
 _BRIGHTEST_BAR = 16
 """Above black: a chain's offset lifts its bars too."""
 _FLATNESS = 2.5
@@ -140,19 +138,6 @@ def _fill_cells(running: NDArray[np.uint32], edges: Indices, tall: int, cells: F
             total += weight * int(np.uint32(running[right] - running[left]))
             wide += weight * (right - left)
         cells[cell] = total / (tall * wide) - BLACK_LEVEL
-
-
-def is_combed(luma: Plane) -> bool:
-    """Whether the two fields show different moments: lines differ more from the other field's."""
-    if len(luma) < 5:
-        return False
-    lines = [
-        luma[n : len(luma) - 4 + n : _COMB_STEP, ::_COMB_STEP].astype(np.int32) for n in range(5)
-    ]
-    across, within = (
-        np.maximum((lines[2] - lines[2 - n]) * (lines[2] - lines[2 + n]), 0).mean() for n in (1, 2)
-    )
-    return bool(across > within + 1)
 
 
 def active_area(reductions: Sequence[ReducedPicture]) -> Rect:

@@ -126,14 +126,14 @@ class InterlaceDetector:
         due = self._seen <= _VOTES or self._seen % _WATCH_EVERY == 0 or any(self._votes)
         if before is None or not due:
             return False
-        self._votes.append(_vote(luma, before))
+        self._votes.append(scan_shown(luma, before))
         top, bottom = (self._votes.count(scan) for scan in (Scan.TOP_FIRST, Scan.BOTTOM_FIRST))
         if max(top, bottom) >= _LEAST_VOTES and not min(top, bottom):
             self.scan = Scan.TOP_FIRST if top else Scan.BOTTOM_FIRST
         return self.scan is not Scan.PROGRESSIVE
 
 
-def _vote(luma: Plane, before: Plane) -> Scan:
+def scan_shown(luma: Plane, before: Plane) -> Scan:
     """A first field is as near in time to the field before it as to its own partner."""
     found = combing(luma, before, _LINES_TO_JUDGE)
     near, far = sorted(found[1:])

@@ -14,7 +14,7 @@ from farend_probe.families.extractor import Setup
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
 from farend_probe.media.fields import FieldMatcher
-from farend_probe.picture import NoSignal, Picture, Source
+from farend_probe.picture import NoSignal, Picture, Plane, Source
 from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
@@ -75,6 +75,7 @@ class OutputProbe:
         self._resources = ExitStack()
         self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
         self._meter, self._fields = Meter(), FieldMatcher()
+        self._luma: Plane | None = None
         self._source_setup: Setup | None = None
         self._setup: tuple[Setup, Geometry] | None = None
         self._following: _Following | None = None
@@ -117,7 +118,8 @@ class OutputProbe:
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
         matched = self._fields.match(picture, self._setup[0].video)
-        output = reduce_output(number, matched.to_align, last)
+        output = reduce_output(number, matched.to_align, last, self._luma)
+        self._luma = picture.y
         measured = self._meter.measure(number, matched.to_measure, *self._setup)
         self._ahead.append((output, measured))
         early = picture.time_s < self._options.head_start_s

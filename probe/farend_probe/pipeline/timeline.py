@@ -42,6 +42,8 @@ _FAULTS = {
 _COUNTED = (EventKind.FRAMES_DROPPED, EventKind.FRAME_ORDER, EventKind.PROBE_OVERLOAD)
 """The kinds whose faults say how many frames they took."""
 _LEAST_CHANGE_FRAMES = 1.5
+_MOST_SLIP_FRAMES = 4.5
+"""How far the path was seen to wander over a starved encode of slow pictures."""
 _LEAST_REPLAY_FRAMES = 3
 """Heavy coding makes slow motion lag by a frame or two, which the search then takes back."""
 _HELD_FRAMES = 8
@@ -414,7 +416,10 @@ class SourceTimeline(Generic[T]):
         by_time = (elapsed_s - original.time_s + before.original.time_s) / self._history.period_s
         by_count = match.picture.number - before.picture.number
         by_count -= original.number - before.original.number
-        if min(abs(by_time), abs(by_count)) > _LEAST_CHANGE_FRAMES:
+        frames = min(abs(by_time), abs(by_count))
+        # Frames that differ by less than coding changes them can be paired either way.
+        told_apart = frames * max(original.step, before.original.step) > match.coding_error
+        if frames > _LEAST_CHANGE_FRAMES and (told_apart or frames > _MOST_SLIP_FRAMES):
             self._notices = [*self._notices[-3:], (EventKind.DELAY_CHANGE, round(by_time))]
 
 
