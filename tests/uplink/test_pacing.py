@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from farend.link_simulator import PRESETS, Conditions, Outage, RateChange
 from farend_probe.uplink.conversation import Epoch
+from farend_shared.budget import STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, interval_s
 from tests.uplink.simulation import PERFECT, Simulation, busiest_bps
 
@@ -43,6 +44,15 @@ def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(bud
         budget_bps
     )
     assert run.seconds[60].late_s > 20
+
+
+@pytest.mark.parametrize("profile", PROFILES[:5], ids=lambda profile: profile.name)
+def test_a_backlog_is_given_nearly_all_that_the_budget_has_left(profile):
+    run = Simulation(profile.budget_bps, Conditions(outages=(Outage(5, 100),))).run(240)
+
+    assert_within_budget(run)
+    used = 8 * sum(size for at_s, size in run.sent if 120 < at_s <= 240) / 120 / run.budget_bps
+    assert used > 1 - STEADY_SHARE / WINDOW_S  # Items are whole, so a window may lack one second's.
 
 
 @pytest.mark.parametrize("budget_bps", [2_400, 64_000])

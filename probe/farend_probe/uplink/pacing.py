@@ -8,7 +8,7 @@ from typing import Protocol
 from farend_probe.uplink.capacity import Adaptation, RateWindow
 from farend_probe.uplink.outbox import Limits, Outbox
 from farend_probe.uplink.transport import Traffic
-from farend_shared.budget import EXCHANGE_BYTES, WINDOW_S
+from farend_shared.budget import EXCHANGE_BYTES, STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
 from farend_shared.units import format_rate
 from farend_shared.wire import MAX_BODY_BYTES
@@ -20,6 +20,7 @@ _EMPTY_REPLY_BYTES = 24
 
 _IN_FLIGHT_S = 1.0
 """A request is taken to have passed when its reply comes, or this long after it was written."""
+_BATCH_SHARES = (1.0, STEADY_SHARE, 0.5)
 _LONGEST_BATCH_S = 4.0
 _LIVE_HEARTBEAT_S = 1.25
 _LIVE_TIMEOUT_S = 5.0
@@ -98,7 +99,6 @@ class LivePace:
         self._last_s = -math.inf
         self._took_s = 0.0
         self._credit_bytes = 0.0
-        self._load_bytes = 0
         self._unanswered_bps: float | None = None
         self._last_answered = False
 
@@ -115,22 +115,31 @@ class LivePace:
         return interval_s(self._link.rate_bps)
 
     @property
+    def _even_interval_s(self) -> float:
+        """Stretched to divide the window, whose room only whole requests can fill."""
+        return WINDOW_S / (WINDOW_S // self._interval_s)
+
+    @property
     def _share_bytes(self) -> float:
         """One request's share of the rate. A long round trip makes requests fewer and larger."""
-        return self._rate * max(self._interval_s, min(self._took_s, _LONGEST_BATCH_S))
+        return self._rate * max(self._even_interval_s, min(self._took_s, _LONGEST_BATCH_S))
 
     def due_s(self, demand: Demand) -> float:
         pause_s = self._interval_s
         if demand.finishing:
             pause_s = min(pause_s, PROFILES[-1].interval_s)
+        elif demand.waiting > 2 * (pause_s + 1):  # More than two items a second: a backlog.
+            pause_s = self._even_interval_s
         elif not (demand.waiting or demand.wants_fingerprints):
             pause_s = max(pause_s, _LIVE_HEARTBEAT_S)
         head = demand.overhead
         due_s = self._last_s + max(pause_s, (head.sent - self._credit_bytes) / self._rate)
         if demand.waiting:
-            # Room for a batch like the last is worth a short wait; failing that, send what fits.
-            roomy_s = self._up.fits_at_s(head.sent + self._load_bytes)
-            due_s = max(due_s, min(roomy_s, due_s + _IN_FLIGHT_S))
+            # Room for a full batch, or a steady one, is worth a short wait. Else send what fits.
+            full_bytes = self._rate * max(self._even_interval_s, 1.0)
+            roomy = (self._up.fits_at_s(int(share * full_bytes)) for share in _BATCH_SHARES)
+            soon = (at_s for at_s in roomy if at_s <= due_s + _IN_FLIGHT_S)
+            due_s = max(due_s, next(soon, due_s))
         reply_bytes = head.received + _EMPTY_REPLY_BYTES
         return max(due_s, self._up.fits_at_s(head.sent), self._down.fits_at_s(reply_bytes))
 
@@ -175,8 +184,6 @@ class LivePace:
             rate = format_rate(PROFILES[self.layers - 1].budget_bps)
             change = "weak: down" if self.layers < layers else "better: up"
             log.warning("the link is %s to the %s profile", change, rate)
-        if outcome.seconds:
-            self._load_bytes = min(sent, int(self._rate * max(self._interval_s, 1.0)))
 
     def used_bps(self, outbox: Outbox, now_s: float) -> int:
         return round(8 * max(self._up.used_bytes(now_s), self._down.used_bytes(now_s)) / WINDOW_S)
