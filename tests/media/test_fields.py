@@ -144,7 +144,7 @@ def test_a_live_input_that_turns_interlaced_begins_a_new_run(turning):
     with open_source(turning) as opened:
         source = UntilLarger(opened)
         first, second = list(source), list(source)
-    assert 50 <= len(first) < 70 and len(first) + len(second) == 124
+    assert 50 <= len(first) < 75 and len(first) + len(second) == 124
     assert {picture.format.scan for picture in first} == {Scan.PROGRESSIVE}
     assert {picture.format.scan for picture in second} == {Scan.TOP_FIRST}
 

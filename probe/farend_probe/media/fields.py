@@ -19,8 +19,10 @@ from farend_shared.video import Scan, VideoFormat
 
 _LINES_TO_JUDGE = 24
 _LINES_TO_MATCH = 96
-_WATCH_EVERY = 7
+_WATCH_EVERY = 17
 """Frames. It shares no factor with the length of any common cadence."""
+_CLOSE_LOOK = 3
+"""Frames. In 3:2 pulldown, the next sign of interlace comes within so many."""
 _VOTES = 12
 _LEAST_VOTES = 4
 # These were chosen on eight clips of the corpus, and checked on others.
@@ -50,6 +52,8 @@ class _Evidence(NamedTuple):
     """The least difference between the two fields' lags."""
 
 
+_CONTINUING = _Evidence(combing=1, lag=0.25, apart=0.1)
+"""Where the frame before took a field, and the cadence so far has this one do so too."""
 _DUE = _Evidence(combing=0.8, lag=0.25, apart=0.1)
 """Where the cadence so far puts pulldown."""
 _LIKELY = _Evidence(combing=0.5, lag=0.35, apart=0.2)
@@ -115,22 +119,27 @@ class InterlaceDetector:
         self._votes: deque[Scan] = deque(maxlen=_VOTES)
         self._before: Plane | None = None
         self._seen = 0
+        self._closely_until = _VOTES
 
     def add(self, luma: Plane) -> bool:
         """Take the next frame, and say whether interlace has now been found.
 
         The first frames are all looked at, and so are those that follow a sign of interlace.
         """
-        before, self._before = self._before, luma
         self._seen += 1
-        due = self._seen <= _VOTES or self._seen % _WATCH_EVERY == 0 or any(self._votes)
-        if before is None or not due:
-            return False
-        self._votes.append(scan_shown(luma, before))
+        if self._before is not None:
+            self._count(scan_shown(luma, self._before))
+        next_is_due = self._seen < self._closely_until or self._seen % _WATCH_EVERY == 0
+        self._before = luma if next_is_due else None
+        return self.scan is not Scan.PROGRESSIVE
+
+    def _count(self, vote: Scan) -> None:
+        self._votes.append(vote)
+        if vote:
+            self._closely_until = max(self._closely_until, self._seen + _CLOSE_LOOK)
         top, bottom = (self._votes.count(scan) for scan in (Scan.TOP_FIRST, Scan.BOTTOM_FIRST))
         if max(top, bottom) >= _LEAST_VOTES and not min(top, bottom):
             self.scan = Scan.TOP_FIRST if top else Scan.BOTTOM_FIRST
-        return self.scan is not Scan.PROGRESSIVE
 
 
 def scan_shown(luma: Plane, before: Plane) -> Scan:
@@ -139,18 +148,18 @@ def scan_shown(luma: Plane, before: Plane) -> Scan:
     near, far = sorted(found[1:])
     if far < _LOPSIDED * near or found.own < _AS_COMBED * near:
         return Scan.PROGRESSIVE
-    if max(map(abs, lags(luma, before))) > _MOST_LAG:  # Stripes in a fade, not motion.
-        return Scan.PROGRESSIVE
+    if max(map(abs, lags(luma, before, _LINES_TO_JUDGE))) > _MOST_LAG:
+        return Scan.PROGRESSIVE  # Stripes in a fade, not motion.
     return Scan.TOP_FIRST if near == found.top_kept else Scan.BOTTOM_FIRST
 
 
-def lags(luma: Plane, before: Plane) -> tuple[float, float]:
+def lags(luma: Plane, before: Plane, lines: int = _LINES_TO_MATCH) -> tuple[float, float]:
     """How far the top field, and the bottom, lags its partner, as a share of the partner's change.
 
     It is 0 in a progressive frame, about a half for the first field of an interlaced one, and 1
     for a field that belongs with the frame before. Detail that stays still does not count.
     """
-    width, top_lines, sums = luma.shape[1], _top_lines(len(luma), _LINES_TO_MATCH), np.zeros((2, 2))
+    width, top_lines, sums = luma.shape[1], _top_lines(len(luma), lines), np.zeros((2, 2))
     _project(*flat(luma), *flat(before), width, top_lines, sums)
     floor = _SMOOTHING**2 * _LEAST_CHANGE**2 * width * len(top_lines)
     bottom, top = (sums[:, 0] / (sums[:, 1].max() + floor)).tolist()
@@ -163,18 +172,20 @@ def _project(
     width: int, top_lines: NDArray[np.int64], sums: NDArray[np.float64],
 ) -> None:  # fmt: skip
     """Weights of 1, 6, 1 within a field blur it as much as 4, 4 between the other's lines do."""
-    one, other = np.uint64(stride), np.uint64(before_stride)
     for top_line in top_lines:
         for parity in range(2):
-            here = np.uint64((top_line + parity) * stride)
-            there = np.uint64((top_line + parity) * before_stride)
+            here, there = (top_line + parity) * stride, (top_line + parity) * before_stride
+            line, old = now[here:], before[there:]
+            up, down = now[here - stride :], now[here + stride :]
+            upper, lower = now[here - 2 * stride :], now[here + 2 * stride :]
+            old_upper = before[there - 2 * before_stride :]
+            old_lower = before[there + 2 * before_stride :]
             product = power = np.float32(0)
             for x in range(np.uint64(width)):
-                at, was = here + x, there + x
-                own = np.int16(now[at - one - one] + 6 * now[at] + now[at + one + one])
-                old = before[was - other - other] + 6 * before[was] + before[was + other + other]
-                apart = np.float32(np.int16(own - 4 * (now[at - one] + now[at + one])))
-                change = np.float32(np.int16(own - np.int16(old)))
+                own = np.int32(upper[x] + lower[x] + np.uint16(6) * line[x])
+                was = np.int32(old_upper[x] + old_lower[x] + np.uint16(6) * old[x])
+                between = np.int32(np.uint16(4) * (up[x] + down[x]))
+                apart, change = np.float32(np.int32(own - between)), np.float32(np.int32(own - was))
                 product += apart * change
                 power += change * change
             sums[parity, 0] += product
@@ -210,11 +221,12 @@ class FieldMatcher:
 
         They may decide differently where little moves, which must not be measured as damage.
         """
-        before, self._before = self._before, picture
         progressive = source.scan is Scan.PROGRESSIVE
         ratio, (least, most) = picture.format.frame_rate / source.frame_rate, _PULLDOWN_RATIOS
         if not (least if progressive else 1 / least) < ratio < most:
+            self._before = None
             return Matched(picture, picture)
+        before, self._before = self._before, picture
         if before is None or before.y.shape != picture.y.shape or picture.shed_before:
             self._shown, self._began_s = None, picture.time_s
             return Matched(picture, picture)
@@ -233,7 +245,8 @@ class FieldMatcher:
         cycle = min(round(rate / (rate - film_fps)), _LONGEST_CADENCE)  # Pulldown adds one in it.
         expected = self._taken[-cycle]
         due = expected if put_aside is None else put_aside
-        taken = _field_to_take(frame.y, before.y, _LIKELY if due is None else _DUE, due)
+        needed = _LIKELY if due is None else _CONTINUING if expected == put_aside else _DUE
+        taken = _field_to_take(frame.y, before.y, needed, due)
         self._taken.append(taken)
         picture = _with_field_of(before, taken, frame)
         shown, self._shown = self._shown, picture
