@@ -37,6 +37,7 @@ from farend_shared.video import VideoFormat
 
 Items = Iterable[Picture | NoSignal]
 Spans = tuple[tuple[float, float], ...]
+Call = tuple[float, str, tuple[Any, ...], dict[str, Any]]
 
 _UTC_S = 1_800_000_000
 _HEADS = Traffic(sent=120, received=45)
@@ -133,7 +134,7 @@ class _Recording:
     live, rewindable, duration_s, notes, started_s = True, False, None, (), 0.0
 
     def __init__(self, items: Items) -> None:
-        self.calls: deque[tuple[float, str, tuple[Any, ...], dict[str, Any]]] = deque()
+        self.calls: deque[Call] = deque()
         self._items, self._now_s = items, 0.0
 
     def __iter__(self) -> Iterator[Picture | NoSignal]:
@@ -166,11 +167,15 @@ class Site:
 
     live, rewindable, duration_s, notes = True, False, None, ()
 
-    def run(self, source: Items, output: Items) -> dict[int, Any]:
-        """Play both ends until all is delivered, and return the timeline by second."""
-        recording: Any = _Recording(source)
-        run_input_probe(recording, recording, live=True, budget_bps=self.budget_bps)
-        self._calls, self._output = recording.calls, output
+    def run(self, source: Items, output: Items, restarted: Items = ()) -> dict[int, Any]:
+        """Play both ends until all is delivered, and return the timeline by second of the clock.
+
+        With `restarted`, the input probe is killed at its source's end, and the next one sees that.
+        """
+        self._calls, self._output = self._recorded(source), output
+        if restarted:
+            self._calls.append((self._calls[-1][0], "restart", (), {}))
+            self._calls += self._recorded(restarted)
         with Collector.temporary(clock=lambda: _UTC_S + self.now_s) as self.collector:
             self._monitor = Monitor(self.collector, load_alarm_settings(None))
             near, far = (
@@ -182,14 +187,19 @@ class Site:
             probe.room_bytes = self.room_bytes or probe.room_bytes
             probe.run()
             far.end()
-            while not (near.has_ended and far.has_ended):
+            while not all(link.has_ended for link in self._links):
                 self.run_to(self.now_s + 1)
             self.busiest_bps = max(link.transport.busiest_bps for link in self._links)
             for link in self._links:
                 link.abort()
             timeline = self.collector.timeline("news", "output")
         self.events = timeline.events
-        return {int(entry.t_s): entry for entry in timeline.timeline}
+        return {round(one.utc.timestamp() - _UTC_S): one for one in timeline.timeline if one.utc}
+
+    def _recorded(self, source: Items) -> deque[Call]:
+        recording: Any = _Recording(source)
+        run_input_probe(recording, recording, live=True, budget_bps=self.budget_bps)
+        return deque(recording.calls)
 
     def __iter__(self) -> Iterator[Picture | NoSignal]:
         for item in self._output:
@@ -205,7 +215,12 @@ class Site:
             near = self._links[0]
             while self._calls and self._calls[0][0] <= self.now_s:
                 _, name, args, options = self._calls.popleft()
-                getattr(near, name)(*args, **options)
+                if name == "restart":
+                    near.abort()
+                    near = _Uplink(self, None, self.input_down)
+                    self._links = near, self._links[1]
+                else:
+                    getattr(near, name)(*args, **options)
                 if not self._calls:
                     near.end()
             for link in self._links:

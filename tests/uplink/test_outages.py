@@ -158,6 +158,18 @@ def test_a_change_in_the_chain_costs_only_its_own_time_and_is_never_scored_wrong
 
 
 @pytest.mark.slow
+def test_an_input_that_is_killed_in_the_outage_loses_only_its_successor_s_time_in_it(site):
+    first, later = played(part(0, 35), RATE), played(part(38), RATE, 38)
+
+    timeline = site.run(first, played(programme(), RATE, 1), later)
+
+    found = {second: one.score for second, one in timeline.items() if one.score is not None}
+    assert set(found.values()) == {100}
+    assert found.keys() >= {*range(33), *range(DOWN[0][1] + 5, LENGTH_S)}
+    assert (events(site), alarms(site)) == ([], [])
+
+
+@pytest.mark.slow
 def test_past_the_spool_s_cap_the_oldest_seconds_go_and_the_chain_is_not_blamed(site):
     site = replace(site, input_down=(), spool_bytes=200_000)
 
