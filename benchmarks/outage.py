@@ -16,6 +16,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import av
+
 from farend.lab.scene import Planes, Scene
 from farend_collector.alarms.monitor import Monitor
 from farend_collector.alarms.notifier import Notice
@@ -41,6 +43,8 @@ Call = tuple[float, str, tuple[Any, ...], dict[str, Any]]
 
 _UTC_S = 1_800_000_000
 _HEADS = Traffic(sent=120, received=45)
+_FRAME = av.VideoFrame(16, 16)
+"""Real pictures carry their decoder's frame, which can be neither copied nor pickled."""
 _TICK_S = 0.25
 _UPKEEP_S = 60
 _WATCHED_S = 60
@@ -58,7 +62,7 @@ def played(frames: Iterable[Planes | None], rate: float, start_s: float = 0) -> 
                 video = VideoFormat(
                     width=width, height=height, frames_per_1000_s=round(1000 * rate)
                 )
-            yield Picture(*planes, video, number / rate, start_s + number / rate)
+            yield Picture(*planes, video, number / rate, start_s + number / rate, decoded=_FRAME)
         elif missing % round(rate) == 0:
             yield NoSignal(start_s + number / rate)
 

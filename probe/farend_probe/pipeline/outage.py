@@ -49,8 +49,11 @@ _REPLAY_STEP_S = 2.0
 """As for a file: the copy is in no hurry to decide."""
 _PARTING_PATIENCE_S = 120.0
 """How long a source that has ended waits for a missed fingerprint, as its uplink would wait."""
-_SHARED = {"_source", "_link", "_options", "_description", "_meter", "_resources", "_second_pass"}
-"""What belongs to the process or to measuring, and is no part of a copy."""
+_COPIED = (
+    *("_feed", "_following", "_source_setup", "_waiting", "_last"),
+    *("_unpaired_from", "_silent", "room_bytes"),
+)
+"""A probe's state of alignment. The rest belongs to measuring, and may hold a decoder's frames."""
 
 
 class _LiveLink:
@@ -147,9 +150,7 @@ class _Replay(OutputProbe):
         memo[id(live.reporter.packer)] = live.reporter.packer
         for picture, measured in probe._waiting.items():
             memo |= {id(picture.reduced): picture.reduced, id(measured): measured}
-        state = {name: part for name, part in vars(probe).items() if name in vars(self)}
-        own = _SHARED | {"_uplink"}
-        vars(self).update(deepcopy({name: state[name] for name in state.keys() - own}, memo))
+        vars(self).update(deepcopy({name: getattr(probe, name) for name in _COPIED}, memo))
         assert self._following is not None
         self.verifier = Verifier(live.reporter.packer, self._following.reference.history, fit)
         self._following.reporter.packer = self.verifier
