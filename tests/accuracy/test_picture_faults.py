@@ -149,7 +149,8 @@ def test_grain_that_coding_removes_from_a_plain_edge_is_not_damage(chains):
 
 @pytest.mark.slow
 def test_a_line_that_scaling_moves_between_strips_is_not_damage(chains):
-    marks = "drawbox=0:0:40:ih:gray:fill,drawbox=6:0:2:ih:white:fill,drawbox=12:0:12:ih:silver:fill"
+    marks = "drawbox=0:0:40:ih:gray:fill,"
+    marks += "drawbox=2:0:6:ih:white:fill,drawbox=12:0:12:ih:0x909090:fill"
     source = chains.through(marks, chains.source, LOSSLESS)
     report = chains.compare("scale=176:132", source=source)
     assert report.score is not None and events(report) == []
