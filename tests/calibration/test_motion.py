@@ -160,3 +160,10 @@ def test_a_starved_encode_of_slow_pictures_has_no_fault_of_motion(corpus, clip, 
     outcome = motion.run(corpus / f"footage/{clip}.mp4", "plain", crf, 10_000, tmp_path)
     assert outcome.state.name == "LOCKED"
     assert outcome.events() == []
+
+
+@pytest.mark.slow
+def test_one_picture_that_fits_a_later_frame_by_chance_is_not_out_of_order(corpus, tmp_path):
+    outcome = motion.run(corpus / "footage/bikes_272p25.mp4", "50 to 25", 33, 2_400, tmp_path)
+    assert outcome.state.name == "LOCKED"
+    assert outcome.events() == []

@@ -44,6 +44,8 @@ def displacements(signatures: Floats, source: Floats, due: Indices) -> Indices:
         return none
     amid = np.convolve(inverted, np.ones(4 * _REACH + 1))[2 * _REACH :][: len(due)] > 1
     inverted |= amid & (misfits[:, _REACH] > _ADVANTAGE_AMID * misfits.min(axis=1))
+    if np.count_nonzero(inverted) < 2:  # An exchange takes two. One alone can fit by chance.
+        return none
     return np.where(inverted, (due + _OFFSETS[best]).clip(0, len(source) - 1) - due, none)
 
 
