@@ -38,6 +38,7 @@ CHAINS = {
     "animation on twos": Chain(_ON_TWOS, None, 25, _ON_TWOS),
     "25 to 30 by repeats": Chain("fps=30", None, 25),
     "30 to 25": Chain("fps=25", None, 25, fps=30),
+    "30 to 20": Chain("fps=20", None, 20, fps=30),
     "50 to 25": Chain("select='not(mod(n,2))'", None, 25, fps=50),
     "50 to 25, each shown twice": Chain("select='not(mod(n,2))',fps=50", None, 25, fps=50),
     "24 played as 25": Chain("settb=1/25,setpts=N,fps=25", None, 24, fps=24),
@@ -55,7 +56,7 @@ CHAINS = {
     "frozen throughout": Chain("trim=end_frame=1,tpad=stop=150:stop_mode=clone", "freeze"),
     "half speed": Chain("setpts=2*PTS,fps=25", "speed_fault"),
     "1.5 times the speed": Chain("setpts=PTS/1.5,fps=25", "speed_fault"),
-    "turned 90°": Chain("transpose", "orientation_fault"),
+    "turned 90° clockwise": Chain("transpose=clock", "orientation_fault"),
     "mirrored": Chain("hflip", "orientation_fault"),
 }
 

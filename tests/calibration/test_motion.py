@@ -58,6 +58,14 @@ def test_a_low_rate_costs_what_viewers_say_and_only_half_is_no_fault(bench, ever
     assert report.period.measured_share == 1
 
 
+@pytest.mark.parametrize("rate", [20, 25])
+def test_the_small_steps_between_a_conversion_s_drops_are_not_repeats(bench, rate):
+    kept = [bench.frames[round(n * 30 / rate)] for n in range(7 * rate - 1)]
+    report = bench.compare(kept, rate=rate, bandwidth="10k")
+    assert report.events == []
+    assert report.frame_rate.shown_fps == pytest.approx(rate, abs=0.5)
+
+
 @ways
 def test_a_fall_to_half_the_rate_is_a_loss(bench, repeated):
     report = keeping(bench, lambda n: n < 90 or n % 2 == 0, repeated)
@@ -126,8 +134,12 @@ def test_black_before_a_late_programme_is_withdrawn_once_that_turns_up(bench):
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [(lambda plane: np.rot90(plane, -1), "90° clockwise"), (np.fliplr, "mirrored")],
-    ids=["turned", "mirrored"],
+    [
+        (lambda plane: np.rot90(plane, -1), "90° clockwise."),
+        (np.fliplr, "mirrored left"),
+        (lambda plane: np.fliplr(np.rot90(plane, -1)), "90° clockwise and mirrored"),
+    ],
+    ids=["turned", "mirrored", "both"],
 )
 def test_the_right_programme_the_wrong_way_up_is_said_to_be_that(bench, change, words):
     report = bench.compare(

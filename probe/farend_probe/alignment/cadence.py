@@ -11,7 +11,7 @@ from statistics import median
 
 import numpy as np
 
-from farend_probe.alignment.pictures import OutputPicture
+from farend_probe.alignment.pictures import OutputPicture, coarse_size
 
 LONGEST_STAY_S = 1.25
 """Chosen so that one picture a second, as from key frames alone, is still a frame rate."""
@@ -25,6 +25,8 @@ _LEAST_NEW = 0.1
 _PATTERN_SHARE, _PATTERN_NEW = 0.6, 0.5
 """An encoder smooths repeats into the pictures around them. A run as long as the one before it may
 change by this share, between pictures that change by this many grey levels."""
+_LARGEST_SMOOTHED = 2 * _LARGEST_REPEAT
+"""In grey levels. An encoder smooths only changes that are near its own error."""
 _LONGEST_PATTERN = 12
 """Frames: half a second. A longer run is plain enough without a pattern."""
 _BACKWARDS = -0.5
@@ -93,13 +95,16 @@ class Cadence:
             (n for n in range(1, len(earlier)) if _stand_out(last.step, earlier[n], earlier[:n])), 0
         )
         run = list(islice(self._held, length))
-        if not run or any(one.step > _PATTERN_SHARE * last.step or one.shed_before for one in run):
+        most = min(_PATTERN_SHARE * last.step, _LARGEST_SMOOTHED)
+        if not run or any(one.step > most or one.shed_before for one in run):
             return 0
         if len(self._held) <= length:
             return 0 if final or not self._is_brief(run[-1]) else None
         after = self._held[length]
         ends = _stand_out(last.step, after.step, [one.step for one in run])
-        return length if ends and not after.shed_before else 0
+        # Where a conversion drops every sixth frame, the four small steps go further than the large.
+        went = coarse_size(run[-1].reduced.cells - last.reduced.cells)
+        return length if ends and went < after.step and not after.shed_before else 0
 
     def _may_repeat(self, frame: OutputPicture) -> bool:
         last = self._last

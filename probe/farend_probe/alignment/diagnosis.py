@@ -119,6 +119,8 @@ _RIGHTINGS: dict[str, Callable[[ReducedPicture], ReducedPicture]] = {
     "turned 90° anticlockwise": lambda picture: _mirrored(_transposed(picture)),
     "mirrored left to right": _mirrored,
     "flipped top to bottom": _flipped,
+    "turned 90° clockwise and mirrored": _transposed,
+    "turned 90° anticlockwise and mirrored": lambda one: _mirrored(_flipped(_transposed(one))),
 }
 """Each fault, and what undoes it."""
 

@@ -169,9 +169,12 @@ def _new_pictures(
     steps = [one.step for one in (shown, *frames)]
     least = max(_STILL, min(_PLAIN, _NEW_SHARE * max(steps[1:])))
     own = _BEYOND_OUTPUT * median_high(one.step for one in repeats) if repeats else 0.0
-    if expected:  # Amid a steady loss, half the evidence will do.
+    rounding = [_ROUNDING_SHARE * before for before in steps[:-1]]
+    if expected:  # Amid a steady loss, half the evidence will do, and a flash raises no doubt.
         least, own = _STILL, own / 2
-    return [step > max(least, own + _ROUNDING_SHARE * before) for before, step in pairwise(steps)]
+        usual = _ROUNDING_SHARE * sorted(steps)[-2]
+        rounding = [*(min(one, usual) for one in rounding[:-1]), 0.0]
+    return [step > max(least, own + one) for step, one in zip(steps[1:], rounding, strict=True)]
 
 
 class StayPattern:
