@@ -14,7 +14,7 @@ from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import reduce_output
 from farend_probe.fingerprint.coding import read_fingerprint
 from farend_probe.picture import Picture
-from farend_probe.pipeline.forecast import Forecast, Pair
+from farend_probe.pipeline.forecast import Forecast, PairedFrame
 from farend_shared.video import VideoFormat
 from tests.uplink.simulation import fingerprint
 
@@ -192,7 +192,7 @@ def test_the_forecast_holds_the_input_s_cut_of_every_second_for_hours(rate, star
     )
     for index in range(1, 43):
         history.add(replace(second, index=index, first_frame=firsts[index]))
-    pairs = [Pair(n - 7, times_s[n] + 3, n) for n in range(firsts[40], firsts[43])]
+    pairs = [PairedFrame(n - 7, times_s[n] + 3, n) for n in range(firsts[40], firsts[43])]
     picture = reduce_output(0, Picture(*Scene(64, 64).at(0), video, 0), None)
 
     forecast = Forecast(history, pairs, video.frame_rate)

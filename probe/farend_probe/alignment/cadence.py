@@ -102,7 +102,7 @@ class Cadence:
             return 0 if final or not self._is_brief(run[-1]) else None
         after = self._held[length]
         ends = _stand_out(last.step, after.step, [one.step for one in run])
-        # Where a conversion drops every sixth frame, the four small steps go further than the large.
+        # Where every sixth frame is dropped, the four small steps go further than the large one.
         went = coarse_size(run[-1].reduced.cells - last.reduced.cells)
         return length if ends and went < after.step and not after.shed_before else 0
 

@@ -54,6 +54,8 @@ _FILM_FPS = 23.5
 """The rate of film is a conversion from any source, and never a loss."""
 _FALLEN_SHARE = 0.8
 """Chosen: a rate below this share of what the stream has shown is a fall."""
+_SHORTEST_FALL_S = 0.5
+"""Chosen: so much of a second must have the lower rate for a fall to begin."""
 _CODING_STEP, _LIKE_LAST = 0.3, 0.7
 """A frame is surely new if it changes by so many grey levels, and so much as the one before did."""
 _SPEED_SECONDS = 4
@@ -125,7 +127,9 @@ def measure_stay(
     output_fps = then.picture.format.frame_rate
     by_conversion = math.ceil(nominal_fps / output_fps - 1e-4) - 1
     brief = source_s * len(skipped) / (len(skipped) + 1) < 0.75 / output_fps
-    behind = max(first.original.distance(one) for one in (skipped[len(skipped) // 2], skipped[-1]))
+    # After a run of repeats the pairing may be a frame out, so the last one proves nothing.
+    last = skipped[-2] if len(repeats) > 2 and len(skipped) > 2 else skipped[-1]
+    behind = max(first.original.distance(one) for one in (skipped[len(skipped) // 2], last))
     stay.overdue_s = shown_for_s(first, then) - (skipped[still].time_s - first.original.time_s)
     stay.weight = min(behind / _SEEN, 1)
     stay.long = (lost > by_conversion and not brief) or stay.overdue_s > LONGEST_STAY_S
@@ -256,8 +260,11 @@ class RateMeter:
         share = len(among) / sum(1 + max(one.lost, 0) for one in among)
         low = share < _PLANNED_SHARE and rate_fps < _FILM_FPS
         # A stream that repeats pictures from its start may have been planned so.
-        planned_fps = self._best_fps if any(one.repeats for one in steady) else nominal_fps
+        by_repeats = any(one.repeats for one in steady)
+        planned_fps = self._best_fps if by_repeats else nominal_fps
         fallen = rate_fps < _FALLEN_SHARE * planned_fps and any(one.long for one in steady)
+        # Repeats that an encoder smooths away come to light for a moment, in fast motion.
+        fallen &= self._losing or not by_repeats or len(among) / rate_fps > _SHORTEST_FALL_S
         seen = self._losing or fmean(one.weight for one in steady) > 0.5
         self._losing = (low or fallen) and seen
         return kept_fps, source_fps, self._losing

@@ -42,7 +42,7 @@ _PULLDOWN_RATIOS = (1.02, 1.3)
 """From 24 to 25 frames a second, up to 24 to 30."""
 
 
-class _Evidence(NamedTuple):
+class _FieldTest(NamedTuple):
     """What shows that a field belongs with the frame before."""
 
     combing: float
@@ -52,13 +52,13 @@ class _Evidence(NamedTuple):
     """The least difference between the two fields' lags."""
 
 
-_CONTINUING = _Evidence(combing=1, lag=0.25, apart=0.1)
+_CONTINUING = _FieldTest(combing=1, lag=0.25, apart=0.1)
 """Where the frame before took a field, and the cadence so far has this one do so too."""
-_DUE = _Evidence(combing=0.8, lag=0.25, apart=0.1)
+_DUE = _FieldTest(combing=0.8, lag=0.25, apart=0.1)
 """Where the cadence so far puts pulldown."""
-_LIKELY = _Evidence(combing=0.5, lag=0.35, apart=0.2)
+_LIKELY = _FieldTest(combing=0.5, lag=0.35, apart=0.2)
 """Coding mixes the two fields, so a progressive frame can lag by nearly this."""
-_CERTAIN = _Evidence(combing=0.25, lag=0.7, apart=0.2)
+_CERTAIN = _FieldTest(combing=0.25, lag=0.7, apart=0.2)
 """True interlace seldom reaches either."""
 
 
@@ -271,7 +271,7 @@ class FieldMatcher:
 
 
 def _field_to_take(
-    luma: Plane, before: Plane, needed: _Evidence, due: int | None = None
+    luma: Plane, before: Plane, needed: _FieldTest, due: int | None = None
 ) -> int | None:
     """Combing settles it where it is plain, even at a flash. The lag sees fainter motion."""
     found = combing(luma, before, _LINES_TO_MATCH)

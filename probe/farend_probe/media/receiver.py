@@ -53,7 +53,7 @@ class Arrival:
         return 0 if self.packet is None else self.packet.size
 
 
-class Backlog:
+class PacketQueue:
     """A bounded queue from the receiving thread to the reader.
 
     It holds packets, not pictures, so a whole HLS segment costs only its size on the wire.
@@ -101,7 +101,7 @@ class PacketReceiver:
         self.options = options
         self.notes = Notes()
         self.stop = Stop()
-        self.backlog = Backlog(self.stop)
+        self.backlog = PacketQueue(self.stop)
         self.tried = threading.Event()
         """Set once the first attempt to connect has succeeded or failed."""
         self.found_recording = False

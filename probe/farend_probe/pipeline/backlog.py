@@ -38,7 +38,7 @@ Steps = NDArray[np.int16]
 
 
 @dataclass(slots=True)
-class Span:
+class HeldSecond:
     """Frames of one format and geometry, or losses of signal, while one source second was due."""
 
     t_s: int
@@ -67,9 +67,9 @@ class Backlog:
         self, link: RecoveringLink, queue: int, forecast: Forecast, packer: ProvisionalPacker
     ) -> None:
         self._link, self._queue, self._forecast, self._packer = link, queue, forecast, packer
-        self._first: Span | None = None
+        self._first: HeldSecond | None = None
         """It ends a second whose start is with the aligner, so it cannot be packed by itself."""
-        self._whole: deque[Span] = deque()
+        self._whole: deque[HeldSecond] = deque()
         self._measures: list[tuple[Setup, Geometry]] = []
         self._has_spooled = False
         self.size = 0
@@ -107,7 +107,7 @@ class Backlog:
         self.size -= span.size
         return True
 
-    def take(self, verifier: Verifier) -> Span | None:
+    def take(self, verifier: Verifier) -> HeldSecond | None:
         """The oldest span. The verifier is given whatever was packed for it."""
         span, self._first = self._first, None
         if span is None and self._has_spooled and (body := self._link.take_held(self._queue)):
@@ -123,13 +123,13 @@ class Backlog:
         if self._has_spooled:
             self._link.drop_held(self._queue)
 
-    def _begin(self, index: int) -> Span:
-        self._whole.append(span := Span(index))
+    def _begin(self, index: int) -> HeldSecond:
+        self._whole.append(span := HeldSecond(index))
         self.size += span.size
         self.spans += 1
         return span
 
-    def _compact(self, span: Span, after: Span) -> _Record:
+    def _compact(self, span: HeldSecond, after: HeldSecond) -> _Record:
         if not span.frames:
             return _Record(span.t_s, span.losses, [])
         _, setup, geometry = span.frames[0][1]
@@ -150,8 +150,8 @@ class Backlog:
             tuple(packed),
         )
 
-    def _restore(self, record: _Record, verifier: Verifier) -> Span:
-        span = Span(record.t_s, losses=record.losses, is_compact=True)
+    def _restore(self, record: _Record, verifier: Verifier) -> HeldSecond:
+        span = HeldSecond(record.t_s, losses=record.losses, is_compact=True)
         if record.spectra is None:
             return span
         setup, geometry = self._measures[record.measured_by]

@@ -13,7 +13,7 @@ _WIDEST_PHASE = 0.97
 """A steady rate conversion moves the delay about by less than one source frame."""
 
 
-class Pair(NamedTuple):
+class PairedFrame(NamedTuple):
     """An output frame that was paired."""
 
     number: int
@@ -27,7 +27,9 @@ class Forecast:
     `lag` tries another delay: so many source frames longer.
     """
 
-    def __init__(self, history: SourceHistory, pairs: Sequence[Pair], output_rate: float) -> None:
+    def __init__(
+        self, history: SourceHistory, pairs: Sequence[PairedFrame], output_rate: float
+    ) -> None:
         stated = history.video.frame_rate
         # A format states 30000/1001 as 29.970, which is 4 ms out after an hour.
         fractional = round(stated * 1.001) / 1.001

@@ -19,8 +19,8 @@ from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import Match, MatchState, OutputPicture, Registration
 from farend_probe.link import Item, Link, RecoveringLink
 from farend_probe.picture import NoSignal, Source
-from farend_probe.pipeline.backlog import Backlog, Span
-from farend_probe.pipeline.forecast import Forecast, Pair
+from farend_probe.pipeline.backlog import Backlog, HeldSecond
+from farend_probe.pipeline.forecast import Forecast, PairedFrame
 from farend_probe.pipeline.output import OutputOptions, OutputProbe, held_bytes
 from farend_probe.pipeline.provisional import ProvisionalPacker
 from farend_probe.pipeline.reporter import Reporter
@@ -161,7 +161,7 @@ class _Replay(OutputProbe):
     def next_index(self) -> int:
         return self._replay_link.next_index
 
-    def play(self, span: Span, stop: int) -> bool:
+    def play(self, span: HeldSecond, stop: int) -> bool:
         """Follow the span, unless the fingerprints that it could show have yet to come."""
         link, reach_s = self._replay_link, math.ceil(self._options.max_delay_s)
         last = self._last
@@ -195,7 +195,7 @@ class _Replay(OutputProbe):
 
 
 @dataclass(slots=True)
-class _Outage:
+class _Recovery:
     history: SourceHistory
     """The live aligner's."""
     forecast: Forecast
@@ -208,7 +208,7 @@ class _Outage:
     resumed_s: float | None = None
     stop: int | None = None
     """Once it is over: the end of the fingerprints that are missed."""
-    span: Span | None = None
+    span: HeldSecond | None = None
     """Taken from the backlog, and waiting for its fingerprints."""
 
 
@@ -216,18 +216,18 @@ class RecoveringProbe(OutputProbe):
     def __init__(self, source: Source, link: RecoveringLink, options: OutputOptions) -> None:
         self._uplink, self._live_link, self._observe = link, _LiveLink(link), options.observe
         super().__init__(source, self._live_link, replace(options, observe=self._remember))
-        self._pairs: deque[Pair] = deque(maxlen=_KEPT_PAIRS)
+        self._pairs: deque[PairedFrame] = deque(maxlen=_KEPT_PAIRS)
         self._paired: Match | None = None
         self._heard: tuple[SourceHistory | None, float] = None, 0.0
         self._heard_s = 0.0
-        self._open: _Outage | None = None
-        self._outages: list[_Outage] = []
+        self._open: _Recovery | None = None
+        self._outages: list[_Recovery] = []
         self._queues = count()
 
     def _remember(self, match: Match) -> None:
         if match.state is MatchState.SOURCE and match.original is not None:
             self._paired, picture = match, match.picture
-            self._pairs.append(Pair(picture.number, picture.time_s, match.original.number))
+            self._pairs.append(PairedFrame(picture.number, picture.time_s, match.original.number))
         if self._observe is not None:
             self._observe(match)
 
@@ -304,7 +304,7 @@ class RecoveringProbe(OutputProbe):
         due_s = self._following.aligner.source_time_s(self._last) + now_s - self._last.clock_s
         return due_s > history.end_s + _KEPT_S + 1
 
-    def _begin(self) -> _Outage:
+    def _begin(self) -> _Recovery:
         following, paired = self._following, self._paired
         assert following and self._source_setup and paired and paired.registration
         self._report()
@@ -319,12 +319,12 @@ class RecoveringProbe(OutputProbe):
         )
         packer = ProvisionalPacker(forecast, following.reporter.packer, fit.levels)
         backlog = Backlog(self._uplink, next(self._queues), forecast, packer)
-        self._open = _Outage(history, forecast, backlog, replay)
+        self._open = _Recovery(history, forecast, backlog, replay)
         self._outages.append(self._open)
         self._live_link.is_unsure, self._live_link.paired = True, 0
         return self._open
 
-    def _endure(self, outage: _Outage, now_s: float, has_heard: bool) -> None:
+    def _endure(self, outage: _Recovery, now_s: float, has_heard: bool) -> None:
         """Keep the live aligner to pictures whose fingerprints come, until it pairs one."""
         history, last = outage.history, self._last
         assert last is not None
@@ -352,7 +352,7 @@ class RecoveringProbe(OutputProbe):
             history.forget(first + 1)
             self._let_go(outage, first)
 
-    def _let_go(self, outage: _Outage, before: float) -> None:
+    def _let_go(self, outage: _Recovery, before: float) -> None:
         """The live aligner gives up the pictures that are due before this second."""
         assert self._following is not None
         aligner = self._following.aligner
@@ -360,7 +360,7 @@ class RecoveringProbe(OutputProbe):
         if frames := sum(1 + len(one.repeats_before) for one in old):
             self._report(aligner.abandon(frames))
 
-    def _close(self, outage: _Outage, stop: int) -> None:
+    def _close(self, outage: _Recovery, stop: int) -> None:
         outage.stop, self._open, self._live_link.is_unsure = stop, None, False
         self._uplink.skip_to(0)
 
@@ -388,7 +388,7 @@ class RecoveringProbe(OutputProbe):
             outage.span = None
         return True
 
-    def _give_up(self, outage: _Outage) -> None:
+    def _give_up(self, outage: _Recovery) -> None:
         left_s = outage.newest - (outage.span.t_s if outage.span else outage.replay.next_index)
         log.warning("%d s of an outage were never paired, and stay unmeasured", max(left_s, 1))
         outage.backlog.discard()

@@ -17,7 +17,7 @@ from farend_probe.fingerprint.reduction import Floats
 from farend_probe.picture import Levels
 from farend_probe.pipeline.forecast import Forecast
 from farend_probe.pipeline.meter import MeasuredPicture
-from farend_probe.pipeline.reporter import Packer
+from farend_probe.pipeline.reporter import SecondPacker
 from farend_shared.protocol import Section
 
 Frame = tuple[OutputPicture, MeasuredPicture]
@@ -59,7 +59,7 @@ class PackedSecond(NamedTuple):
 class ProvisionalPacker:
     """Takes an output's frames in order. Other delays are packed as far as `room_bytes` allows."""
 
-    def __init__(self, forecast: Forecast, packer: Packer, levels: Levels) -> None:
+    def __init__(self, forecast: Forecast, packer: SecondPacker, levels: Levels) -> None:
         self._forecast, self._packer, self._levels = forecast, packer, levels
         self._stalls = _StallWatch(forecast.rate)
         self._packed_to: dict[int, int] = {}

@@ -35,7 +35,7 @@ def adapted(setup: Setup, output: VideoFormat, geometry: Geometry | None) -> tup
     return setup._replace(motion_lag=min(lag, _LONGEST_LAG)), Geometry(*geometry.axes)
 
 
-class Packer(Protocol):
+class SecondPacker(Protocol):
     def pack(self, second: PairedSecond[Features]) -> tuple[Section, ...]: ...
 
 
@@ -54,7 +54,7 @@ class Reporter:
         )
         self._link, self._run_id, self._setup = link, reference.id, setup
         self._second_pass, self._live = second_pass, live
-        self.packer: Packer = Extractors(setup)
+        self.packer: SecondPacker = Extractors(setup)
         self._recent: deque[tuple[int, int]] = deque(maxlen=2 * _LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
         self._remeasured: tuple[int, Features | None] = (-1, None)

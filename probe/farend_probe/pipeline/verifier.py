@@ -16,7 +16,7 @@ from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.landmarks import Displacement, Landmark, locate
 from farend_probe.fingerprint.reduction import ReducedPicture
 from farend_probe.pipeline.provisional import PackedSecond, Projections
-from farend_probe.pipeline.reporter import Packer, shown_bits
+from farend_probe.pipeline.reporter import SecondPacker, shown_bits
 from farend_shared.protocol import OutputSecond, Section, State
 
 _GAIN_ERROR, _LEVEL_ERROR = 0.02, 2.0
@@ -67,7 +67,7 @@ class _Watched:
 class Verifier:
     """Stands in for a reporter's packer, and then vets what the reporter sends."""
 
-    def __init__(self, packer: Packer, history: SourceHistory, fit: Registration) -> None:
+    def __init__(self, packer: SecondPacker, history: SourceHistory, fit: Registration) -> None:
         self._packer, self._history, self._fit = packer, history, fit
         self._packed: deque[Sequence[PackedSecond]] = deque(maxlen=_KEPT_S)
         self._projections: deque[Projections] = deque(maxlen=_KEPT_S)
