@@ -124,3 +124,20 @@ def test_a_change_of_size_is_one_event_and_the_lock_returns(bench, tmp_path):
     report = farend.compare(bench.source, joined)
     assert events(report) == [("format_change", 3.5, 3.5)]
     assert {(entry.state, entry.delay_frames) for entry in report.timeline} == {("locked", 0)}
+
+
+@pytest.mark.generated
+@pytest.mark.parametrize("axis", [1, 0], ids=["sides", "top and bottom"])
+def test_a_centre_cut_is_scored_on_what_it_shows(bench, axis):
+    side = bench.frames[0].y.shape[axis]
+    margin = side // 8
+
+    def cut(plane):
+        step = side // plane.shape[axis]
+        return plane.take(range(margin // step, (side - margin) // step), axis)
+
+    report = bench.compare([Planes(*map(cut, one)) for one in bench.frames], bandwidth="10k")
+    assert (report.state, report.calibration.delay_frames, report.events) == ("locked", 0, [])
+    assert report.calibration.source_area[1 - axis :: 2] == [margin, side - margin]
+    assert any("centre cut" in note for note in report.notes)
+    bench.assert_baseline(report, within=5)

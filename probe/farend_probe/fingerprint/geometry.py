@@ -14,6 +14,8 @@ from farend_shared.video import MAX_SHIFT, Rect, VideoFormat
 Size = tuple[int, int]
 _WIDEST_BLANKING = 0.3
 """Of a side. Wider than the bars of a 4:3 picture in 16:9 or of scope in 4:3."""
+_SAME_SHAPE = 0.06
+"""Nearer than this, a crop is within the zoom that landmarks find."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +27,8 @@ class Axis:
     first: int
     last: int
     shift: int = 0
+    cut: bool = False
+    """What lies beyond was picture, not bars, so signatures take it to be like the edge."""
 
     def to_source(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:
         scale = (self.last - self.first) / (self.stop - self.start)
@@ -46,6 +50,10 @@ class Axis:
 
     def simplest(self, output: int, source: int) -> "Axis":
         """The same mapping as an operator would put it: a shift, or else a crop or bars."""
+        if self.cut:
+            return replace(
+                self, first=self.first - self.shift, last=self.last - self.shift, shift=0
+            )
         low, high = self.to_source(np.array([0.0, output])).tolist()
         unscaled = abs(high - low - output) <= 1
         shift = -round((low + high - (output if unscaled else source)) / 2)
@@ -143,7 +151,22 @@ def layouts(
         dict.fromkeys(axis.simplest(output[n], sides[n]) for axis in axes)
         for n, axes in enumerate(along)
     )
-    return [Geometry(x, y) for x, y in product(*distinct)]
+    return [*(Geometry(x, y) for x, y in product(*distinct)), *_centre_cuts(output, source)]
+
+
+def _centre_cuts(output: Size, source: VideoFormat) -> Iterator[Geometry]:
+    """The middle of the source, filling an output of another shape."""
+    plain, sides = Geometry.plain(output, source), (source.width, source.height)
+    narrower = (output[0] / output[1]) / (source.width / source.height)
+    if abs(narrower - 1) < _SAME_SHAPE:
+        return
+    n = int(narrower > 1)
+    # The first keeps the pixels' shape. The second is 4:3 from 16:9, or the reverse, in any pixels.
+    for share in dict.fromkeys((min(narrower, 1 / narrower), 3 / 4)):
+        margin = round(sides[n] * (1 - share) / 2)
+        if margin < _WIDEST_BLANKING * sides[n]:
+            cut = Axis(0, output[n], margin, sides[n] - margin, cut=True)
+            yield Geometry(plain.x, cut) if n else Geometry(cut, plain.y)
 
 
 def _axis_layouts(

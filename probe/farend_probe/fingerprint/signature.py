@@ -93,6 +93,8 @@ def _cosines(axis: Axis, side: int, low: int, high: int) -> Floats:
     waves[0] = 1
     integrals = np.pad(np.cumsum(waves * window, axis=1), ((0, 0), (1, 0)))
     edges = axis.to_source(np.clip(cell_edges(side), axis.start, axis.stop))
+    if axis.cut:
+        edges[[0, -1]] = low, high
     at_edges = [np.interp((edges - low) / (high - low), fine, row) for row in integrals]
     return np.ascontiguousarray(np.diff(at_edges).T, np.float32)
 

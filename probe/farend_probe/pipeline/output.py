@@ -215,7 +215,7 @@ class OutputProbe:
                 self._options.observe(match)
         if matches and self._last is not None:
             fit = matches[-1].registration
-            if fit is not None and (note := self._note(fit.certainty)):
+            if fit is not None and (note := self._note(fit.certainty) or _on_cut(fit.geometry)):
                 self._description.withdraw_notes()
                 self._description.update(note=note)
             elif fit is not None and self._options.live:
@@ -307,3 +307,12 @@ class OutputProbe:
 
 def held_bytes(output: OutputPicture, measured: MeasuredPicture) -> int:
     return measured.features.nbytes + sum(part.nbytes for part in output.reduced)
+
+
+def _on_cut(geometry: Geometry) -> str | None:
+    if not (geometry.x.cut or geometry.y.cut):
+        return None
+    sides = "sides" if geometry.x.cut else "top and bottom"
+    return (
+        f"It is a centre cut, without the source's {sides}. The score is of the part that it shows."
+    )
