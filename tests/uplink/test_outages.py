@@ -91,6 +91,13 @@ def test_no_second_is_lost_whichever_link_is_down(site, changes):
     assert (events(site), alarms(site)) == ([], [])
 
 
+@pytest.mark.parametrize("delay_s", [2, 3])
+def test_a_copy_scores_100_from_its_first_second(delay_s):
+    timeline = Site().run(played(part(0, 12), RATE), played(part(0, 12), RATE, delay_s))
+
+    assert [entry.score for entry in timeline.values()] == [100] * 12
+
+
 @pytest.mark.slow
 def test_a_damaged_output_at_another_rate_scores_as_it_does_with_no_outage(site):
     def damaged(planes):

@@ -265,7 +265,8 @@ class Tracker:
             second = originals[0].second
             # The frame whose contrast was sent is best; one beside it will do at half the rate.
             distances = [abs(original.number - second.contrast_frame) for original in originals]
-            if min(distances) <= 1:
+            passed_over = pairs[0][1].number < second.contrast_frame < pairs[-1][1].number
+            if min(distances) <= passed_over:
                 luma = (
                     second.signatures[[original.position for original in originals], 0]
                     / LUMA_WEIGHT
