@@ -118,8 +118,8 @@ def test_a_dead_receivers_queue_is_bounded_in_length_and_age(collector, monkeypa
 
 
 def test_several_collectors_deliver_each_notice_once_and_in_order(database_url):
-    async def all_at_once(couriers):
-        await asyncio.gather(*(each.deliver_due() for each in couriers))
+    async def all_at_once(senders):
+        await asyncio.gather(*(each.deliver_due() for each in senders))
 
     clock = Clock()
     with (
