@@ -189,8 +189,9 @@ class Calibration(Message):
     """The part of the output that holds the picture, where it adds bars."""
     source_area: Edges | None = None
     """The part of the source that the output's picture covers, where it leaves bars out."""
-    stretch_per_1000: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    """The picture's width over its height in the output's pixels, against that in the source's."""
+    stretch_per_1000: Annotated[int, Field(ge=0, lt=2**31)] = 1000
+    """The picture's width over its height in the output's pixels, against that in the source's.
+    It is 0 from a probe of protocol 1, which does not say."""
 
 
 class OutputSecond(Sectioned):

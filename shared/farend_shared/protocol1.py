@@ -45,7 +45,7 @@ class _OutputSecondV1(Message):
     index: Any
     state: Any
     clock_ms: Any = 0
-    calibration: Any = None
+    calibration: protocol.Calibration | None = None
     shown: Any = b""
     layers: Layers = ()
     faults: Any = ()
@@ -126,7 +126,9 @@ def _upgraded(value: Any) -> Any:
             if found is not None:
                 layer = detectors.Detection(found.flats, found.mcea).pack()
                 sections += Section.of(detectors.DETECTORS, (layer,))
-            return _without(value, "layers", "detection") | {"sections": sections}
+            fit = value.calibration and value.calibration.model_copy(update={"stretch_per_1000": 0})
+            changed = {"sections": sections, "calibration": fit}
+            return _without(value, "layers", "detection") | changed
         case Run(format=video, region=region) if video is not None:
             rows = FINGERPRINT_LAYERS, with_region(full_layers(video), video, region)
             layouts = tuple(
