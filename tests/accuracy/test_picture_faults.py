@@ -206,7 +206,7 @@ def test_scaled_lettering_on_an_empty_picture_is_not_damage(chains, tmp_path):
     rolling = [Planes(lettering[top : top + 192], neutral, neutral) for top in tops]
     source = write_clip(tmp_path / "credits.mkv", rolling, rate=RATE)
     report = chains.compare("scale=170:128", "64k", source)
-    assert report.score is not None
+    assert report.score is not None and report.source_format.scan == "progressive"
     assert "picture_damage" not in {event.kind for event in report.events}
 
 

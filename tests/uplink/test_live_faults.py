@@ -144,7 +144,7 @@ def spooled_seconds(process, path, kind):
         return measured_in(Path(folder, path.name), kind)
 
 
-def wait_for_cues_to_pass(collector):
+def wait_for_fingerprints_to_pass(collector):
     """Until the input has sent all that it has, and the output has asked twice more."""
 
     def output_heard():
@@ -158,9 +158,12 @@ def wait_for_cues_to_pass(collector):
 
 @pytest.mark.parametrize("role", ["input", "output"])
 def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, tmp_path, role):
+    def locked():
+        """The test's own pauses may be scored as lost signal, until their pictures come."""
+        return [entry for entry in collector.timeline("news") if entry["state"] == "locked"]
+
     def delays():
-        timeline = collector.timeline("news")
-        return {entry["delay_frames"] for entry in timeline if entry["score"] is not None}
+        return {entry["delay_frames"] for entry in locked()}
 
     point, kind = (
         (None, ItemKind.SOURCE_SECOND) if role == "input" else (role, ItemKind.OUTPUT_SECOND)
@@ -172,7 +175,7 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         ends["input"].see(0, 12 if role == "output" else 6)
         ends["output"].see(0, 6)
         wait_for_a_score(collector, "news", 4)
-        wait_for_cues_to_pass(collector)
+        wait_for_fingerprints_to_pass(collector)
 
         cut(link, 600)
         if role == "input":
@@ -183,12 +186,12 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         ends[role].process.kill()
         ends[role].process.wait()
         spooled = measured_in(path, kind)
-        assert len(spooled - set(scored(collector.timeline("news")))) >= 2
+        assert len(spooled - set(scored(locked()))) >= 2
 
         ends[role] = FedProbe(stack, role, collector.url, tmp_path)
         for end in ends.values():
             end.see(12, 12.8)
-        wait_for(lambda: spooled <= set(scored(collector.timeline("news"))), 120, 0.5)
+        wait_for(lambda: spooled <= set(scored(locked())), 120, 0.5)
         for end in ends.values():
             end.see(12.8, 20)
         wait_for(lambda: len(delays()) > 1, 120, 0.5)

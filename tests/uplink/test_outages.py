@@ -211,3 +211,14 @@ def test_the_forecast_holds_the_input_s_cut_of_every_second_for_hours(rate, star
         later = replace(picture, number=number - 7, time_s=times_s[number] + 3)
         assert forecast.frame(later) == number
         assert math.isclose(forecast.index(later), times_s[number], abs_tol=1.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("back_s", [40, 41, 43])
+def test_scores_return_soon_on_the_thinnest_link_whenever_it_comes_back(back_s, tmp_path):
+    frames, down = list(Scene(64, 64, rate=4).frames(60)), ((20, back_s),)
+    site = Site(4_700, down, down, tmp_path)
+
+    site.run(played(frames, 4), played(frames, 4, 2))
+
+    assert min(at_s for at_s in site.scored_s if at_s > back_s) < back_s + BACK_S

@@ -37,6 +37,8 @@ _LATELY_S = 1.5
 """The frames that a new geometry is sought in."""
 _CHANGE_OF_CLOCK = 4.0
 """The cost of leaving the present clock: that of a pause in the Viterbi search."""
+_REORDERED = 2
+"""Frames by which the path can slip amid pictures that are out of order."""
 _WATCHED_FRAMES = 240
 """Committed frames that are kept: the long window, at 30 a second."""
 _MOVED_ADVANTAGE = 6.0
@@ -151,6 +153,8 @@ class Tracker:
             found = viterbi.likeliest(
                 frames, source.signatures, clock.of_source(source), clock.period_s, start
             )
+            # Order was judged at the present delay, and means nothing where the path leaves that.
+            offsets[(found.positions >= 0) & (np.abs(found.positions - ends[1]) > _REORDERED)] = 0
             tried.append(
                 (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start, offsets)
             )

@@ -37,6 +37,8 @@ _LONGEST_CADENCE = 25
 _JUDDER_REMOVED = 0.8
 _INSTANT_S = 1e-4
 _MOST_LAG = 1.5
+_BOTH_LAG = 0.65
+"""Only one field of an interlaced frame lags. Vertical motion takes the other to about half."""
 _SMOOTHING = 8
 _PULLDOWN_RATIOS = (1.02, 1.3)
 """From 24 to 25 frames a second, up to 24 to 30."""
@@ -146,10 +148,11 @@ def scan_shown(luma: Plane, before: Plane) -> Scan:
     """A first field is as near in time to the field before it as to its own partner."""
     found = combing(luma, before, _LINES_TO_JUDGE)
     near, far = sorted(found[1:])
-    if far < _LOPSIDED * near or found.own < _AS_COMBED * near:
+    if far < _LOPSIDED * near or found.own < max(_AS_COMBED * near, 2 * _NOISE):
         return Scan.PROGRESSIVE
-    if max(map(abs, lags(luma, before, _LINES_TO_JUDGE))) > _MOST_LAG:
-        return Scan.PROGRESSIVE  # Stripes in a fade, not motion.
+    least, most = sorted(lags(luma, before, _LINES_TO_JUDGE))
+    if max(most, -least) > _MOST_LAG or least > _BOTH_LAG * most:
+        return Scan.PROGRESSIVE  # Stripes in a fade, or thin lines that roll as credits do.
     return Scan.TOP_FIRST if near == found.top_kept else Scan.BOTTOM_FIRST
 
 

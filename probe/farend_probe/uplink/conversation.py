@@ -79,6 +79,8 @@ class Conversation:
         self._clock_ms = -1
         self._envelope_bytes = 0
         self._failures = 0
+        self._returned = False
+        """The last exchange was the heartbeat that ended an outage, so the next need not wait."""
         self._retry_s = -math.inf
         self._spoke_for_earlier_run = False
         self._saved = SpooledRun(
@@ -105,7 +107,7 @@ class Conversation:
             waiting=self.outbox.waiting + len(self.outbox.earlier_runs),
             wants_fingerprints=self._point is not None,
             starving=self.starving and not self.inbox and not self.inbox.ended,
-            finishing=self.finishing or self._failures > 0,
+            finishing=self.finishing or self._failures > 0 or self._returned,
             media_s=max(self.outbox.seconds, self.inbox.fingerprints_received),
         )
         return max(self._pace.due_s(demand), self._retry_s)
@@ -135,7 +137,7 @@ class Conversation:
 
     def acknowledge(self, request: PendingRequest, reply: Reply, outcome: Outcome) -> None:
         batch = request.batch
-        self._failures = 0
+        self._returned, self._failures = self._failures > 0, 0
         self._epoch.observe(
             sent_ms=outcome.started_s * 1000,
             received_ms=outcome.ended_s * 1000,
