@@ -112,8 +112,8 @@ def test_a_link_squeezed_to_10k_and_released_keeps_a_score_for_every_second(coll
 class FedProbe:
     """A live probe that sees the scene as the test pipes it in, however slow the machine."""
 
-    def __init__(self, stack, role, url, spool):
-        options = ["--bandwidth", "250k", "--spool", spool]
+    def __init__(self, stack, role, url, spool, *options):
+        options = ["--bandwidth", "250k", "--spool", spool, *options]
         arguments = (role, "-", url, "news", *options)
         self.process = stack.enter_context(probe(*arguments, stdin=subprocess.PIPE, bufsize=0))
         self.process.stdin.write(y4m_header(SCENE))
@@ -159,7 +159,6 @@ def wait_for_fingerprints_to_pass(collector):
 @pytest.mark.parametrize("role", ["input", "output"])
 def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, tmp_path, role):
     def locked():
-        """The test's own pauses may be scored as lost signal, until their pictures come."""
         return [entry for entry in collector.timeline("news") if entry["state"] == "locked"]
 
     def delays():
@@ -170,19 +169,30 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
     )
     with two_links(collector) as (link, _), ExitStack() as stack:
         routes = {"input": collector.url, "output": collector.url, role: urls([link])[0]}
-        ends = {name: FedProbe(stack, name, url, tmp_path) for name, url in routes.items()}
-        # An output that is cut off can go on only with the fingerprints that it already has.
-        ends["input"].see(0, 12 if role == "output" else 6)
-        ends["output"].see(0, 6)
+        # An output that is cut off goes on with the fingerprints that it already has, so its
+        # input is ahead. It would then rightly score the test's own pause as lost signal.
+        patient = ["--source-timeout", "5min"] if role == "output" else []
+        half_s = 10 if role == "output" else 6
+        end_s = 2 * half_s
+        ends = {
+            name: FedProbe(stack, name, url, tmp_path, *patient) for name, url in routes.items()
+        }
+        ends["input"].see(0, end_s if role == "output" else half_s)
+        if role == "output":  # It takes in fingerprints only when a frame comes.
+            ends["output"].see(0, 2)
+            wait_for(lambda: (collector.get("channels/news") or {}).get("points"))
+            wait_for_fingerprints_to_pass(collector)
+        ends["output"].see(2 if role == "output" else 0, half_s)
         wait_for_a_score(collector, "news", 4)
         wait_for_fingerprints_to_pass(collector)
 
         cut(link, 600)
         if role == "input":
-            ends["input"].see(6, 12)
-        ends["output"].see(6, 12)
+            ends["input"].see(half_s, end_s)
+        ends["output"].see(half_s, end_s)
         path = spool_path(tmp_path, "news", point)
-        wait_for(lambda: spooled_seconds(ends[role].process, path, kind) >= {7, 8}, 60, 0.5)
+        due = {half_s + 1, half_s + 2}
+        wait_for(lambda: spooled_seconds(ends[role].process, path, kind) >= due, 60, 0.5)
         ends[role].process.kill()
         ends[role].process.wait()
         spooled = measured_in(path, kind)
@@ -190,13 +200,13 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
 
         ends[role] = FedProbe(stack, role, collector.url, tmp_path)
         for end in ends.values():
-            end.see(12, 12.8)
+            end.see(end_s, end_s + 0.8)
         wait_for(lambda: spooled <= set(scored(locked())), 120, 0.5)
         for end in ends.values():
-            end.see(12.8, 20)
+            end.see(end_s + 0.8, end_s + 8)
         wait_for(lambda: len(delays()) > 1, 120, 0.5)
 
-        assert delays() == {0, (12 if role == "input" else -12) * SCENE.rate}
+        assert delays() == {0, (end_s if role == "input" else -end_s) * SCENE.rate}
 
 
 def test_a_collector_that_is_away_for_longer_than_memory_lasts_loses_no_second(collector, tmp_path):
