@@ -17,6 +17,7 @@ from farend_probe.kernel import kernel, subkernel
 from farend_probe.picture import Picture, Plane, flat
 from farend_shared.video import Scan, VideoFormat
 
+_LINES_TO_SCREEN = 8
 _LINES_TO_JUDGE = 24
 _LINES_TO_MATCH = 96
 _WATCH_EVERY = 17
@@ -62,6 +63,8 @@ _LIKELY = _FieldTest(combing=0.5, lag=0.35, apart=0.2)
 """Coding mixes the two fields, so a progressive frame can lag by nearly this."""
 _CERTAIN = _FieldTest(combing=0.25, lag=0.7, apart=0.2)
 """True interlace seldom reaches either."""
+_POSSIBLE = _FieldTest(combing=0.4, lag=0.62, apart=0.15)
+"""Chosen: short of certain by what a few lines can be out."""
 
 
 class Combing(NamedTuple):
@@ -234,7 +237,12 @@ class FieldMatcher:
             self._shown, self._began_s = None, picture.time_s
             return Matched(picture, picture)
         if not progressive:
-            taken = _field_to_take(picture.y, before.y, _CERTAIN)
+            # True interlace is the common case, and a few lines are enough to pass over it.
+            likely = self._taken.count(None) < _LONGEST_CADENCE or (
+                _field_to_take(picture.y, before.y, _POSSIBLE, lines=_LINES_TO_SCREEN) is not None
+            )
+            taken = _field_to_take(picture.y, before.y, _CERTAIN) if likely else None
+            self._taken.append(taken)
             if taken is None:
                 return Matched(picture, picture)
             # A repeat that matching has made is no sign that the chain lost a picture.
@@ -274,16 +282,20 @@ class FieldMatcher:
 
 
 def _field_to_take(
-    luma: Plane, before: Plane, needed: _FieldTest, due: int | None = None
+    luma: Plane,
+    before: Plane,
+    needed: _FieldTest,
+    due: int | None = None,
+    lines: int = _LINES_TO_MATCH,
 ) -> int | None:
     """Combing settles it where it is plain, even at a flash. The lag sees fainter motion."""
-    found = combing(luma, before, _LINES_TO_MATCH)
+    found = combing(luma, before, lines)
     near, far = sorted(found[1:])
     if near < needed.combing * found.own and far > _LOPSIDED * near:
         return int(near == found.top_kept)
     if found.own < _LIKELY.combing * near:
         return None
-    top, bottom = lags(luma, before)
+    top, bottom = lags(luma, before, lines)
     plain = needed.lag < max(top, bottom) < _MOST_LAG and abs(top - bottom) > needed.apart
     return int(top > bottom) if plain and due in (None, top > bottom) else None
 
