@@ -147,6 +147,27 @@ def test_by_default_each_fault_that_comes_and_goes_is_one_alarm_that_holds(tmp_p
 
 
 @pytest.mark.realtime
+def test_an_output_that_never_showed_the_programme_is_its_fault_and_not_wrong_content(tmp_path):
+    green, held = Planes(*map(np.full_like, BLACK, (145, 54, 34))), SCENE.at(0)
+    pictures = {"black": BLACK, "blank": green, "freeze": held}
+    with on_air(tmp_path, ["healthy"]) as site:
+        for kind, planes in pictures.items():
+            site.treatments[kind] = lambda _, planes=planes: lambda _: planes
+            site.start(kind)
+
+        def raised():
+            return {
+                (one["point"], one["kind"]) for one in site.alarms() if one["point"] in pictures
+            }
+
+        wait_for(lambda: {(kind, kind) for kind in pictures} <= raised(), 120, 1)
+
+        assert "wrong_content" not in {kind for _, kind in raised()}
+        faults = {point["name"]: point["probe"]["fault"] for point in site.points()}
+        assert faults == {"healthy": None} | {kind: kind for kind in pictures}
+
+
+@pytest.mark.realtime
 def test_the_sources_trouble_is_one_alarm_on_the_input(tmp_path):
     rules = """
         [alarms]
