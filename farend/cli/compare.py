@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from farend.cli.options import Bandwidth, Json, MaxDelay, RegionSize, grouped
+from farend.cli.options import Bandwidth, Ignore, Json, MaxDelay, RegionSize, grouped
 from farend.cli.source_options import source_options
 from farend_shared.errors import UsageError
 
@@ -46,6 +46,7 @@ def command(
     ] = None,
     max_delay: MaxDelay = "30s",
     region: RegionSize = None,
+    ignore: Ignore = None,
 ) -> None:
     """Score an output file against its reference, as two probes and a collector would.
 
@@ -54,6 +55,7 @@ def command(
     from farend.comparison.job import Job
     from farend.comparison.pairing import PAIR_MODELS
     from farend_probe.media import redact
+    from farend_shared.areas import parse_areas
 
     if fail_under is not None and not 0 <= fail_under <= 100:
         raise UsageError(f"--fail-under must be from 0 to 100, not {fail_under:g}")
@@ -63,7 +65,15 @@ def command(
         raise UsageError(f"cannot write {html}: its folder does not exist")
     with _progress_bar() as progress:
         job = Job(
-            reference, output, bandwidth, not no_calibration, region, max_delay, reading, progress
+            reference,
+            output,
+            bandwidth,
+            not no_calibration,
+            region,
+            max_delay,
+            reading,
+            progress,
+            ignored=parse_areas(ignore),
         )
         report = job.report(model)
     if as_json:

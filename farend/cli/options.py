@@ -17,6 +17,13 @@ RegionSize = Annotated[
         "--region", metavar="WxHxT", help="An S-T region size by hand, such as 8x8x1 or 32x32x6."
     ),
 ]
+Ignore = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="X,Y,W,H",
+        help="Leave out an area, such as a logo's, in fractions of the source. May be repeated.",
+    ),
+]
 MaxDelay = Annotated[
     str,
     typer.Option(metavar="TIME", help="The largest delay to search for, either way; up to 10min."),

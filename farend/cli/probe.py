@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from farend.cli import uplink_options as uplink
-from farend.cli.options import Bandwidth, MaxDelay, RegionSize, grouped
+from farend.cli.options import Bandwidth, Ignore, MaxDelay, RegionSize, grouped
 from farend.cli.source_options import source_options
 from farend_shared import logs
 
@@ -60,16 +60,19 @@ def input_probe(
     realtime: Realtime = False,
     bandwidth: Bandwidth = "64k",
     region: RegionSize = None,
+    ignore: Ignore = None,
 ) -> None:
     """Measure what goes into the chain. A channel has one input probe."""
     from farend_probe.media import open_source
     from farend_probe.media.live import UntilLarger
     from farend_probe.pipeline.input import run_input_probe
+    from farend_shared.areas import parse_areas
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
 
     logs.stamp_lines(connect.keywords["channel"])
     budget_bps, size = parse_budget(bandwidth), None if region is None else parse_region(region)
+    ignored = parse_areas(ignore)
     with open_source(location, replace(reading, realtime=realtime)) as opened:
         live, source = opened.live, UntilLarger(opened) if opened.live else opened
 
@@ -79,7 +82,13 @@ def input_probe(
         while True:
             with connect(point=None, budget_bps=budget_bps, live=live) as link:
                 run = partial(
-                    run_input_probe, source, link, live=live, budget_bps=budget_bps, region=size
+                    run_input_probe,
+                    source,
+                    link,
+                    live=live,
+                    budget_bps=budget_bps,
+                    region=size,
+                    ignored=ignored,
                 )
                 _run(run, source.stop, link, live=live, hurried=has_grown)
             if not has_grown():
@@ -103,12 +112,14 @@ def output_probe(
         str, typer.Option(metavar="LIST", help="Also run these without the reference: flats,mcea.")
     ] = "",
     region: RegionSize = None,
+    ignore: Ignore = None,
 ) -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
     from farend_probe.families.detectors.extractor import needs_motion_vectors, parse_detectors
     from farend_probe.media import open_source
     from farend_probe.pipeline.outage import RecoveringProbe
     from farend_probe.pipeline.output import OutputOptions, OutputProbe
+    from farend_shared.areas import parse_areas
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
     from farend_shared.units import parse_max_delay
@@ -116,6 +127,7 @@ def output_probe(
     logs.stamp_lines(connect.keywords["channel"], point)
     budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
     size = None if region is None else parse_region(region)
+    ignored = parse_areas(ignore)
     names = parse_detectors(detectors)
     reading = replace(reading, motion_vectors=needs_motion_vectors(names))
     with (
@@ -125,7 +137,9 @@ def output_probe(
         ) as link,
     ):
         reopen = partial(open_source, location, reading) if source.rewindable else None
-        options = OutputOptions(source.live, budget_bps, max_delay_s, size, names, reopen=reopen)
+        options = OutputOptions(
+            source.live, budget_bps, max_delay_s, size, names, reopen=reopen, ignored=ignored
+        )
         probe = (RecoveringProbe if source.live else OutputProbe)(source, link, options)
         _run(probe.run, probe.stop, link, live=source.live, detectors=names)
     if not (source.live or probe.has_matched):

@@ -1,7 +1,7 @@
 """Two files through both probes and a collector, in one process and without sockets."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ from farend_probe.pipeline.input import run_input_probe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
 from farend_probe.uplink import DirectTransport, Uplink
 from farend_shared import wire
+from farend_shared.areas import Area, AreaText, parse_areas
 from farend_shared.errors import UsageError
 from farend_shared.families.picture import parse_region
 from farend_shared.profiles import parse_budget
@@ -38,13 +39,17 @@ def compare(
     calibrate: bool = True,
     region: str | None = None,
     max_delay: str | float = "30s",
+    ignore: Iterable[AreaText] | None = None,
 ) -> Report:
     """Score the video file `output` against `reference`, as two probes would over `bandwidth`.
 
     `model` is `farend`, `wolf-pinson`, `ntia-general`, `dct-vqm` or a fitted model's file. Without
-    `calibrate`, frames are paired in order. Bad input raises a `FarendError`.
+    `calibrate`, frames are paired in order. `ignore` lists areas to leave out, each as X, Y, W
+    and H in fractions of the reference. Bad input raises a `FarendError`.
     """
-    job = Job(reference, output, bandwidth, calibrate, region, max_delay)
+    job = Job(
+        reference, output, bandwidth, calibrate, region, max_delay, ignored=parse_areas(ignore)
+    )
     return job.report(os.fspath(model))
 
 
@@ -99,9 +104,10 @@ class Job:
     opener: Callable[[Location, SourceOptions], AbstractContextManager[Source]] = open_source
     reference_scan: Scan = Scan.PROGRESSIVE
     """The field order of a reference that has been found to turn interlaced."""
+    ignored: tuple[Area, ...] = ()
 
     def report(self, model: str) -> Report:
-        pairing = Pairing() if model in PAIR_MODELS else None
+        pairing = Pairing(self.ignored) if model in PAIR_MODELS else None
         with Collector.temporary("farend" if pairing else model) as collector:
             scan = self.run(collector.exchange, pairing.add if pairing else None)
             report = collector.report(CHANNEL, POINT)
@@ -140,6 +146,7 @@ class Job:
                 reopen=partial(self._open, self.output) if output.rewindable else None,
                 observe=seen,
                 head_start_s=max_delay_s if self.calibrate and output.rewindable else 0,
+                ignored=self.ignored,
             )
             scan = _run_probes(reference, output, exchange, region, options)
             again = reference.rewindable and output.rewindable and not self.reference_scan
@@ -174,7 +181,12 @@ def _run_probes(
 
         def measure_input() -> Scan:
             scan = run_input_probe(
-                reference, input_link, live=False, budget_bps=options.budget_bps, region=region
+                reference,
+                input_link,
+                live=False,
+                budget_bps=options.budget_bps,
+                region=region,
+                ignored=options.ignored,
             )
             input_link.finish()
             return scan

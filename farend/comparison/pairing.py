@@ -10,8 +10,9 @@ from farend_collector import Report
 from farend_collector.results import Period
 from farend_probe.alignment.pictures import Match, MatchState, Registration
 from farend_probe.media import Scaler
-from farend_probe.picture import Picture, Source
+from farend_probe.picture import Levels, Picture, Planes, Source
 from farend_probe.pipeline.meter import aligned
+from farend_shared.areas import Area
 
 __all__ = ["PAIR_MODELS", "Pairing"]
 
@@ -25,7 +26,8 @@ class _Pair(NamedTuple):
 class Pairing:
     """Which output frame a viewer saw in place of each source frame."""
 
-    def __init__(self) -> None:
+    def __init__(self, ignored: tuple[Area, ...] = ()) -> None:
+        self._ignored = ignored
         self._pairs: list[_Pair] = []
         self._unbroken = False
 
@@ -84,14 +86,32 @@ class Pairing:
             untouched = planes[0].shape == shown.y.shape and np.may_share_memory(
                 planes[1], shown.cb
             )
+            planes = planes_of(shown) if untouched else planes
+            if self._ignored:
+                planes = _restored(planes, original, self._ignored, pair.fit.levels)
             yield FramePair(
                 pair.source,
                 source.time_s + 1e-3,
                 original,
-                planes_of(shown) if untouched else planes,
+                planes,
                 *pair.fit.levels,
                 pair.fit.geometry.covered(video),
             )
+
+
+def _restored(shown: Planes, original: Planes, areas: tuple[Area, ...], levels: Levels) -> Planes:
+    """The output's planes with the source's pixels in these areas, which then show no error."""
+    y, cb, cr = (plane.copy() for plane in shown)
+    for plane, source in zip((y, cb, cr), original, strict=True):
+        gain, offset = levels if plane is y else Levels()
+        height, width = plane.shape
+        for left, top, right, bottom in (area.pixels(width, height) for area in areas):
+            # The two ends' chroma may be of different sizes.
+            rows = np.arange(top, bottom) * source.shape[0] // height
+            columns = np.arange(left, right) * source.shape[1] // width
+            values = gain * source[np.ix_(rows, columns)] + offset
+            plane[top:bottom, left:right] = np.rint(values).clip(0, 255)
+    return y, cb, cr
 
 
 class _PictureCursor:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from farend_shared.areas import MAX_AREAS, Area
 from farend_shared.errors import UsageError
 from farend_shared.families.family import Family, Rows
 from farend_shared.units import MAX_DELAY_S
@@ -141,6 +142,8 @@ class Run(Message):
     """Warnings and assumptions for the report, such as a truncated file."""
     layouts: Annotated[tuple[Layout, ...], Field(max_length=MAX_FAMILIES)] = ()
     """Stated by an input, with its format. Its outputs measure by the same."""
+    ignored: Annotated[tuple[Area, ...], Field(max_length=MAX_AREAS)] = ()
+    """The areas that this probe was told to leave out. An input's hold for its outputs too."""
 
     def rows_of(self, family: Family) -> Rows:
         return rows_in(self.layouts, family)

@@ -102,7 +102,7 @@ def encode_reply(reply: protocol.Reply) -> bytes:
                 for one in sent.fingerprints
             ),
             ended=sent.ended,
-            run=sent.run and sent.run.model_copy(update={"layouts": ()}),
+            run=sent.run and sent.run.model_copy(update={"layouts": (), "ignored": ()}),
         )
     former = _ReplyV1(
         now_ms=reply.now_ms, layers=reply.layers, reference=reference, need_run=reply.need_run

@@ -71,6 +71,8 @@ def as_format(video: VideoFormat | None) -> Format | None:
 def notes_on(source: Run | None, output: Run) -> list[str]:
     notes = [f"Source: {note}" for note in source.notes] if source else []
     notes += [f"Output: {note}" for note in output.notes]
+    if ignored := dict.fromkeys((*(source.ignored if source else ()), *output.ignored)):
+        notes.append(f"Left out of the measurement, as X,Y,W,H: {'; '.join(map(str, ignored))}.")
     if source and source.format and output.format:
         notes += _on_range(source.format.transfer, output.format.transfer)
         notes += _on_rate(source.format, output.format)

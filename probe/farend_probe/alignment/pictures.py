@@ -1,7 +1,7 @@
 """An output's frames as alignment keeps them, their clocks, and what it concludes about each."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 from statistics import median_low
@@ -61,10 +61,14 @@ class OutputPicture:
 
 
 def reduce_output(
-    number: int, picture: Picture, previous: OutputPicture | None, before: Plane | None = None
+    number: int,
+    picture: Picture,
+    previous: OutputPicture | None,
+    before: Plane | None = None,
+    fill: Callable[[ReducedPicture], ReducedPicture] = lambda reduced: reduced,
 ) -> OutputPicture:
     """`before` is the luma of the frame before, without which fields are not compared."""
-    reduced = reduce_picture(picture.y)
+    reduced = fill(reduce_picture(picture.y))
     flat, black = flatness(picture, reduced)
     combed = picture.format.scan is not Scan.PROGRESSIVE and number % _COMB_EVERY == 0
     if before is None or before.shape != picture.y.shape:

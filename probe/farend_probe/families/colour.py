@@ -31,6 +31,8 @@ class ColourExtractor(Extractor[Any]):
         self._shape = regions.fitted(regions.BASE_SHAPE, setup.video)
         cells = sampling.grid_cells(setup.video, self._shape)
         self._pixels = np.outer(np.diff(cells.line_edges), np.diff(cells.column_edges))
+        ignored = sampling.ignored_rects(setup.video, setup.ignored + setup.ignored_here)
+        self._ignored = sampling.touched_cells(cells, ignored)
 
     @classmethod
     def applies(cls, setup: Setup) -> bool:
@@ -53,6 +55,7 @@ class ColourExtractor(Extractor[Any]):
         pixels = self._pixels[chosen.rows, chosen.columns]
         means = totals[..., _SUMS] * _SUBSAMPLING / pixels[:, None, None]
         steady = np.ptp(means, axis=1).max(1) <= _STEADY_LEVELS
+        steady &= ~self._ignored[chosen.rows, chosen.columns]
         codes = np.full((len(means), SAMPLE_BYTES), MISSING, np.uint8)
         codes[steady] = encode_level(means[steady].mean(1))
         bounds = pairwise(accumulate(self._counts, initial=0))

@@ -5,10 +5,15 @@ from numpy.typing import NDArray
 
 from farend_probe.families import prng
 from farend_probe.families.extractor import Extractor, PairedSecond, Selection, Setup
+from farend_probe.families.ignored import Mask, in_pixels, touched
 from farend_probe.kernel import kernel
 from farend_probe.picture import Picture, Plane, Planes, flat
-from farend_shared.families.edges import EDGES, Edge, Side, strip_depth
+from farend_shared.areas import Area
+from farend_shared.families.edges import EDGES, IGNORED_EDGE, Edge, Side, strip_depth
+from farend_shared.video import VideoFormat
 
+Points = NDArray[np.float64]
+"""Places along a side, as fractions of it."""
 Strips = NDArray[np.float32]
 """By side: the mean Y, Cb and Cr of each strip from the outermost, then the luma at points of
 each, and at the same points of a strip further in."""
@@ -19,6 +24,8 @@ _SPREAD_PARTS, _RELIEF_PARTS = 8, 16
 """Means over parts of a strip outlast scaling and coding, as single points do not."""
 _RELIEF_STEPS = 16
 _MEANS = 3 * _STRIPS
+_LEAST_CLEAR = _POINTS // 4
+"""A side with fewer points outside the ignored areas is not judged."""
 _UNMEASURED: Strips = np.empty(0, np.float32)
 
 
@@ -31,7 +38,13 @@ class EdgeExtractor(Extractor[Strips]):
         self._selection = Selection(setup, [0.5], frames=2.1)
         self._at_input = setup.at_input
         # Uneven, so that no regular pattern can fall between the points.
-        self._points = (np.arange(_POINTS) + prng.uniform(_POINTS, "edges")) / _POINTS
+        points = (np.arange(_POINTS) + prng.uniform(_POINTS, "edges")) / _POINTS
+        (outer, inner), (outer_here, inner_here) = (
+            _under(areas, points, setup.video) for areas in (setup.ignored, setup.ignored_here)
+        )
+        self._points = np.array([_stretched(points[~side], points) for side in outer])
+        self._ignored = ((~outer).sum(1) < _LEAST_CLEAR) | (outer_here & ~outer).any(1)
+        self._lacks_relief = ((inner | inner_here) & ~outer).any(1)
 
     @classmethod
     def applies(cls, setup: Setup) -> bool:
@@ -64,8 +77,30 @@ class EdgeExtractor(Extractor[Strips]):
         steps = np.array([outer - inner, second_strip - third_strip])
         far, grain = np.abs(_parts(steps, _RELIEF_PARTS)).mean(-1)
         relief = np.sqrt(np.maximum(far**2 - self._at_input * grain**2, 0)).min(0)
+        # No strip seems dragged with no relief at the input, or with the most at the output.
+        relief[self._lacks_relief] = 0 if self._at_input else 255
         sides = np.column_stack([outermost, play[:, 0], play[:, 1:].max(1), spread, relief])
-        return b"", b"".join(Edge(*side).pack() for side in sides.tolist())
+        edges = zip(sides.tolist(), self._ignored, strict=True)
+        return b"", b"".join(IGNORED_EDGE if hidden else Edge(*one).pack() for one, hidden in edges)
+
+
+def _under(areas: tuple[Area, ...], points: Points, video: VideoFormat) -> tuple[Mask, Mask]:
+    """Side by point: where the areas touch the outer strips, and where the one further in."""
+    rects, sizes = in_pixels(areas, video.width, video.height), (video.width, video.height)
+    found = np.zeros((2, len(Side), _POINTS), np.bool_)
+    for side in Side:
+        extent, along = sizes[side % 2], (points * sizes[1 - side % 2]).astype(int)
+        depth, further = strip_depth(extent), extent // _RELIEF_STEPS
+        for strips, (low, high) in enumerate(((0, _STRIPS * depth), (further, further + depth))):
+            low, high = (low, high) if side < Side.RIGHT else (extent - high, extent - low)
+            box = (along, low, along + 1, high) if side % 2 else (low, along, high, along + 1)
+            found[strips, side] = touched(rects, *box)
+    return found[0], found[1]
+
+
+def _stretched(clear: Points, every: Points) -> Points:
+    """As many points as usual, in order, from those that are clear."""
+    return clear[np.arange(_POINTS) * len(clear) // _POINTS] if len(clear) else every
 
 
 def _parts(points: Strips, count: int) -> Strips:
@@ -77,7 +112,7 @@ def _parts(points: Strips, count: int) -> Strips:
 def _read(
     y: Plane, y_stride: int, cb: Plane, cb_stride: int, cr: Plane, cr_stride: int,
     width: int, height: int, columns: int, lines: int,
-    points: NDArray[np.float64], strips: Strips,
+    points: Points, strips: Strips,
 ) -> None:  # fmt: skip
     """A strip is `columns` deep at the left and right, and `lines` deep at the top and bottom."""
     alongs = np.empty(_POINTS, np.int64)
@@ -86,7 +121,7 @@ def _read(
         length, extent, depth = (height, width, columns) if upright else (width, height, lines)
         outermost, inwards = (0, 1) if side < 2 else (extent - 1, -1)
         for point in range(_POINTS):
-            alongs[point] = points[point] * length
+            alongs[point] = points[side, point] * length
         for strip in range(_STRIPS + 1):
             first = strip * depth if strip < _STRIPS else extent // _RELIEF_STEPS
             lumas = found[_MEANS + strip * _POINTS :][:_POINTS]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from farend_probe.picture import Levels, Picture, Planes, Runs
+from farend_shared.areas import Area
 from farend_shared.budget import plan
 from farend_shared.families.family import Family, Rows
 from farend_shared.families.motion import Motion
@@ -26,6 +27,10 @@ class Setup(NamedTuple):
     """The pictures that a temporal difference spans: fewer at an output that shows fewer."""
     detectors: tuple[str, ...] = ()
     at_input: bool = False
+    ignored: tuple[Area, ...] = ()
+    """The input's. Both ends take their samples from the rest of the picture."""
+    ignored_here: tuple[Area, ...] = ()
+    """An output's own. The input has sampled them, so whatever they touch is sent as missing."""
 
     @classmethod
     def planned(cls, video: VideoFormat, region: Region | None, layers: int) -> "Setup":

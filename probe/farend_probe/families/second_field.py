@@ -52,7 +52,12 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
         self._counts = [row[0] for row in setup.rows_of(SECOND_FIELD)]
         self._moments_s = MOMENTS_S[: sum(self._counts)]
         self._selection = Selection(setup, self._moments_s, frames=1.1)
-        self._corners = sampling.patch_corners(setup.video, _PATCHES_PER_ZONE)
+        ignored, here = (
+            sampling.ignored_rects(setup.video, areas)
+            for areas in (setup.ignored, setup.ignored_here)
+        )
+        self._corners = sampling.patch_corners(setup.video, _PATCHES_PER_ZONE, ignored)
+        self._is_falsified = sampling.touched_patches(*self._corners, here).any()
         self._combed = [np.ascontiguousarray(each[_COMBED]) for each in self._corners]
         self._central = sampling.central(setup.video, *self._corners)
         self._first = int(setup.video.scan is Scan.BOTTOM_FIRST)
@@ -66,7 +71,7 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
         video = picture.format if picture else self._video
         if video.scan is Scan.PROGRESSIVE or round(video.frame_rate - self._video.frame_rate):
             return _NO_FIELDS
-        if not self._selection.wants(picture):
+        if self._is_falsified or not self._selection.wants(picture):
             return _NO_FIELDS
         luma, stride = flat(planes[0])
         first, second = (luma[line * stride :] for line in (self._first, 1 - self._first))

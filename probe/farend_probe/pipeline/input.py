@@ -8,12 +8,15 @@ import numpy as np
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors, Features
 from farend_probe.fingerprint.coding import write_fingerprint
+from farend_probe.fingerprint.filling import filled
+from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import Floats, ReducedPicture, reduce_picture
 from farend_probe.link import Link
 from farend_probe.media import Scaler
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.run import Description
+from farend_shared.areas import Area
 from farend_shared.budget import choose_layers, plan
 from farend_shared.events import EventKind
 from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
@@ -44,10 +47,16 @@ class _OpenSecond:
 
 
 def run_input_probe(
-    source: Source, link: Link, *, live: bool, budget_bps: int, region: Region | None = None
+    source: Source,
+    link: Link,
+    *,
+    live: bool,
+    budget_bps: int,
+    region: Region | None = None,
+    ignored: tuple[Area, ...] = (),
 ) -> Scan:
     """Measure the source until it ends or is stopped. Returns interlace that showed too late."""
-    description = Description(link, source, live=live, budget_bps=budget_bps)
+    description = Description(link, source, live=live, budget_bps=budget_bps, ignored=ignored)
     cutter: _SecondCutter | None = None
     for item in source:
         if isinstance(item, NoSignal):
@@ -59,7 +68,7 @@ def run_input_probe(
             layers = choose_layers(item.format, region, budget_bps, strict=True)
             description.update(item.format, region, plan(item.format, region, layers))
             link.set_layers(layers)
-            cutter = _SecondCutter(link, item.format, region, layers, live=live)
+            cutter = _SecondCutter(link, item.format, region, layers, ignored, live=live)
         if cutter.add(item):
             fault = cutter.stillness.fault if live else None
             link.set_state(State.LOCKED, shed_frames=cutter.shed, fault=fault)
@@ -99,13 +108,21 @@ class _SecondCutter:
     """Pictures in, seconds out. A later change of size is scaled back to the first format."""
 
     def __init__(
-        self, link: Link, video: VideoFormat, region: Region | None, layers: int, *, live: bool
+        self,
+        link: Link,
+        video: VideoFormat,
+        region: Region | None,
+        layers: int,
+        ignored: tuple[Area, ...],
+        *,
+        live: bool,
     ) -> None:
         self.shed = 0
         self.later_scan = Scan.PROGRESSIVE
         self.stillness = SourceStillness()
         self._link, self._video, self._layers, self._live = link, video, layers, live
-        self._extractor = Extractors(Setup.planned(video, region, layers))
+        self._extractor = Extractors(Setup.planned(video, region, layers)._replace(ignored=ignored))
+        self._ignored, self._plain = ignored, Geometry.plain((video.width, video.height), video)
         self._scaler, self._fields = Scaler(), FieldMatcher()
         self._format = video
         self._number = self._next_index = 0
@@ -188,7 +205,7 @@ class _SecondCutter:
             )
         # The reduction comes first: it reads in order, and leaves the rest a warm cache.
         luma = planes[0] if self._format is not video else self._fields.match(picture, video)[0].y
-        current.reductions.append(reduce_picture(luma))
+        current.reductions.append(filled(reduce_picture(luma), self._ignored, self._plain, video))
         current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES

@@ -5,12 +5,14 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 from farend_probe.alignment.aligner import SHORTEST_S, Aligner
 from farend_probe.alignment.assumed import InOrder
 from farend_probe.alignment.diagnosis import speed_note
 from farend_probe.alignment.pictures import Certainty, Match, OutputPicture, reduce_output
 from farend_probe.families.extractor import Setup
+from farend_probe.fingerprint.filling import filled
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
 from farend_probe.media.fields import FieldMatcher
@@ -19,6 +21,7 @@ from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPa
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
 from farend_probe.pipeline.run import Description
+from farend_shared.areas import Area
 from farend_shared.budget import choose_layers, plan
 from farend_shared.events import EventKind
 from farend_shared.protocol import Layout, State
@@ -53,6 +56,7 @@ class OutputOptions:
     head_start_s: float = 0
     """So much of a file is measured before any is matched, while the input reads as far as the
     search needs. If its geometry is not the plain one, that much has to be read again."""
+    ignored: tuple[Area, ...] = ()
 
 
 @dataclass(slots=True)
@@ -68,7 +72,7 @@ class OutputProbe:
         self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
-            link, source, live=options.live, budget_bps=options.budget_bps
+            link, source, live=options.live, budget_bps=options.budget_bps, ignored=options.ignored
         )
         self._stopped = False
         self._feed = ReferenceFeed(link, patient=not options.live, stopped=lambda: self._stopped)
@@ -118,7 +122,10 @@ class OutputProbe:
         self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
         matched = self._fields.match(picture, self._setup[0].video)
-        output = reduce_output(number, matched.to_align, last, self._luma)
+        setup, geometry = self._setup
+        areas = setup.ignored + setup.ignored_here
+        fill = partial(filled, areas=areas, geometry=geometry, video=setup.video)
+        output = reduce_output(number, matched.to_align, last, self._luma, fill)
         self._luma = picture.y
         measured = self._meter.measure(number, matched.to_measure, *self._setup)
         self._ahead.append((output, measured))
@@ -147,14 +154,31 @@ class OutputProbe:
             # Until the input is heard of, the likeliest source is one of the output's own format.
             region, budget_bps = self._options.region, self._options.budget_bps
             layers = choose_layers(video, region, budget_bps, strict=False)
-            self._measure_by(video, region, plan(video, region, layers), layers)
+            self._measure_by(
+                video, region, plan(video, region, layers), layers, self._options.ignored
+            )
             self._follow_input()
 
     def _measure_by(
-        self, video: VideoFormat, region: Region | None, layouts: tuple[Layout, ...], layers: int
+        self,
+        video: VideoFormat,
+        region: Region | None,
+        layouts: tuple[Layout, ...],
+        layers: int,
+        ignored: tuple[Area, ...],
     ) -> Setup:
+        """All but `layers` are the input's, or a guess at them."""
+        here = tuple(one for one in self._options.ignored if not any(a.holds(one) for a in ignored))
         cut = tuple(one.model_copy(update={"rows": one.rows[:layers]}) for one in layouts)
-        self._source_setup = Setup(video, region, cut, video.motion_lag, self._options.detectors)
+        self._source_setup = Setup(
+            video,
+            region,
+            cut,
+            video.motion_lag,
+            self._options.detectors,
+            ignored=ignored,
+            ignored_here=here,
+        )
         self._link.set_layers(layers)
         return self._source_setup
 
@@ -170,7 +194,9 @@ class OutputProbe:
         video, region = reference.history.video, reference.run.region
         budget_bps = min(options.budget_bps, reference.run.budget_bps)
         layers = choose_layers(video, region, budget_bps, strict=False)
-        setup = self._measure_by(video, region, reference.run.layouts, layers)
+        setup = self._measure_by(
+            video, region, reference.run.layouts, layers, reference.run.ignored
+        )
         live = options.live and reference.run.live
         aligner = (
             Aligner(reference.history, max_delay_s=options.max_delay_s, live=live)

@@ -13,6 +13,7 @@ from farend_probe.link import Link
 from farend_probe.media.fields import combing, lags
 from farend_probe.media.scaling import Enlarger
 from farend_probe.picture import Picture, Source
+from farend_shared.areas import Area
 from farend_shared.protocol import Layout, Run
 from farend_shared.video import Region, VideoFormat
 
@@ -23,9 +24,17 @@ _LONGEST_NOTE = 240
 class Description:
     """A run's description, sent again whenever it changes."""
 
-    def __init__(self, link: Link, source: Source, *, live: bool, budget_bps: int) -> None:
+    def __init__(
+        self,
+        link: Link,
+        source: Source,
+        *,
+        live: bool,
+        budget_bps: int,
+        ignored: tuple[Area, ...] = (),
+    ) -> None:
         self._link, self._source = link, source
-        self._run = Run(live=live, budget_bps=budget_bps)
+        self._run = Run(live=live, budget_bps=budget_bps, ignored=ignored)
         self._own_notes: list[str] = []
         link.describe(self._run)
 

@@ -11,6 +11,8 @@ from farend_shared.families.family import Family, Row
 from farend_shared.video import VideoFormat
 
 EDGE_BYTES = 4
+IGNORED_EDGE = b"\xff" * EDGE_BYTES
+"""Stands for a side that lies under an ignored area. No strip has such figures."""
 _FIELDS = ((6, 4, 1), (6, 4, 1), (6, 4, 1), (4, 1, 2), (3, 2, 2), (3, 1, 2), (4, 0.25, 2))
 """For each of `Edge`'s fields: its bits, and the scale and power that make levels of its code."""
 _STRIPS_A_SIDE = 180

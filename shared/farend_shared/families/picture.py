@@ -104,6 +104,8 @@ SKETCHES = (*SKETCH_STEPS, "pixels", "masked_1")
 HEADER = struct.Struct("<HHBB")
 """The second's means of the two tiling energies, of its motion and of its restlessness."""
 TILING_STEP = 1 / 64
+NO_TILING = 0xFFFF
+"""For both energies, from an output that ignores an area which its input measured."""
 MOTION = Logarithmic(knee=1.0, top=128.0)
 RESTLESSNESS = Logarithmic(knee=0.1, top=1.0)
 

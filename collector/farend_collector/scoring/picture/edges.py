@@ -15,10 +15,11 @@ from farend_collector.scoring.picture.chroma import NEUTRAL
 from farend_collector.scoring.picture.evidence import Evidence
 from farend_collector.scoring.picture.grading import Grading
 from farend_collector.scoring.signalling import is_tone_mapped, signalled
-from farend_shared.families.edges import EDGE_BYTES, EDGES, Edge, Side, strip_depth
+from farend_shared.families.edges import EDGE_BYTES, EDGES, IGNORED_EDGE, Edge, Side, strip_depth
 from farend_shared.protocol import Calibration
 from farend_shared.video import VideoFormat
 
+_IGNORED = Edge.unpack(IGNORED_EDGE)
 _BLACK, _WHITE = 16, 235
 _LUMA_TOLERANCE, _CHROMA_TOLERANCE = 20.0, 12.0
 """In levels: a step of the quantisers, and what the heaviest coding does to a strip."""
@@ -47,19 +48,20 @@ def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> 
     if is_tone_mapped(pair) or not (found and len(near) == len(far) == len(Side) * EDGE_BYTES):
         return None
     sources, outputs = (_unpack(end) for end in (near, far))
-    if grading.curve.is_mild and all(map(_is_alike, sources, outputs)):
+    sides = [side for side in Side if outputs[side] != _IGNORED]
+    if grading.curve.is_mild and all(_is_alike(sources[side], outputs[side]) for side in sides):
         return None
     hidden, added = _margins(found, pair.video, output.width, output.height)
     sizes = pair.video.width, pair.video.height
     depths = [strip_depth(sizes[side % 2]) for side in Side]
-    bars = [outputs[side] for side in Side if min(added[side % 2 :: 2]) > depths[side]]
+    bars = [outputs[side] for side in sides if min(added[side % 2 :: 2]) > depths[side]]
     if not all(_is_black(bar, grading) for bar in bars):
         return None  # Bars of another colour are meant, and reach into all four strips.
     # What is wrong all over the picture is not the edges' fault.
     usual = 0.0 if grading.explains_errors else min(evidence.errors["cell_luma"], _LUMA_TOLERANCE)
     tinted = grading.recoloured or evidence.errors["cell_chroma"] > _TINTED
     excess = {}
-    for side in Side:
+    for side in sides:
         if hidden[side] <= depths[side]:
             ends = slice(1 - side % 2, None, 2)
             cut = sum(max(pixels, 0) for pixels in hidden[ends]) / sizes[1 - side % 2]

@@ -57,7 +57,7 @@ def gather(video: VideoFormat, paired: Paired) -> Evidence:
     measured = paired.sketches.max(0) != MISSING
     differences = wrapped_difference(*paired.sketches) * measured
     counts = measured.sum(0) @ _FAMILIES
-    power = unrounded_power((differences * differences).sum(0) @ _FAMILIES / counts)
+    power = unrounded_power((differences * differences).sum(0) @ _FAMILIES / np.maximum(counts, 1))
     errors = dict(zip(SKETCH_STEPS, (np.sqrt(np.maximum(power, 0)) * _STEPS).tolist(), strict=True))
     area = video.measured_area
     border = (1 - area.width * area.height / (video.width * video.height)) * paired.has_border

@@ -12,6 +12,7 @@ from farend_shared.families.family import Rows
 from farend_shared.families.picture import (
     HEADER,
     MOTION,
+    NO_TILING,
     PICTURE,
     RESTLESSNESS,
     SKETCHES,
@@ -26,6 +27,7 @@ from farend_shared.protocol import Calibration, OutputSecond, Run, SourceSecond
 from farend_shared.video import Rect, Region, VideoFormat
 
 _LEAST_TILING_SHARE = 0.45
+_BORDER = SKETCHES.index("border")
 
 
 class Grid(NamedTuple):
@@ -36,7 +38,7 @@ class Grid(NamedTuple):
     area: Rect
     """The part of the source that the cells cover."""
     visible: NDArray[np.bool_]
-    """Row by column: the cells that the output shows whole."""
+    """Row by column: the cells that the output shows whole, and that are not ignored."""
     by_hand: bool
 
 
@@ -53,7 +55,7 @@ class Paired:
     summaries: Codes
     """End by record by `SUMMARIES`."""
     sketches: Codes
-    """End by record by `SKETCHES`. Some may be missing, but not all of any one kind."""
+    """End by record by `SKETCHES`. Some may be missing, but not all of any kind but the border."""
     has_border: bool
     """Whether the output shows the border around the measured area where the source has it."""
     tiling: tuple[tuple[float, float], tuple[float, float]] | None
@@ -66,7 +68,10 @@ def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired 
     shows = shown_area(video, output)
     layers = _common_layers(run.rows_of(PICTURE), source, output)
     parts = [(layout, _split(layout, both)) for layout, both in layers]
-    if not parts:
+    # A probe of protocol 1 does not know where to take its patches if the input ignores areas.
+    if not parts or (
+        run.ignored and output.calibration and not output.calibration.stretch_per_1000
+    ):
         return None
     whole = _covers(shows, video.measured_area)
     if not (whole or _covers(shows, regions.core(video), margin=PATCH_SIDE // 2)):
@@ -76,12 +81,13 @@ def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired 
         for kind, width in ((2, len(SUMMARIES)), (3, len(SKETCHES)))
     )
     summaries = summaries[:, summaries[..., 0].max(0) != MISSING]
-    if not summaries.size or sketches.max(0).min(0, initial=MISSING).max() == MISSING:
+    absent = sketches.max(0).min(0, initial=MISSING) == MISSING
+    if not summaries.size or np.delete(absent, _BORDER).any():
         return None
     cells = [(layout, _cells(layout, part[1])) for layout, part in parts if layout.grids]
     near, far = (HEADER.unpack(end) for end in next(p[0] for layout, p in parts if layout.first))
     shown = int.from_bytes(output.shown, "little").bit_count() or source.frames
-    comparable = whole and shown >= _LEAST_TILING_SHARE * source.frames
+    comparable = whole and shown >= _LEAST_TILING_SHARE * source.frames and far[0] != NO_TILING
     return Paired(
         layers=len(parts),
         profile=sum(not layout.by_hand for layout, _ in parts),
@@ -90,7 +96,7 @@ def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired 
         restlessness=float(RESTLESSNESS.values[near[3]]),
         summaries=summaries,
         sketches=sketches,
-        has_border=_shows_border(output.calibration),
+        has_border=_shows_border(output.calibration) and not absent[_BORDER],
         tiling=(_tiling(near), _tiling(far)) if comparable else None,
     )
 
@@ -156,9 +162,10 @@ def _grids(
     grids = []
     for (by_hand, shape), parts in sorted(by_size.items()):
         codes = np.concatenate(parts, 2)
-        codes = codes[:, :, codes[:, CellByte.LUMA, :, 0, 0].max(0) != MISSING]
+        measured = codes[:, CellByte.LUMA].max(0) != MISSING
+        codes = codes[:, :, measured.any((1, 2))]
         area = regions.region_grid(video, region)[1] if region and by_hand else video.measured_area
-        visible = visible_cells(shape, area, shows)
+        visible = visible_cells(shape, area, shows) & measured.any(0)
         if codes.size and visible.any():
             grids.append(Grid(codes, area, visible, by_hand))
     return grids

@@ -36,8 +36,8 @@ class Changes(NamedTuple):
 
 def activities(grid: Grid) -> tuple[Values, Values]:
     """End by (spatial, temporal, chroma) by time by visible cell; and which times have motion."""
-    codes = grid.codes[:, CellByte.SPATIAL :]
-    return ACTIVITY.decode(codes[..., grid.visible]), codes[:, 1, :, 0, 0].max(0) != MISSING
+    codes = grid.codes[:, CellByte.SPATIAL :][..., grid.visible]
+    return ACTIVITY.decode(codes), codes[:, 1, :, 0].max(0) != MISSING
 
 
 def changes(activity: Values, moving: Values) -> Changes:

@@ -8,10 +8,12 @@ from typing import ClassVar
 import numpy as np
 
 from farend_probe.families.detectors.coding import BLOCK, Coding, MotionField, read_coding
-from farend_probe.families.detectors.flats import count_flats, find_flats
+from farend_probe.families.detectors.flats import Block, count_flats, find_flats
 from farend_probe.families.detectors.mcea import MceaMeter
 from farend_probe.families.extractor import Extractor, PairedSecond, Setup
-from farend_probe.picture import Picture, Planes
+from farend_probe.families.ignored import Mask, touched_blocks
+from farend_probe.picture import Picture, Plane, Planes
+from farend_shared.areas import Area
 from farend_shared.errors import UsageError
 from farend_shared.families.detectors import DETECTORS, Detection
 
@@ -42,16 +44,27 @@ def needs_motion_vectors(names: Collection[str]) -> bool:
 class Detectors:
     """Measures one source's pictures. Give it every one, in order, neither scaled nor cropped."""
 
-    def __init__(self, names: Collection[str]) -> None:
+    def __init__(self, names: Collection[str], ignored: tuple[Area, ...] = ()) -> None:
+        self._ignored = ignored
         self._counts_flats = "flats" in names
         self._mcea = MceaMeter() if "mcea" in names else None
         self._compile()
 
     def measure(self, picture: Picture) -> Detected:
-        return Detected(
-            flats=count_flats(find_flats(picture.y)).total if self._counts_flats else None,
-            mcea=self._mcea.measure(read_coding(picture)) if self._mcea else None,
-        )
+        flats = mcea = None
+        if self._counts_flats:
+            kinds = find_flats(picture.y)
+            if (ignored := self._ignored_blocks(picture.y)) is not None:
+                kinds[ignored] = Block.ORDINARY
+            flats = count_flats(kinds).total
+        if self._mcea:
+            coding = read_coding(picture)
+            mcea = self._mcea.measure(coding, self._ignored_blocks(coding.luma))
+        return Detected(flats, mcea)
+
+    def _ignored_blocks(self, luma: Plane) -> Mask | None:
+        height, width = luma.shape
+        return touched_blocks(self._ignored, width, height, BLOCK) if self._ignored else None
 
     def _compile(self) -> None:
         """Run the kernels once, so that compiling them does not stall a live source."""
@@ -69,7 +82,7 @@ class DetectorExtractor(Extractor[Detected]):
     family = DETECTORS
 
     def __init__(self, setup: Setup) -> None:
-        self._detectors = Detectors(setup.detectors)
+        self._detectors = Detectors(setup.detectors, setup.ignored + setup.ignored_here)
 
     @classmethod
     def applies(cls, setup: Setup) -> bool:

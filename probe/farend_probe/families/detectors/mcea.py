@@ -20,6 +20,7 @@ from farend_probe.families.detectors.prediction import (
     block_energies,
     split_energies,
 )
+from farend_probe.families.ignored import Mask
 from farend_probe.kernel import kernel
 from farend_probe.picture import Plane
 
@@ -40,11 +41,12 @@ class MceaMeter:
         self._anchor: _Anchor | None = None
         self._has_vectors = False
 
-    def measure(self, coding: Coding) -> float | None:
+    def measure(self, coding: Coding, ignored: Mask | None = None) -> float | None:
         """The share of the picture's AC energy that is artifact, or null where it is unknown.
 
         An I-picture has none, but is null until the decoder has shown that it exports vectors,
-        lest a stream that cannot be measured should read as a clean one.
+        lest a stream that cannot be measured should read as a clean one. The blocks that are
+        `ignored` count in neither energy.
         """
         if coding.after_gap:
             self._anchor = None
@@ -62,8 +64,9 @@ class MceaMeter:
         self._anchor = _Anchor(luma, measured, known)
         if artifact is None:
             return 0.0 if coding.type == "I" and self._has_vectors else None
-        total = measured.sum()
-        return float(artifact.sum() / total) if total else 0.0
+        counted = True if ignored is None else ~ignored
+        total = measured.sum(where=counted)
+        return float(artifact.sum(where=counted) / total) if total else 0.0
 
     def _propagate(
         self, luma: Plane, motion: MotionField | None, measured: Energies

@@ -19,6 +19,8 @@ from farend_probe.picture import Plane
 Indices = NDArray[np.int64]
 
 BORDER = 2
+IGNORED = 3
+"""These two follow the `Zone`s."""
 _BORDER_SIGNS = 16_384  # Past any run that the grid reads, from the same start.
 _FOLDED_COLUMNS = 256
 _NEUTRAL = 128
@@ -48,7 +50,7 @@ class Cells(NamedTuple):
     column_edges: Indices
     """Even. The last has a column to its right."""
     zones: NDArray[np.uint8]
-    """For each cell, its `Zone`."""
+    """For each cell, its `Zone`, or `IGNORED`."""
     border_lines: Indices
     """Lines above and below the grid, which are read for their signed sums alone."""
     picture_width: int
@@ -81,7 +83,8 @@ class ActivityFilter:
         self._earlier = np.zeros((motion_lag, len(cells.lines), width), np.uint8)
         self._sign_starts = prng.sign_starts(len(cells.lines) + len(cells.border_lines), "lines")
         self._columns = np.empty((len(Sum), width), np.int16)
-        self._signed_columns = np.empty((BORDER + 1, cells.picture_width), np.int32)
+        self._signed_columns = np.empty((IGNORED + 1, cells.picture_width), np.int32)
+        self._ignored = np.flatnonzero(cells.zones == IGNORED)
         self._sums_shape = (len(Sum), *cells.zones.shape)
         self._turn = 0
         largest_cell = np.diff(cells.line_edges).max() * np.diff(cells.column_edges).max()
@@ -101,6 +104,8 @@ class ActivityFilter:
             *planes, *self.cells, earlier, _short_signs(), self._sign_starts,
             self._columns, self._signed_columns, sums, columns,
         )  # fmt: skip
+        if len(self._ignored):
+            sums.reshape(len(Sum), -1)[:, self._ignored] = 0
         return Activity(sums, columns)
 
 

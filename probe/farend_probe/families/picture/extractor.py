@@ -1,8 +1,10 @@
 """Measures pictures one by one, and packs a second of them into the layers of a profile."""
 
 from farend_probe.families.extractor import Extractor, Footprint, PairedSecond, Setup
+from farend_probe.families.ignored import largest_clear
 from farend_probe.families.picture import sampling
 from farend_probe.families.picture.activity import ActivityFilter, FlatPlanes
+from farend_probe.families.picture.omissions import omissions
 from farend_probe.families.picture.packer import Packer
 from farend_probe.families.picture.patches import copy_patches
 from farend_probe.families.picture.sampling import footprint
@@ -25,20 +27,26 @@ class PictureExtractor(Extractor[FrameFeatures]):
         self._layers = [PictureLayer(*row) for row in setup.rows_of(PICTURE)]
         self._motion_lag, region = setup.motion_lag, setup.region
         self._seen = 0
-        self._area = sampling.in_measured_lines(video, video.measured_area)
-        self._corners = sampling.patch_corners(video, regions.PATCHES_PER_ZONE)
+        ignored = sampling.ignored_rects(video, setup.ignored)
+        self._area = largest_clear(sampling.in_measured_lines(video, video.measured_area), ignored)
+        self._corners = sampling.patch_corners(video, regions.PATCHES_PER_ZONE, ignored)
         base = sampling.grid_cells(video, regions.fitted(regions.BASE_SHAPE, video))
+        base = sampling.without(base, ignored)
         self._base = ActivityFilter(base, self._motion_lag)
         finest = max((layer.shape for layer in self._layers), key=lambda shape: shape.cells)
-        self._extra: ActivityFilter | None = None
+        extra = None
         if region is not None and any(layer.by_hand for layer in self._layers):
-            self._extra = ActivityFilter(sampling.region_cells(video, region), self._motion_lag)
+            extra = sampling.without(sampling.region_cells(video, region), ignored)
         elif finest.cells > base.zones.size:
             fine = sampling.grid_cells(video, finest, widest_step=_FINE_LINE_STEP)
-            self._extra = ActivityFilter(fine, self._motion_lag)
-        extra_unit = self._extra.unit if self._extra else None
+            extra = sampling.without(fine, ignored)
+        self._extra = ActivityFilter(extra, self._motion_lag) if extra else None
         self._packer = Packer(
-            self._base.unit, base, sampling.central(video, *self._corners), extra_unit
+            self._base.unit,
+            base,
+            sampling.central(video, *self._corners),
+            self._extra.unit if self._extra else None,
+            omissions(setup, base, extra, self._corners, self._area),
         )
 
     def footprint(self) -> Footprint:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from farend_probe.families import prng
 from farend_probe.families.picture import patches, sketches
 from farend_probe.families.picture.activity import Activity, Cells, Sum
+from farend_probe.families.picture.omissions import Omissions
 from farend_probe.families.picture.schedule import Schedule
 from farend_probe.kernel import kernel
 from farend_probe.picture import Levels
@@ -18,6 +19,7 @@ from farend_shared.families.picture import (
     DETAILS,
     HEADER,
     MOTION,
+    NO_TILING,
     RESTLESSNESS,
     SKETCH_STEPS,
     SKETCHES,
@@ -41,8 +43,9 @@ class Packer:
         cells: Cells,
         central: NDArray[np.bool_],
         extra: Activity | None,
+        omitted: Omissions,
     ) -> None:
-        self._base, self._extra = base, extra
+        self._base, self._extra, self._omitted = base, extra, omitted
         self._cell_families = sketches.CellFamilies(base, cells)
         self._central = central
         self._units: dict[tuple[Shape, bool], Values] = {}
@@ -61,14 +64,14 @@ class Packer:
         activities = [frame.features.base for frame in piece.shown.values()]
         vectors |= self._cell_families.vectors(activities, piece.levels)
         return tuple(
-            (_header(piece, frame_rate) if layout.first else b"")
+            (_header(piece, frame_rate, self._omitted) if layout.first else b"")
             + self._grids(layout, piece).tobytes()
             + summaries
             + sketched
             for layout, summaries, sketched in zip(
                 layouts,
-                _summaries(layouts, piece, amplitudes),
-                _sketches(layouts, piece, vectors),
+                _summaries(layouts, piece, amplitudes, self._omitted),
+                _sketches(layouts, piece, vectors, self._omitted),
                 strict=True,
             )
         )
@@ -97,6 +100,7 @@ class Packer:
         lengths = np.array([len(span) for span in spans], float)
         codes = grid_codes(totals, unit, lengths, piece.levels, draws[1:])
         codes[missing] = codes[motionless, CellByte.TEMPORAL] = MISSING
+        codes[..., (unit[Sum.LUMA] == 0) | self._omitted.cells(layout.shape, extra)] = MISSING
         return codes
 
     def _unit(self, shape: Shape, extra: bool) -> Values:
@@ -107,7 +111,7 @@ class Packer:
 
 
 def _summaries(
-    layouts: Sequence[PictureLayer], piece: Schedule, found: sketches.Summaries
+    layouts: Sequence[PictureLayer], piece: Schedule, found: sketches.Summaries, omitted: Omissions
 ) -> list[bytes]:
     counts = [layout.summaries for layout in layouts]
     records = piece.records(layouts, counts, len(SUMMARIES), "summaries")
@@ -117,12 +121,12 @@ def _summaries(
             for (name, quantiser), dither in zip(SUMMARIES.items(), records.draws, strict=True)
         ]
     )
-    codes[:, records.sampled < 0] = MISSING
+    codes[:, (records.sampled < 0) | omitted.patch_zones[records.zones]] = MISSING
     return _by_layer(codes, counts)
 
 
 def _sketches(
-    layouts: Sequence[PictureLayer], piece: Schedule, vectors: sketches.Vectors
+    layouts: Sequence[PictureLayer], piece: Schedule, vectors: sketches.Vectors, omitted: Omissions
 ) -> list[bytes]:
     counts = [layout.sketches for layout in layouts]
     records = piece.records(layouts, counts, len(SKETCHES), "sketches")
@@ -134,7 +138,7 @@ def _sketches(
             for name, slots, start in zip(SKETCHES, frames, starts, strict=True)
         ]
     )
-    codes[frames < 0] = MISSING
+    codes[(frames < 0) | omitted.sketches[:, records.zones]] = MISSING
     return _by_layer(codes, counts)
 
 
@@ -144,10 +148,12 @@ def _by_layer(codes: Codes, counts: Sequence[int]) -> list[bytes]:
     return [codes[:, start:stop].T.tobytes() for start, stop in bounds]
 
 
-def _header(piece: Schedule, frame_rate: float) -> bytes:
+def _header(piece: Schedule, frame_rate: float, omitted: Omissions) -> bytes:
     shown, gain = piece.shown, piece.levels.gain
     tiling = (
-        min(round(sum(energies) / len(shown) / gain / TILING_STEP), 0xFFFF)
+        NO_TILING
+        if omitted.tiling
+        else min(round(sum(energies) / len(shown) / gain / TILING_STEP), NO_TILING - 1)
         for energies in zip(*(frame.features.edges for frame in shown.values()), strict=True)
     )
     middles = [place for place in sorted(shown) if place - 1 in shown and place + 1 in shown]
@@ -181,7 +187,7 @@ def grid_codes(
     Record r sums `spans[r]` frames. `unit` holds the sums of one picture of ones.
     """
     frames = spans[:, None, None]
-    samples = unit[Sum.LUMA] * frames
+    samples = np.maximum(unit[Sum.LUMA], 1) * frames
     luma = totals[:, Sum.LUMA] / samples - levels.offset
     signed = totals[:, Sum.SIGNED] - levels.offset * frames * unit[Sum.SIGNED]
     scales = np.array([1 / levels.gain, 1 / levels.gain, 2])[:, None, None]

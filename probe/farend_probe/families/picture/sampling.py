@@ -1,11 +1,16 @@
 """Which of a picture's pixels the grids and the patches of a profile read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.families.extractor import Footprint
-from farend_probe.families.picture.activity import Cells, Indices
+from farend_probe.families.ignored import Mask, in_pixels, touched
+from farend_probe.families.picture.activity import IGNORED, Cells, Indices
 from farend_probe.picture import Runs
+from farend_shared.areas import Area
+from farend_shared.errors import UsageError
 from farend_shared.families import regions
 from farend_shared.families.regions import PATCH_SIDE, Shape, Zone, line_spacing
 from farend_shared.video import Rect, Region, Scan, VideoFormat
@@ -21,6 +26,27 @@ _PLASTIC = 1.324717957244746
 def in_measured_lines(video: VideoFormat, area: Rect) -> Rect:
     spacing = regions.line_spacing(video)
     return Rect(area.left, area.top // spacing, area.right, area.bottom // spacing)
+
+
+def ignored_rects(video: VideoFormat, areas: Sequence[Area]) -> list[Rect]:
+    """In measured lines."""
+    return in_pixels(areas, video.width, video.height, line_spacing(video))
+
+
+def touched_cells(cells: Cells, ignored: Sequence[Rect]) -> Mask:
+    """Row by column. A gradient reads one pixel further right, and one further down."""
+    top, bottom = cells.lines[cells.line_edges[:-1]], cells.lines[cells.line_edges[1:] - 1] + 2
+    columns = cells.column_edges
+    return touched(ignored, columns[:-1], top[:, None], columns[1:] + 1, bottom[:, None])
+
+
+def touched_patches(left: Indices, top: Indices, ignored: Sequence[Rect]) -> Mask:
+    return touched(ignored, left, top, left + PATCH_SIDE, top + PATCH_SIDE)
+
+
+def without(cells: Cells, ignored: Sequence[Rect]) -> Cells:
+    zones = np.where(touched_cells(cells, ignored), IGNORED, cells.zones)
+    return cells._replace(zones=zones.astype(np.uint8))
 
 
 def _inside(video: VideoFormat, x: NDArray[np.int64], y: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -58,18 +84,24 @@ def region_cells(video: VideoFormat, region: Region) -> Cells:
     return Cells(lines, line_edges, column_edges, zones, lines[:0], video.width)
 
 
-def patch_corners(video: VideoFormat, count: int) -> tuple[Indices, Indices]:
+def patch_corners(
+    video: VideoFormat, count: int, ignored: Sequence[Rect] = ()
+) -> tuple[Indices, Indices]:
     """The left and top of `count` evenly scattered patches in each zone, zone by zone."""
     area = in_measured_lines(video, video.measured_area)
-    turns = np.arange(16 * count)
+    turns = np.arange((64 if ignored else 16) * count)
     x = (turns / _PLASTIC + 0.5) % 1
     y = (turns / _PLASTIC**2 + 0.5) % 1
     left = area.left + (x * (area.width - PATCH_SIDE + 1)).astype(np.int64)
     top = area.top + (y * (area.height - PATCH_SIDE + 1)).astype(np.int64)
+    clear = ~touched_patches(left, top, ignored)
+    if not clear.any():
+        raise UsageError("the ignored areas leave too little of so small a picture to measure")
     in_core = _inside(video, left + PATCH_SIDE // 2, top + PATCH_SIDE // 2)
     # A tiny picture has no room for patches in the rim, and both zones then share the core's.
-    in_rim = ~in_core if np.count_nonzero(~in_core) >= count else in_core
-    chosen = np.concatenate([turns[in_core][:count], turns[in_rim][:count]])
+    core, rim = turns[in_core & clear], turns[~in_core & clear]
+    zones = (core, rim) if len(rim) >= count else (core, core)
+    chosen = np.concatenate([np.resize(zone if len(zone) else rim, count) for zone in zones])
     return left[chosen], top[chosen]
 
 

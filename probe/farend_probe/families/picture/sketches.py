@@ -42,12 +42,13 @@ class CellFamilies:
         # The smaller zone is padded with cells that weigh nothing.
         self._cells = np.stack([np.pad(zone, (0, longest - len(zone))) for zone in members])
         counts = np.array([[len(zone)] for zone in members])
-        self._samples = samples[self._cells]
+        self._samples = np.maximum(samples[self._cells], 1)
         real = np.arange(longest) < counts
         self._scale = real / (np.sqrt(np.maximum(counts, 1)) * self._samples)
         self._pixel_scale = np.maximum((real * self._samples).sum(1, keepdims=True), 1) ** -0.5
         lines = len(cells.lines) + len(cells.border_lines)
-        self._border_scale = float(lines * cells.picture_width - samples.sum()) ** -0.5
+        inside = len(cells.lines) * np.ptp(cells.column_edges)
+        self._border_scale = float(lines * cells.picture_width - inside) ** -0.5
 
     def vectors(self, frames: Sequence[Activity], levels: Levels) -> Vectors:
         luma, blue, red = (
