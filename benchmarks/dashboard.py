@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from playwright.sync_api import Browser, Page, sync_playwright
+from plotly.offline import get_plotlyjs
 from sqlalchemy import update
 
 from benchmarks.history import LONG_CHANNEL, POINT, fill
@@ -34,7 +35,7 @@ _DRAWN = """([selector, count]) => new Promise((done) => {
   requestAnimationFrame(look);
 })"""
 _BARE_CHART = """() => {
-  const script = Object.assign(document.createElement("script"), {src: "/static/plotly.min.js"});
+  const script = Object.assign(document.createElement("script"), {src: "/plotly.js"});
   script.onload = () => Plotly.newPlot(document.body.firstChild, [{y: [1, 2, 3]}]);
   document.body.replaceChildren(document.createElement("div"), script);
 }"""
@@ -70,17 +71,19 @@ def _first_visit(browser: Browser, url: str) -> Iterator[Page]:
 
 
 def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
-    with _first_visit(browser, watch.url) as page, watch.timing(_PEER, page, ".js-line"):
-        page.evaluate(_BARE_CHART)
+    with _first_visit(browser, watch.url) as page:
+        script = get_plotlyjs()
+        page.route("**/plotly.js", lambda route: route.fulfill(body=script))
+        with watch.timing(_PEER, page, ".js-line"):
+            page.evaluate(_BARE_CHART)
     with _first_visit(browser, watch.url) as page:
         with watch.timing("the wall, first visit", page, ".tile", points):
             page.goto(watch.url, wait_until="commit")
-        page.wait_for_function("() => window.Plotly")
-        with watch.timing("the week's chart, from the wall", page, ".js-line"):
+        with watch.timing("the week's chart, from the wall", page, ".series"):
             page.evaluate("(address) => { location.hash = address }", _WEEK)
     with (
         _first_visit(browser, watch.url) as page,
-        watch.timing("the week's chart, first visit", page, ".js-line"),
+        watch.timing("the week's chart, first visit", page, ".series"),
     ):
         page.goto(f"{watch.url}/{_WEEK}", wait_until="commit")
 

@@ -60,6 +60,11 @@ def on_air(showing):
         feeder.join()
 
 
+def stretches(count):
+    """Matches the path of a line that is in so many pieces."""
+    return re.compile(f"^(M[^M]+){{{count}}}$")
+
+
 def fits_its_window(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
@@ -104,8 +109,8 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
     edge.record([GOOD] * 10 + [FROZEN] * 3 + [GOOD] * 7 + [None] * 10 + [second(70)] * 30)
     with on_air({edge: second(70), headend: GOOD}):
         page.goto(f"{url}/#/channels/T%C3%A9l%C3%A9%201/points/edge")
-        expect(page.locator(".legendtext")).to_have_text(["edge", "Freeze"])
-        expect(page.locator(".scatterlayer .js-line")).to_have_count(2)
+        expect(page.locator(".legend button")).to_have_text(["edge", "Freeze"])
+        expect(page.locator(".series .line")).to_have_attribute("d", stretches(2))
         expect(page.locator(".headline")).to_contain_text(
             re.compile("VMAF70.0.*39.0 dB.*25 fps of 25.*0.40 s")
         )
@@ -121,13 +126,14 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
             expect(page.get_by_label(card)).to_contain_text(words)
 
         page.get_by_role("link", name="Overlay points").click()
-        expect(page.locator(".legendtext")).to_have_text(["edge", "headend", "Freeze"])
+        expect(page.locator(".legend button")).to_have_text(["edge", "headend", "Freeze"])
         with page.expect_download() as download:
             page.get_by_role("button", name="Save CSV").click()
         assert len(download.value.path().read_text("utf-8-sig").splitlines()) > 60
 
-        plot = page.locator(".nsewdrag").bounding_box()
+        plot = page.locator(".plot").first.bounding_box()
         page.mouse.move(plot["x"] + plot["width"] * 0.7, plot["y"] + 50)
+        expect(page.locator(".readout").first).to_contain_text("edge70.0 · Blur")
         page.mouse.down()
         page.mouse.move(plot["x"] + plot["width"] * 0.9, plot["y"] + 50, steps=3)
         page.mouse.up()
@@ -157,9 +163,9 @@ def test_a_finished_file_and_a_point_never_scored_can_be_opened(page, site):
     expect(page.get_by_label("Events in the period")).to_contain_text(
         f"Freeze{EventKind.FREEZE.sentence}At 4.00 s1.0 s"
     )
-    expect(page.locator(".scatterlayer .js-line")).to_have_count(1)
+    expect(page.locator(".series .line")).to_have_attribute("d", stretches(1))
     page.goto(f"{url}/#/channels/new/points/edge")
-    expect(page.locator(".chart")).to_contain_text("Nothing was measured")
+    expect(page.locator(".chart").first).to_contain_text("Nothing was measured")
     expect(page.locator(".period")).to_contain_text("Mean score–")
     expect(page.get_by_label("What each cause costs")).to_contain_text("Not measured")
     expect(page.locator(".problem")).to_be_empty()

@@ -5,7 +5,6 @@ import hashlib
 import json
 import mimetypes
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from farend_shared.events import EventKind
 STATIC = Path(__file__).with_name("static")
 
 _HEADERS = {
-    # Plotly styles its charts inline. Scripts may come from the collector's files only.
+    # Bars, maps and charts are sized inline. Scripts may come from the collector's files only.
     "content-security-policy": (
         "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; "
         "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -33,13 +32,14 @@ router = APIRouter(include_in_schema=False)
 
 
 class _Asset(NamedTuple):
+    content: bytes
     compressed: bytes
     etag: str
 
 
 @router.api_route("/", methods=["GET", "HEAD"])
-def dashboard(request: Request) -> Response:
-    return static_file("index.html", request)
+async def dashboard(request: Request) -> Response:
+    return await static_file("index.html", request)
 
 
 @router.get("/static/event-kinds.js")
@@ -58,7 +58,7 @@ def event_kinds() -> Response:
 
 
 @router.get("/static/{name:path}")
-def static_file(name: str, request: Request) -> Response:
+async def static_file(name: str, request: Request) -> Response:
     path = _files().get(name)
     if path is None:
         raise HTTPException(404, "there is no such file")
@@ -68,22 +68,26 @@ def static_file(name: str, request: Request) -> Response:
         return Response(status_code=304, headers=headers)
     media_type, _ = _TYPES.guess_type(name)
     if "gzip" not in request.headers.get("accept-encoding", ""):
-        return Response(path.read_bytes(), headers=headers, media_type=media_type)
+        return Response(asset.content, headers=headers, media_type=media_type)
     headers["content-encoding"] = "gzip"
     return Response(asset.compressed, headers=headers, media_type=media_type)
 
 
 @cache
 def _files() -> dict[str, Path]:
-    files = {path.relative_to(STATIC).as_posix(): path for path in STATIC.rglob("*.*")}
-    # Found without importing it, which would cost a collector time and memory.
-    if (plotly := find_spec("plotly")) and plotly.origin:
-        files["plotly.min.js"] = Path(plotly.origin).with_name("package_data") / "plotly.min.js"
-    return files
+    return {path.relative_to(STATIC).as_posix(): path for path in STATIC.rglob("*.*")}
 
 
 @cache
 def _asset(path: Path) -> _Asset:
     content = path.read_bytes()
+    if path.name == "index.html":
+        content = content.replace(b"<!-- modules -->", _preloads().encode())
     etag = f'W/"{hashlib.sha256(content).hexdigest()[:20]}"'
-    return _Asset(gzip.compress(content, compresslevel=3), etag)
+    return _Asset(content, gzip.compress(content, compresslevel=3), etag)
+
+
+def _preloads() -> str:
+    """Every module, so that a browser need not discover them one import after another."""
+    names = ["event-kinds.js", *sorted(name for name in _files() if name.endswith(".js"))]
+    return "".join(f'<link rel="modulepreload" href="static/{name}">' for name in names)

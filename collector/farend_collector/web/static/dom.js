@@ -1,6 +1,6 @@
 // Building and updating elements. Text only ever enters the page as text nodes.
 
-const SVG_TAGS = new Set(["svg", "path", "line"]);
+const SVG_TAGS = new Set(["svg", "g", "path", "line", "text"]);
 
 /** An element from `tag.class.class`, attributes or `on…` listeners, and children. */
 export function element(selector, attributes = {}, ...children) {

@@ -4,7 +4,6 @@ import { alarmsView } from "./alarms.js";
 import { forgetToken, storedToken } from "./api.js";
 import { timeOfDay } from "./format.js";
 import { hideNotice, showNotice } from "./notice.js";
-import { preloadPlotly } from "./point/plotly.js";
 import { pointView } from "./point/view.js";
 import { currentRoute } from "./route.js";
 import { signIn } from "./sign-in.js";
@@ -70,9 +69,6 @@ byId("sign-out").addEventListener("click", () => {
   forgetToken();
   location.reload();
 });
-
-// A link straight to a point needs its chart as soon as the first wall has come.
-if (currentRoute().view === "point") preloadPlotly();
 
 for (;;) {
   byId("sign-out").hidden = !storedToken();

@@ -2,6 +2,7 @@
 
 import { element } from "./dom.js";
 import { duration, number, secondsBetween, sentence, words } from "./format.js";
+import { fromParts } from "./parts.js";
 import { pointAddress } from "./route.js";
 import { sparkline } from "./sparkline.js";
 
@@ -42,17 +43,21 @@ export function tile(point, wall) {
       element("span.grade", {}, gradeText(point)),
     ),
     sparkline(point.sparkline),
-    element("div.status", {}, stateBadge(point), adaptedBadge(point), mainCause(point)),
+    element("div.status", {}, badges(point, wall), mainCause(point)),
     alarms.map((alarm) => alarmLine(alarm, wall.time)),
   );
 }
 
-export function stateBadge(point) {
+export function badges(point, wall) {
+  return [stateBadge(point), adaptedBadge(point), fromParts("badges", point, wall)];
+}
+
+function stateBadge(point) {
   const attributes = { "data-state": point.state, title: point.fault && sentence(point.fault) };
   return element("span.state", attributes, words(point.fault ?? point.state));
 }
 
-export function adaptedBadge(point) {
+function adaptedBadge(point) {
   const title = "The link carries less than the budget, so the probes have stepped down";
   return point.adapted && element("span.adapted", { title }, `↓ ${point.profile} profile`);
 }

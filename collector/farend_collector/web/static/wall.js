@@ -3,14 +3,12 @@
 import { alarmTable } from "./alarm-table.js";
 import { element, update } from "./dom.js";
 import { plural, words } from "./format.js";
-import { preloadPlotly } from "./point/plotly.js";
 import { withQuery } from "./route.js";
 import { alarmsOf, tile } from "./tile.js";
 import { welcome } from "./welcome.js";
 
 const LISTED_ALARMS = 5;
 const HOLD_MS = 3000;
-const PRELOAD_AFTER_MS = 1500;
 
 export function wallView(root, route, signal) {
   let wall = null;
@@ -35,8 +33,6 @@ export function wallView(root, route, signal) {
   for (const use of ["focusin", "pointermove"]) {
     tiles.addEventListener(use, () => (heldUntil = performance.now() + HOLD_MS));
   }
-  const preload = setTimeout(preloadPlotly, PRELOAD_AFTER_MS);
-  signal.addEventListener("abort", () => clearTimeout(preload));
 
   function show(latest) {
     wall = latest;

@@ -2,12 +2,15 @@
 
 import { element, table } from "../dom.js";
 import { MISSING, duration, moment, number, plural, rate, sentence, words } from "../format.js";
+import { fromParts } from "../parts.js";
 import { incidentAddress } from "../route.js";
+import { bar, card, facts, row, unmeasured } from "./card.js";
 import { damageMap } from "./damage-map.js";
 
 const LISTED_EVENTS = 6;
 
-export function cards({ tile, status, report, now }) {
+export function cards(shown) {
+  const { tile, status, report, now } = shown;
   const latest = tile.stale ? "Last" : "Now";
   const format = report?.source_format ?? status.probe.format;
   const maps = [
@@ -18,33 +21,13 @@ export function cards({ tile, status, report, now }) {
   return [
     card("What each cause costs", causes(latest, status.causes, report?.causes)),
     card("Where the damage is", element("div.maps", {}, maps), scale()),
+    fromParts("cards", shown),
     card("Gain and loss parameters", parameters(latest, status, report)),
     card("Events in the period", report && events(tile, report.events, now)),
     card("Delay and calibration", calibration(status.calibration, status.probe.format)),
     card("Side channel", sideChannel(tile, status)),
     notes.length > 0 && card("Notes", notes.map((note) => element("p", {}, note))),
   ];
-}
-
-function card(title, ...content) {
-  return element("section.panel", { "aria-label": title }, element("h2", {}, title), content);
-}
-
-function row(name, ...cells) {
-  const values = cells.map((cell) => element("td", {}, cell));
-  return element("tr", {}, element("th", { scope: "row" }, name), values);
-}
-
-function facts(...rows) {
-  return element("table.facts", {}, element("tbody", {}, rows));
-}
-
-function bar(share) {
-  return element("span.bar", { style: `--share: ${Math.min(1, share || 0)}` });
-}
-
-function unmeasured() {
-  return element("p.none", {}, "Not measured.");
 }
 
 function scale() {

@@ -2,11 +2,13 @@
 
 import { element } from "../dom.js";
 import { number } from "../format.js";
+import { fromParts } from "../parts.js";
 import { pointAddress } from "../route.js";
-import { adaptedBadge, stateBadge, gradeText } from "../tile.js";
-import { figure } from "./summary.js";
+import { badges, gradeText } from "../tile.js";
+import { figure } from "./card.js";
 
-export function headline(tile, status, siblings, query) {
+export function headline(shown, siblings, query) {
+  const { wall, tile, status } = shown;
   const { vmaf, vmaf_error, psnr_db, psnr_error_db } = status?.estimates ?? {};
   const { shown_fps, source_fps } = status?.frame_rate ?? {};
   const fps = (value, unit) => number(value, Number.isInteger(value) ? 0 : 2, unit);
@@ -24,7 +26,7 @@ export function headline(tile, status, siblings, query) {
       "div.identity",
       {},
       element("h1", {}, tile.channel, element("span.detail", {}, ` / ${tile.point}`)),
-      element("div.status", {}, stateBadge(tile), adaptedBadge(tile)),
+      element("div.status", {}, badges(tile, wall)),
       siblings.length > 1 && pointLinks(tile, siblings, query),
     ),
     element(
@@ -34,6 +36,7 @@ export function headline(tile, status, siblings, query) {
       figure("Estimated PSNR", number(psnr_db, 1, " dB"), error(psnr_error_db)),
       figure("Rate shown", fps(shown_fps, " fps"), source_fps && `of ${fps(source_fps)}`),
       figure("Delay", number(status?.calibration.delay_s, 2, " s")),
+      status && fromParts("figures", shown),
     ),
   );
 }

@@ -2,11 +2,7 @@
 
 import { element } from "../dom.js";
 import { number, percent } from "../format.js";
-
-export function figure(name, value, aside) {
-  const small = aside && element("small", {}, ` ${aside}`);
-  return element("div", {}, element("dt", {}, name), element("dd", {}, value, small));
-}
+import { figure } from "./card.js";
 
 export function periodFigures({ period }) {
   return element(

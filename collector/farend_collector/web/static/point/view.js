@@ -3,10 +3,11 @@
 import { alarmTable } from "../alarm-table.js";
 import { json, pointPath } from "../api.js";
 import { element, update } from "../dom.js";
+import { fromParts } from "../parts.js";
 import { pointAddress } from "../route.js";
 import { alarmsOf } from "../tile.js";
 import { cards } from "./cards.js";
-import { scoreChart } from "./chart.js";
+import { pointCharts } from "./charts.js";
 import { headline } from "./headline.js";
 import { periodControls, periodOf } from "./period.js";
 import { periodFigures } from "./summary.js";
@@ -15,19 +16,15 @@ const CHART_ENTRIES = 1200;
 
 export function pointView(root, route, signal) {
   const { channel, point } = route;
-  const [head, alarms, controls, plot, problem, figures, details] = [
-    "div",
-    "div",
-    "div.controls",
-    "div.chart",
-    "p.problem",
-    "div",
-    "div.cards",
-  ].map((selector) => element(selector));
+  const [head, alarms, figures] = [element("div"), element("div"), element("div")];
+  const [panels, charts] = [element("div.stack"), element("div.stack", { hidden: true })];
+  const [controls, plot] = [element("div.controls"), element("div.chart")];
+  const [problem, details] = [element("p.problem"), element("div.cards")];
   const history = element("section.panel", {}, controls, problem, plot, figures);
-  root.replaceChildren(element("div.stack", {}, head, alarms, history, details));
+  const body = element("div.stack", {}, alarms, panels, history, charts, details);
+  root.replaceChildren(element("div.stack", {}, head, body));
 
-  const drawChart = scoreChart(plot, signal, (from, to) => {
+  const drawCharts = pointCharts(plot, charts, signal, (from, to) => {
     location.hash = pointAddress(channel, point, { from, to, overlay: route.query.overlay });
   });
   const shown = { wall: null, tile: null, period: null, status: null, report: null };
@@ -44,9 +41,11 @@ export function pointView(root, route, signal) {
       const others = route.query.overlay ? siblings().map((tile) => tile.point) : [];
       const query = { ...shown.period.range, max_entries: CHART_ENTRIES };
       const names = new Set([point, ...others.sort()]);
-      const loading = Promise.all([...names].map((name) => fetchPart(name, "/timeline", query)));
-      await drawChart(loading, shown.period, shown.wall.time);
-      return Math.min((await loading)[0].step_s, 60) - 1;
+      const timelines = await Promise.all(
+        [...names].map((name) => fetchPart(name, "/timeline", query)),
+      );
+      drawCharts(timelines, shown.period, shown.now);
+      return Math.min(timelines[0].step_s, 60) - 1;
     }),
     paced(problem, async () => {
       shown.report = await fetchPart(point, "/report", { ...shown.period.range, max_entries: 1 });
@@ -57,21 +56,22 @@ export function pointView(root, route, signal) {
 
   function render() {
     const { wall, tile, period, status, report } = shown;
+    if (!tile) return;
     const open = alarmsOf(tile, wall);
-    update(head, headline(tile, status, siblings(), route.query));
+    update(head, headline(shown, siblings(), route.query));
     alarms.hidden = !open.length;
     update(alarms, element("section.panel", {}, alarmTable(open, wall.time)));
+    update(panels, status && fromParts("panels", shown));
     update(controls, periodControls(route, period, siblings().length > 1));
     update(figures, report && periodFigures(report));
-    update(details, status && cards({ tile, status, report, now: wall.time }));
+    update(details, status && cards(shown));
   }
 
   return (wall) => {
-    shown.wall = wall;
+    Object.assign(shown, { wall, now: wall.time });
     shown.tile = wall.points.find((tile) => tile.channel === channel && tile.point === point);
-    history.hidden = details.hidden = !shown.tile;
+    body.hidden = !shown.tile;
     if (!shown.tile) {
-      alarms.hidden = true;
       update(head, absent(channel, point));
       return;
     }
