@@ -24,6 +24,10 @@ Programme = Annotated[
 Stream = Annotated[
     str | None, _option("--stream", "NUMBER", "The video stream, by index or PID (such as 0x100).")
 ]
+Audio = Annotated[
+    str | None, _option("--audio", "TRACK", "The sound track, by index, PID or language (eng).")
+]
+NoSound = Annotated[bool, _option("--no-sound", "", "Do not measure the sound.")]
 InputFormat = Annotated[
     str | None, _option("--input-format", "NAME", "FFmpeg's name for the container or device.")
 ]
@@ -56,6 +60,8 @@ def source_options(
     *,
     programme: Programme = None,
     stream: Stream = None,
+    audio: Audio = None,
+    no_sound: NoSound = False,
     input_format: InputFormat = None,
     input_option: InputOption = None,
     raw_size: RawSize = None,
@@ -72,6 +78,8 @@ def source_options(
     return SourceOptions(
         programme=None if programme is None else _number("--programme", programme),
         stream=None if stream is None else _number("--stream", stream),
+        sound=not no_sound,
+        audio=None if audio is None else audio.strip().lower(),
         input_format=input_format,
         input_options=dict(map(_setting, input_option or ())),
         raw_size=None if raw_size is None else _size(raw_size),

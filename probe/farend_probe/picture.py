@@ -1,4 +1,4 @@
-"""A decoded picture, and the stream of them that a probe reads."""
+"""A decoded picture with its sound, and the stream of them that a probe reads."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +15,26 @@ Plane = NDArray[np.uint8]
 Planes = tuple[Plane, Plane, Plane]
 Runs = NDArray[np.int64]
 """Some pixels of a plane, as runs by three: a row, a first column, and one past the last."""
+
+SAMPLE_RATE = 48_000
+Samples = NDArray[np.float32]
+"""Samples by channels, at full scale 1: mono; left and right; or L, R, C, LFE, Ls and Rs."""
+
+
+class Sound(NamedTuple):
+    after_s: float
+    """From its picture to its first sample, on the stream's presentation clock."""
+    samples: Samples
+
+
+class Soundtrack(NamedTuple):
+    """The sound that was decoded since the last picture. It may play seconds earlier or later."""
+
+    blocks: tuple[Sound, ...] = ()
+    present: bool = True
+    """Whether the source has a sound track at all."""
+    interrupted: bool = False
+    """Sound that is missing near here may be missing for a reason of ours."""
 
 
 class Levels(NamedTuple):
@@ -46,6 +66,8 @@ class Picture:
     """The interlace that has shown, in flags or in pictures, since the format was judged."""
     orphan_fields: int = 0
     """Where a cadence breaks: how many pictures near here may have had only one field shown."""
+    sound: Soundtrack | None = None
+    """None where sound is not wanted, or cannot be had."""
 
     @property
     def scan(self) -> Scan:

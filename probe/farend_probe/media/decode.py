@@ -12,6 +12,7 @@ from av.format import Flags
 from av.video.stream import VideoStream
 
 from farend_probe.media.reader import DECODER_LIMIT, MIN_FRAME_RATE, Notes, SourceOptions
+from farend_probe.media.sound import SoundDecoder
 from farend_probe.media.weave import Weaver
 from farend_shared.video import MAX_FRAME_RATE
 
@@ -100,6 +101,11 @@ class MediaClock:
         self._former_origin_s: float | None = None
         self._connected = True
 
+    @property
+    def origin_s(self) -> float:
+        """The stamp that media time 0 would have, going by the last picture."""
+        return self._origin_s or 0.0
+
     def disconnect(self) -> None:
         """Stamps from here on may have nothing to do with those before."""
         self._connected, self._former_origin_s = False, None
@@ -180,6 +186,7 @@ class Decoder:
         self._refusals = 0
         self._field_order = context.field_order
         self._weaver = Weaver() if context.name == "hevc" else None
+        self.sound: SoundDecoder | None = None
         self.spliced = False
         """Whether its pictures follow those of the last decoder without a pause."""
         self._container_aspect = float(stream.sample_aspect_ratio or 0)

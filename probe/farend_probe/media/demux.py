@@ -1,10 +1,11 @@
-"""One opening of a source: which stream is its video, its packets, and whether it ends early."""
+"""One opening of a source: its video and its sound, their packets, and whether it ends early."""
 
 import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -23,6 +24,7 @@ from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
 from farend_probe.media.relay import open_relay
+from farend_probe.media.sound import SoundDecoder, choose_track
 from farend_shared.errors import MediaError
 
 _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
@@ -58,6 +60,34 @@ def choose_stream(
     if options.stream is not None:
         return _numbered(container, videos, options.stream)
     return videos[0] if len(videos) == 1 else _first(container, videos, notes, is_file=is_file)
+
+
+def choose_sound(
+    container: InputContainer,
+    video: VideoStream,
+    options: SourceOptions,
+    notes: Notes,
+    *,
+    is_file: bool,
+) -> SoundDecoder | None:
+    """For a track of the video's programme. None where there is sound that cannot be judged."""
+    tracks = list(container.streams.audio)
+    if tracks and (own := [one for one in _programmes(container).values() if video.index in one]):
+        tracks = [track for track in tracks if any(track.index in one for one in own)]
+    if not tracks:
+        return SoundDecoder(None)
+    try:
+        track = choose_track(tracks, options.audio, pids=_has_pids(container))
+    except MediaError as error:
+        if is_file and len(tracks) > 1:
+            raise
+        # As with video, one option serves two files. On the air, a track that has gone is a fault.
+        notes.add(f"{'Its only sound track was taken' if is_file else 'No sound'}: {error}.")
+        return SoundDecoder(tracks[0] if is_file else None)
+    if track.codec_context is None:
+        notes.add("Its sound was not measured: FFmpeg has no decoder for it.")
+        return None
+    return SoundDecoder(track)
 
 
 def pin_stream(
@@ -255,13 +285,15 @@ def _has_an_end(container: InputContainer) -> bool:
 
 
 class Demuxer:
-    """The chosen video stream of an open container."""
+    """The chosen streams of an open container. Sound's packets go straight to its decoder."""
 
     def __init__(
         self, container: InputContainer, stream: VideoStream, decoder: Decoder, patience_s: float
     ) -> None:
         self._container = container
         self._stream = stream
+        track = decoder.sound and decoder.sound.track
+        self._wanted: list[Any] = [stream, track] if track else [stream]
         self._patience_s = patience_s
         self.decoder = decoder
         self.is_playlist = container.format.name == "hls"
@@ -286,7 +318,7 @@ class Demuxer:
         errors = 0
         while errors < _MAX_READ_ERRORS:
             try:
-                for packet in self._timely(self._container.demux(self._stream)):
+                for packet in self._timely(self._container.demux(self._wanted)):
                     errors, self.failure = 0, None
                     yield packet
             except (av.InvalidDataError, av.BlockingIOError) as error:
@@ -301,12 +333,16 @@ class Demuxer:
                 pass
             return
 
-    def _timely(self, packets: Iterator[VideoPacket]) -> Iterator[VideoPacket]:
+    def _timely(self, packets: Iterator["av.Packet[Any]"]) -> Iterator[VideoPacket]:
         """On a timeout FFmpeg first gives out its half-made packets, which are no signal."""
         asked_s = running_clock.monotonic()
         for packet in packets:
             if running_clock.monotonic() - asked_s >= self._patience_s:
                 raise TimeoutError
+            if self.decoder.sound and packet.stream_index != self._stream.index:
+                if packet.size:
+                    self.decoder.sound.add(packet)
+                continue  # Sound alone is no signal.
             if packet.size:
                 yield packet
             asked_s = running_clock.monotonic()
@@ -331,15 +367,21 @@ def open_demuxer(
         elif location.kind is SourceKind.PIPE:
             target = stack.enter_context(open_pipe(location, stop))
         container = stack.enter_context(open_container(target, location, options, notes))
-        stream = choose_stream(container, options, notes, is_file=location.kind is SourceKind.FILE)
+        is_file = location.kind is SourceKind.FILE
+        stream = choose_stream(container, options, notes, is_file=is_file)
+        sound = None
+        if options.sound:
+            is_file |= options.must_end
+            sound = choose_sound(container, stream, options, notes, is_file=is_file)
         if stream.codec_context.width:
             check_size(stream.codec_context.width, stream.codec_context.height)
         for other in container.streams:
-            if other.index != stream.index:
+            if other is not stream and other is not (sound and sound.track):
                 other.discard = Discard.all  # Also spares HLS from fetching other renditions.
         local = location.kind in {SourceKind.FILE, SourceKind.PIPE}
         endless = fetched is not None or not (local or _has_an_end(container))
         if options.verify_tls and container.format.name == "hls" and not (local or endless):
             notes.add(ONLY_PLAYLIST_VERIFIED)
         decoder = Decoder(container, stream, options, notes, endless=endless)
+        decoder.sound = sound
         yield Demuxer(container, stream, decoder, patience_s(location, options))

@@ -237,7 +237,11 @@ class Assembler:
         if aspect and layout.orientation.turns % 2:
             aspect = 1 / aspect
         scan = self._interlace.scan
-        return Picture(*planes, layout.format, time_s, clock_s, shed_before, frame, aspect, scan)
+        track = layout.decoder.sound
+        sound = track.take(time_s, self._timeline.origin_s) if track else None
+        return Picture(
+            *planes, layout.format, time_s, clock_s, shed_before, frame, aspect, scan, sound=sound
+        )
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _FrameFormat:
         stamp_of = _best_stamp(frames, decoder.timing)

@@ -1,5 +1,6 @@
 """What every reader of a source is given: its options, its notes, its limits and a way to stop."""
 
+import re
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,7 @@ LARGEST = f"{MAX_SIDE}x{MAX_PIXELS // MAX_SIDE}"
 UNDECODABLE = f"none of its pictures can be decoded: damaged, or larger than the limit of {LARGEST}"
 
 MAX_NOTES = 20
+_TRACK = re.compile(r"0x[0-9a-f]{1,8}|[0-9]{1,10}|[a-z]{2,3}(-[a-z0-9]{1,8})*")
 
 POLL_S = 0.05
 _LEAP_S = 10_000.0
@@ -46,6 +48,10 @@ class SourceOptions:
     """The programme number (service id) in a multiplex."""
     stream: int | None = None
     """The video stream: its index as FFmpeg counts, or its PID in a transport stream."""
+    sound: bool = True
+    """Decode a sound track too, and hand it out with the pictures."""
+    audio: str | None = None
+    """The sound track: its index, its PID or its language, in lower case."""
     input_format: str | None = None
     """FFmpeg's name for the container or the kind of device, such as `mpegts` or `v4l2`."""
     input_options: Mapping[str, str] = field(default_factory=dict)
@@ -73,6 +79,11 @@ class SourceOptions:
             raise UsageError(f"the source timeout must be {MIN_TIMEOUT_S} to {MAX_TIMEOUT_S} s")
         if self.verify_tls and "tls_verify" in self.input_options:
             raise UsageError("give either --verify-tls or the input option tls_verify, not both")
+        if self.audio is not None and not _TRACK.fullmatch(self.audio):
+            raise UsageError(
+                f"--audio takes an index, a PID or a language, like 2, 0x101 or eng,"
+                f" not {self.audio[:40]!r}"
+            )
         if not 0 <= self.threads <= MAX_THREADS:
             raise UsageError(f"decoder threads must be 0 (one a core) to {MAX_THREADS}")
         if self.raw_rate is not None and not MIN_FRAME_RATE <= self.raw_rate <= MAX_FRAME_RATE:

@@ -186,7 +186,8 @@ class PacketReceiver:
             if not (demuxer.is_playlist and self._follows_playlists):
                 return self._stream(demuxer)
             variant = demuxer.variant
-        return self._follow_playlist(variant)
+            has_sound = bool(demuxer.decoder.sound and demuxer.decoder.sound.track)
+        return self._follow_playlist(variant, has_sound)
 
     def _stream(self, demuxer: Demuxer) -> str:
         packets, delivery = demuxer.packets(), Delivery.STEADY
@@ -195,7 +196,7 @@ class PacketReceiver:
         self._pass_on(demuxer, packets, delivery)
         return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or "the stream has ended"
 
-    def _follow_playlist(self, variant: int) -> str:
+    def _follow_playlist(self, variant: int, has_sound: bool) -> str:
         """Each period is opened afresh, since it may have other PIDs, codecs and timestamps."""
         from farend_probe.media.hls import HlsClient, UnsupportedError  # It loads httpx.
 
@@ -208,6 +209,10 @@ class PacketReceiver:
                     try:
                         with open_demuxer(place, options, notes, stop, client) as demuxer:
                             demuxer.decoder.spliced = spliced
+                            sound = demuxer.decoder.sound
+                            if has_sound and sound and sound.track is None:
+                                notes.add("Its sound is a separate rendition, and is not measured.")
+                                demuxer.decoder.sound = None
                             packets = self._unheard(demuxer.packets(), set() if spliced else heard)
                             self._pass_on(demuxer, packets, Delivery.IN_SEGMENTS)
                         spliced = demuxer.failure is None

@@ -80,7 +80,7 @@ class FileSource:
         try:
             with open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer:
                 self.duration_s = demuxer.duration_s
-                yield from self._read(demuxer)
+                yield from _with_last_sound(self._read(demuxer), demuxer)
         except MediaError as error:
             if not self._stop.requested:
                 raise MediaError(f"{self._location.shown}: {error}") from None
@@ -102,10 +102,25 @@ class FileSource:
             self._notes.add(f"It was measured as far as it could be read: {demuxer.failure}.")
 
 
+def _with_last_sound(pictures: Iterator[Picture], demuxer: Demuxer) -> Iterator[Picture]:
+    """Sound that is stored after the last picture goes with that one."""
+    sound, last = demuxer.decoder.sound, None
+    if sound is None or sound.track is None:
+        yield from pictures
+        return
+    for picture in pictures:
+        if last is not None:
+            yield last
+        last = picture
+    if last is not None and last.sound is not None:
+        blocks = last.sound.blocks + sound.take(last.time_s).blocks
+        yield replace(last, sound=last.sound._replace(blocks=blocks))
+
+
 def _held(still: Picture) -> Iterator[Picture]:
     video = still.format.model_copy(update={"frames_per_1000_s": round(ASSUMED_RATE * 1000)})
     for number in range(round(STILL_S * ASSUMED_RATE)):
-        yield replace(still, format=video, time_s=number / ASSUMED_RATE)
+        yield replace(still, format=video, time_s=number / ASSUMED_RATE, sound=None)
 
 
 @contextmanager
