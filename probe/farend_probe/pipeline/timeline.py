@@ -10,7 +10,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 from farend_probe.alignment.cadence import LONGEST_STAY_S
@@ -112,6 +112,8 @@ class SourceTimeline(Generic[T]):
         """What has come between the last paired picture and now, if anything."""
         self._owed: tuple[EventKind, float] | None = None
         """A fault that takes up the source until this time, once its fingerprints have come."""
+        self._hole_ends_s = -math.inf
+        """In the source. A picture that seems older may be built on the one before the hole."""
         self._replay_from: Match | None = None
         self._paired: Match | None = None
         self._shed = 0
@@ -126,6 +128,7 @@ class SourceTimeline(Generic[T]):
 
     def add(self, match: Match, measured: T) -> None:
         self._shed += match.picture.shed_before
+        self._arrivals_s.append(match.picture.clock_s)
         self._watch_hole(match)
         original, state = match.original, match.state
         if original is None or state in (MatchState.UNMATCHED, MatchState.UNKNOWN):
@@ -135,7 +138,7 @@ class SourceTimeline(Generic[T]):
         if state is MatchState.REPEAT:
             self._repeats = [*self._repeats[-MAX_SECOND_FRAMES:], (match, measured)]
             return
-        if state is MatchState.SOURCE:
+        if state is MatchState.SOURCE and original.time_s >= self._hole_ends_s:
             self._watch_delay(match, original)
             self._watch_lateness(match, original)
         self._charge_owed(match)
@@ -308,18 +311,16 @@ class SourceTimeline(Generic[T]):
 
         Until the next key frame a decoder builds on the picture from before the hole.
         """
-        self._arrivals_s.append(match.picture.clock_s)
         is_placed = match.distinct and match.state is MatchState.SOURCE
         if is_placed or self._on_screen is None or self._repeats or self._shed:
             return
-        last, after = self._on_screen[0], match.picture
-        hole_s = after.time_s - last.picture.time_s
-        is_real = not after.clock_s or after.clock_s - self._arrivals_s[0] > hole_s / 2
-        if hole_s > LONGEST_STAY_S and is_real and _is_sure(last) and last.original is not None:
+        last = self._on_screen[0]
+        hole_s = match.picture.time_s - last.picture.time_s
+        if hole_s > LONGEST_STAY_S and self._waited(hole_s) and _is_sure(last) and last.original:
             until_s = last.original.time_s + hole_s
             missed = self._history.between(last.original.second.index, until_s)
             if has_moved_on(last.original, missed, until_s):
-                self._owed = EventKind.FREEZE, until_s
+                self._owed, self._hole_ends_s = (EventKind.FREEZE, until_s), until_s
                 self._charge_owed(last)
 
     def _watch_lateness(self, match: Match, original: SourcePicture) -> None:
@@ -339,12 +340,16 @@ class SourceTimeline(Generic[T]):
             return
         stayed_s = match.picture.time_s - last.picture.time_s
         late_s = stayed_s - (original.time_s - last.original.time_s)
-        # Timestamps can jump by themselves. Live, a real stall shows in the arrivals too.
-        arrival_s = match.picture.clock_s - last.picture.clock_s
-        real = self._repeats or not match.picture.clock_s or arrival_s > late_s / 2
-        steps_on = original.number > last.original.number and match.distinct
-        if sure and real and steps_on and late_s > SHORTEST_FREEZE_S:
+        stalled = late_s > SHORTEST_FREEZE_S and (self._repeats or self._waited(late_s))
+        if sure and stalled and original.number > last.original.number and match.distinct:
             self._owed = EventKind.FREEZE, last.original.time_s + stayed_s
+            if stayed_s > LONGEST_STAY_S and not self._repeats:
+                self._hole_ends_s = self._owed[1]
+
+    def _waited(self, gap_s: float) -> bool:
+        """Timestamps can jump by themselves. Live, a real gap shows in the arrivals too."""
+        waits_s = (then - first for first, then in pairwise(self._arrivals_s))
+        return not self._arrivals_s[-1] or max(waits_s, default=0) > gap_s / 2
 
     def _charge_owed(self, match: Match) -> None:
         if self._owed is None or self._reached is None:
