@@ -10,6 +10,7 @@ from farend_collector import Collector
 from farend_collector.ingest.exchange import IngestRequest
 from farend_probe.uplink.spool import Spool
 from farend_shared import protocol, video, wire
+from farend_shared.areas import Area
 from farend_shared.families.detectors import DETECTORS, Detection
 from farend_shared.protocol import Reference, Reply, Section
 from tests.uplink.keep import KEPT, plain, samples
@@ -82,7 +83,8 @@ def test_protocol_1_s_replies_are_written_as_they_were():
 
 def test_the_samples_for_the_next_release_leave_out_no_field():
     every = (*wire.Message.__subclasses__(), *protocol.Sectioned.__subclasses__())
-    kinds = [kind for kind in every if kind.__module__ in (protocol.__name__, video.__name__)]
+    modules = protocol.__name__, video.__name__, Area.__module__
+    kinds = [kind for kind in every if kind.__module__ in modules]
 
     shown = {
         (type(part), name)
