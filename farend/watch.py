@@ -18,6 +18,7 @@ from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
 from farend_shared.events import Severity, sentence_of
+from farend_shared.proxies import ProxyTransport, parse_proxy
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 12
@@ -86,12 +87,15 @@ def _reasons(tile: Tile, wall: Wall) -> list[Text]:
 class WallSource:
     """One collector's wall, narrowed to the channels that match a pattern."""
 
-    def __init__(self, url: str, channels: str, token: str | None, ca: Path | None) -> None:
+    def __init__(
+        self, url: str, channels: str, token: str | None, ca: Path | None, proxy: str | None = None
+    ) -> None:
         self._channels = channels
+        route = parse_proxy(proxy, "--proxy") if proxy else None
         self._client = httpx.Client(
             base_url=parse_url(url),
             headers=authorization(token),
-            verify=trust(ca),
+            transport=ProxyTransport(route, verify=trust(ca)),
             timeout=_TIMEOUT_S,
             trust_env=False,
         )

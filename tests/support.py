@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import socket
 import subprocess
 import sys
@@ -32,6 +33,13 @@ def need(present, reason):
     """Skip a test whose part is missing. In CI nothing may be missing."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def installed(name):
+    """The path of a program that the test needs. Debian keeps servers off a user's PATH."""
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    need(path, f"{name} is not installed")
+    return path
 
 
 def free_port(kind=socket.SOCK_STREAM):
@@ -76,6 +84,20 @@ def started(*arguments, program=FAREND, **options):
                 process.wait(10)
             except subprocess.TimeoutExpired:
                 process.kill()
+
+
+@contextmanager
+def listening(port, name, *arguments, **options):
+    """An installed server, once it takes connections on that port of loopback."""
+
+    def is_up():
+        assert process.poll() is None, f"{name} has exited"
+        with socket.socket() as caller:
+            return caller.connect_ex(("127.0.0.1", port)) == 0
+
+    with started(*arguments, program=[installed(name)], **options) as process:
+        wait_for(is_up, interval_s=0.02)
+        yield f"127.0.0.1:{port}"
 
 
 def assert_refused(result, *words):

@@ -41,7 +41,8 @@ def command(
     from farend.demo.show import Show
 
     pictures = programme.generated() if file is None else programme.from_file(file)
-    for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, signal.default_int_handler)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        if ending := getattr(signal, name, None):  # Windows has no SIGHUP.
+            signal.signal(ending, signal.default_int_handler)
     if not Show(pictures, story, budget_bps, port, conditions).run():
         raise typer.Exit(1)

@@ -5,6 +5,7 @@ as `[probe.input]`, over the keys above it.
 """
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -13,6 +14,11 @@ from typing import Any
 from farend_shared.errors import UsageError
 
 Table = Mapping[str, Any]
+
+_FROM_THE_COLLECTOR = {"token": "database", "alarm": "alarms"}
+"""Commands that work on something of the collector's, and the key of its table that names it."""
+_SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://\S+:\d+")
+"""Kubernetes and Docker put this in FAREND_PORT wherever a service is named farend."""
 
 
 def take_config(arguments: list[str]) -> tuple[Path | None, list[str]]:
@@ -38,6 +44,8 @@ def name_variables(command: Any) -> None:
         for key, option in _options(child).items():
             option.envvar = option.envvar or "FAREND_" + key.replace("-", "_").upper()
             option.show_envvar = False
+            if key == "port" and _SERVICE_LINK.fullmatch(os.environ.get(option.envvar, "")):
+                option.envvar = None
         name_variables(child)
 
 
@@ -91,6 +99,10 @@ def _defaults(table: Table, command: Any, inherited: Table) -> dict[str, Any]:
     tables = {_spelled(key): value for key, value in table.items() if isinstance(value, dict)}
     own = {_spelled(key): value for key, value in table.items() if not isinstance(value, dict)}
     values = {**inherited, **own}
+    collectors = {_spelled(key): value for key, value in tables.get("collector", {}).items()}
+    for name, key in _FROM_THE_COLLECTOR.items():
+        if key in collectors:
+            tables[name] = {key: collectors[key]} | tables.get(name, {})
     if children := _children(command):
         return {
             name: _defaults(tables.get(name, {}), child, values) for name, child in children.items()

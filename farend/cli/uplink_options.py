@@ -39,6 +39,15 @@ Ca = Annotated[
         help="Trust this PEM certificate for https, in place of the system's.",
     ),
 ]
+Proxy = Annotated[
+    str | None,
+    typer.Option(
+        "--proxy",
+        metavar="URL",
+        help="Reach the collector through this forward proxy: http://, https:// or socks5://."
+        " FAREND_PROXY keeps its password out of the process list.",
+    ),
+]
 SpoolFolder = Annotated[
     Path | None,
     typer.Option(
@@ -78,6 +87,7 @@ def open_uplink(
     max_delay_s: float = 30,
     token: str | None = None,
     ca: Path | None = None,
+    proxy: str | None = None,
     spool: Path | None = None,
     spool_size: str | None = None,
     patience: str | None = None,
@@ -92,7 +102,7 @@ def open_uplink(
     if cap_bytes < _SMALLEST_SPOOL_BYTES:
         raise UsageError(f"--spool-size must be at least 1MB, not {spool_size}")
     return Uplink(
-        HttpTransport(collector, token, ca),
+        HttpTransport(collector, token, ca, proxy=proxy, budget_bps=budget_bps),
         channel=channel,
         point=point,
         budget_bps=budget_bps,

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from farend.cli.options import Json
-from farend.cli.uplink_options import Ca, CollectorUrl
+from farend.cli.uplink_options import Ca, CollectorUrl, Proxy
 
 
 def command(
@@ -18,6 +18,7 @@ def command(
         str | None, typer.Option(metavar="TEXT", help="A read or admin token.")
     ] = None,
     ca: Ca = None,
+    proxy: Proxy = None,
     once: Annotated[
         bool, typer.Option("--once", help="Print the wall and exit, as when piped.")
     ] = False,
@@ -26,7 +27,7 @@ def command(
     """Show a collector's wall in the terminal, worst first, until Ctrl-C."""
     from farend.watch import WallSource, follow, print_wall
 
-    with WallSource(collector, channel, token, ca) as source:
+    with WallSource(collector, channel, token, ca, proxy) as source:
         wall = source.fetch()
         if as_json:
             print(wall.model_dump_json(indent=2, ensure_ascii=True))

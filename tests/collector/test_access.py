@@ -125,6 +125,29 @@ def test_without_tokens_foreign_hosts_and_origins_are_refused(open_client, heade
     assert open_client.post("/v1/ingest", content=batch(), headers=headers).status_code == status
 
 
+BROWSER = {"Accept-Language": "en"}
+
+
+@pytest.mark.parametrize(
+    ("headers", "status"),
+    [
+        (BROWSER | {"Referer": "http://qc/farend/"}, 200),
+        (BROWSER | {"Origin": "http://qc:8080"}, 200),
+        (BROWSER | {"Host": "qc", "Origin": "http://qc:8080"}, 200),
+        (BROWSER | {"Sec-Fetch-Mode": "navigate"}, 200),
+        ({"Origin": "http://localhost:8080", "Sec-Fetch-Site": "same-origin"}, 200),
+        ({"Origin": "http://localhost:8080", "Sec-Fetch-Site": "same-site"}, 403),
+        (BROWSER, 403),
+        (BROWSER | {"Referer": "http://elsewhere.example/"}, 403),
+        (BROWSER | {"X-Forwarded-Host": "qc"}, 403),
+        (BROWSER | {"Host": "qc", "X-Forwarded-Host": "qc, elsewhere.example"}, 403),
+        (BROWSER | {"Host": "qc:8400", "Origin": "http://qc:3000"}, 403),
+    ],
+)
+def test_where_a_proxy_replaces_the_host_the_page_s_name_counts(open_client, headers, status):
+    assert open_client.get("/v1/channels", headers=headers).status_code == status
+
+
 def test_a_client_past_its_rate_is_refused_and_others_are_not():
     limit = RateLimit(per_s=4)
     assert sum(limit.admits("eager", 0.0) for _ in range(50)) == 8

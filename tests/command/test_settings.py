@@ -1,8 +1,10 @@
 """Options from variables and from a TOML file."""
 
+import signal
+
 import pytest
 
-from farend.cli import commands, settings
+from farend.cli import commands, demo, settings
 from farend_shared.errors import UsageError
 from tests.support import assert_refused, run_farend
 
@@ -67,6 +69,37 @@ def test_the_command_line_wins_over_a_variable_and_a_variable_over_the_file(tmp_
     assert_refused(run_farend("--config", path, "compare", *clips, env=variable), "exported")
     typed = run_farend("compare", *clips, "--bandwidth", "typed", f"--config={path}", env=variable)
     assert_refused(typed, "typed")
+
+
+@pytest.mark.parametrize(
+    ("text", "database"),
+    [
+        ('database = "top.db"\n[collector]\nDatabase = "its.db"', "its.db"),
+        ('database = "top.db"\n[collector]\nport = 1', "top.db"),
+        ('[collector]\ndatabase = "its.db"\n[token]\ndatabase = "own.db"', "own.db"),
+    ],
+)
+def test_tokens_go_to_the_collector_s_database(tmp_path, text, database):
+    (path := tmp_path / "farend.toml").write_text(text)
+    assert [one["database"] for one in defaults(path)["token"].values()] == [database] * 3
+
+
+@pytest.mark.parametrize(("value", "port"), [("tcp://10.96.0.7:8400", 8400), ("9000", 9000)])
+def test_the_port_of_a_kubernetes_service_is_not_an_option(monkeypatch, value, port):
+    monkeypatch.setenv("FAREND_PORT", value)
+    whole = commands.build(loaded=["collector", "demo"])
+    settings.name_variables(whole)
+    for name in ("collector", "demo"):
+        assert whole.commands[name].make_context(name, []).params["port"] == port
+
+
+def test_the_demo_starts_where_there_is_no_sighup(monkeypatch):
+    handled = []
+    monkeypatch.delattr(signal, "SIGHUP")
+    monkeypatch.setattr(signal, "signal", lambda number, _: handled.append(number))
+    monkeypatch.setattr("farend.demo.show.Show.run", lambda _: True)
+    demo.command()
+    assert handled == [signal.SIGINT, signal.SIGTERM]
 
 
 def test_a_missing_file_is_named(tmp_path):

@@ -24,7 +24,8 @@ def browser():
 
     expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
+        names = "--host-resolver-rules=MAP *.test 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=chromium, args=[names])
 
 
 @pytest.fixture

@@ -63,12 +63,12 @@ def tls_collector(folder, token, certificate):
         yield process
 
 
-def link_to(url, *, channel="news", live=False, patience="0", **options):
+def link_to(url, *, channel="news", live=False, patience="0", budget_bps=64_000, **options):
     return open_uplink(
         collector=url,
         channel=channel,
         point=None,
-        budget_bps=64_000,
+        budget_bps=budget_bps,
         live=live,
         patience=patience,
         **options,

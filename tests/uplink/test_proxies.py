@@ -1,8 +1,6 @@
 """A proxy's answers are not the collector's: they end no live probe and erase no spool."""
 
-import shutil
-import socket
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -12,22 +10,14 @@ from farend_probe.uplink.spool import Spool, spool_path
 from farend_shared.budget import plan
 from farend_shared.errors import CollectorError
 from farend_shared.protocol import Run
-from tests.support import free_port, need, started, wait_for
-from tests.uplink.rig import LOOPBACK, CollectorProcess, http_server
+from tests.proxies import bare_nginx
+from tests.support import wait_for
+from tests.uplink.rig import CollectorProcess, http_server
 from tests.uplink.simulation import VIDEO, Simulation, fingerprint, source_second
 from tests.uplink.test_http import ACKNOWLEDGED
 from tests.uplink.test_spool import NEVER_UP
 
 PAGE = b"<html><body><h1>No</h1></body></html>"
-NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log error.log; events {{}}
-http {{
-    access_log access.log;
-    client_body_temp_path .; proxy_temp_path .;
-    fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-    server {{ listen {address}; location / {{ proxy_pass {collector}; }} }}
-}}
-"""
 
 
 def link_to(url, *, budget_bps=64_000, live=True, **options):
@@ -124,29 +114,15 @@ def test_a_proxy_that_finds_everything_too_large_is_given_up_with_the_reason():
         pass
 
 
-@contextmanager
-def nginx(folder, collector):
-    program = shutil.which("nginx") or shutil.which("/usr/sbin/nginx")
-    need(program, "nginx is not installed")
-    port = free_port()
-    settings = NGINX.format(address=f"{LOOPBACK}:{port}", collector=collector.url)
-    (folder / "nginx.conf").write_text(settings)
-
-    def is_listening():
-        with suppress(ConnectionError), socket.create_connection((LOOPBACK, port)):
-            return True
-
-    with started("-p", folder, "-c", "nginx.conf", "-e", "error.log", program=[program]):
-        wait_for(is_listening)
-        yield f"http://{LOOPBACK}:{port}"
-
-
 @pytest.mark.slow
 def test_behind_nginx_a_10m_probe_loses_no_layer_and_the_collector_s_refusal_counts(
     tmp_path, caplog
 ):
     budget_bps, layers = 10_000_000, 9
-    with CollectorProcess(tmp_path / "farend.db") as collector, nginx(tmp_path, collector) as url:
+    with (
+        CollectorProcess(tmp_path / "farend.db") as collector,
+        bare_nginx(tmp_path, collector.url) as url,
+    ):
         for live in (False, True):
             run = Run(
                 live=live, budget_bps=budget_bps, format=VIDEO, layouts=plan(VIDEO, None, layers)

@@ -16,6 +16,7 @@ from farend_collector.web.access import TokenCache
 from farend_collector.web.control_room import install
 from farend_collector.web.guard import MAX_RATE, Guard
 from farend_collector.web.health import Vitals
+from farend_collector.web.hosts import OwnNames
 from farend_shared.errors import StoreError
 
 log = logging.getLogger(__name__)
@@ -67,9 +68,8 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     app.include_router(channels.router)
     app.include_router(service.router(collector.store, handler, vitals))
     install(app, collector, settings.alarms, vitals)
-    app.add_middleware(
-        Guard, app.state.tokens_in_use, settings.hosts, settings.any_address, settings.max_rate
-    )
+    names = OwnNames(settings.hosts, any_address=settings.any_address)
+    app.add_middleware(Guard, app.state.tokens_in_use, names, settings.max_rate)
     return app
 
 

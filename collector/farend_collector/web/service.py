@@ -28,6 +28,8 @@ class Access(Answer):
 def router(store: Store, handler: IngestHandler, vitals: Vitals) -> APIRouter:
     routes = APIRouter(tags=["service"], responses=PROBLEMS)
 
+    @routes.options("/", include_in_schema=False)  # What HAProxy asks unless told otherwise.
+    @routes.api_route("/healthz", methods=["HEAD", "OPTIONS"], include_in_schema=False)
     @routes.get("/healthz")
     def get_health() -> Health:
         """Whether the database answers and takes batches, and alarms are judged. Needs no token."""

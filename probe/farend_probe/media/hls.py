@@ -24,6 +24,7 @@ from farend_probe.media.container import TIMED_OUT, patience_s
 from farend_probe.media.location import LONGEST_PLAYLIST_BYTES, Location
 from farend_probe.media.reader import Notes, RefusedError, SourceOptions, Stop, running_clock
 from farend_shared.errors import MediaError
+from farend_shared.proxies import EnvironmentTransport
 
 log = logging.getLogger(__name__)
 
@@ -148,8 +149,9 @@ class Downloader:
         self._key = "", b""
 
     def _connect(self, verify: ssl.SSLContext | bool) -> httpx.Client:
+        transport = EnvironmentTransport(verify)
         return httpx.Client(
-            headers=self._headers, verify=verify, follow_redirects=True, timeout=_REQUEST_S
+            headers=self._headers, transport=transport, follow_redirects=True, timeout=_REQUEST_S
         )
 
     def close(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import ipaddress
 import json
 import logging
@@ -9,8 +10,9 @@ import re
 import socket
 import struct
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from farend_probe.uplink.transport import (
     NoAnswerError,
@@ -40,6 +42,12 @@ log = logging.getLogger(__name__)
 
 _KEEP_ALIVE_S = 60.0
 _FIRST_REPLY_HEAD_BYTES = 250
+_GATEWAY_HEADERS = {"Content-Type": "application/octet-stream", "User-Agent": "farend"}
+"""Gateways often refuse a POST without these. The collector does not read them."""
+_GATEWAY_HEADERS_FROM_BPS = 24_000
+"""From this profile up, their 60 bytes in each request are at most 2% of the budget."""
+_CONNECT_REPLY_BYTES = 100
+_SOCKS_REPLY_BYTES = 14  # RFC 1928 and 1929: the method, the password's result, an IPv4 address.
 # TLS hides its framing from the program, so it is charged at generous fixed prices.
 _HANDSHAKE = Traffic(sent=2_000, received=6_000)
 _RECORD_BYTES = 29
@@ -109,12 +117,22 @@ def refusal_detail(body: bytes) -> str:
 
 
 class HttpTransport:
-    """One kept-alive connection to a collector's ingest route."""
+    """One kept-alive connection to a collector's ingest route, through a forward proxy if given."""
 
     metered = True
 
-    def __init__(self, url: str, token: str | None = None, ca: Path | None = None) -> None:
+    def __init__(
+        self,
+        url: str,
+        token: str | None = None,
+        ca: Path | None = None,
+        *,
+        proxy: str | None = None,
+        budget_bps: int = 0,
+    ) -> None:
         import httpx  # A tenth of a second that `compare` need not spend.
+
+        from farend_shared.proxies import ProxyTransport, parse_proxy
 
         base = parse_url(url)
         self._name = str(base).rstrip("/")
@@ -123,44 +141,64 @@ class HttpTransport:
         if ca is not None and not self._secure:
             raise UsageError(f"a CA is of use only with an https:// collector, not {self._name}")
         self._headers = authorization(token)
-        if self._headers and not self._secure and not is_loopback(base.host):
+        self._has_token = bool(self._headers)
+        if self._has_token and not self._secure and not is_loopback(base.host):
             log.warning("the token goes to %s unencrypted; use https://", self._name)
-        self._pool = httpx.HTTPTransport(
+        if budget_bps >= _GATEWAY_HEADERS_FROM_BPS:
+            self._headers |= _GATEWAY_HEADERS
+        self._proxy = parse_proxy(proxy, "--proxy") if proxy else None
+        self._pool = ProxyTransport(
+            self._proxy,
             verify=trust(ca) if self._secure else False,
             limits=httpx.Limits(max_connections=1, keepalive_expiry=_KEEP_ALIVE_S),
             socket_options=[_RESET_ON_CLOSE],
         )
-        request = httpx.Request("POST", self._url, headers=self._headers, content=b"")
-        self._head_bytes = len(b"POST  HTTP/1.1\r\n" + self._url.raw_path) + _size(request.headers)
+        self._tls_layers = self._secure + bool(self._proxy and self._proxy.url.scheme == "https")
+        self._tunnel = _tunnel_traffic(self._url, self._proxy)
+        self._head_bytes = self._request_head_bytes()
         self._reply_head_bytes = _FIRST_REPLY_HEAD_BYTES
+        self._is_tunnelled = False
+        """Whether the last TLS handshake went through the proxy, and so was not with it."""
         self._connected = False
         self._has_answered = False
         self.last_traffic = Traffic()
 
     @property
     def overhead(self) -> Traffic:
-        setup = _HANDSHAKE if self._secure and not self._connected else Traffic()
+        setup = [] if self._connected else [self._tunnel, *[_HANDSHAKE] * self._tls_layers]
         length_digits = len(str(MAX_BODY_BYTES))
-        return Traffic(
-            setup.sent + self._framed(self._head_bytes + length_digits),
-            setup.received + self._framed(self._reply_head_bytes + length_digits),
+        heads = Traffic(
+            self._framed(self._head_bytes + length_digits),
+            self._framed(self._reply_head_bytes + length_digits),
         )
+        return Traffic(*map(sum, zip(heads, *setup, strict=True)))
 
     def exchange(self, body: bytes, *, timeout_s: float) -> bytes:
         import httpx
 
         self.last_traffic = Traffic()
-        self._connected = False
+        was_connected, self._connected = self._connected, False
         try:
-            response, reply = self._post(body, timeout_s)
+            try:
+                response, reply = self._post(body, timeout_s)
+            except (httpx.RemoteProtocolError, httpx.ReadError, httpx.WriteError):
+                if not (self._proxy and was_connected):
+                    raise
+                # Some proxies, such as Tinyproxy, hang up after each reply without saying so.
+                response, reply = self._post(body, timeout_s)
         except (httpx.ReadTimeout, httpx.WriteTimeout):
             raise NoAnswerError(
                 f"the collector at {self._name} gave no answer in {timeout_s:.0f} s"
             ) from None
+        except httpx.ProxyError as error:
+            raise self._proxy_error(str(error).rstrip(".")) from None
         except httpx.TransportError as error:
             raise self._connection_error(error) from None
         self._connected = True
         if response.status_code != 200:
+            if response.is_client_error and REFUSAL_HEADER not in response.headers:
+                self._headers |= _GATEWAY_HEADERS  # Their lack may be what a gateway objects to.
+                self._head_bytes = self._request_head_bytes()
             raise self._status_error(response, reply)
         if not reply.startswith(b"\x92"):  # Every message is an array: version, fields.
             raise self._stranger_error("something else")
@@ -170,13 +208,26 @@ class HttpTransport:
     def close(self) -> None:
         self._pool.close()
 
+    def _request_head_bytes(self) -> int:
+        import httpx
+
+        headers = httpx.Request("POST", self._url, headers=self._headers, content=b"").headers.raw
+        if self._proxy is None or self._tunnel.sent:
+            return _head_bytes(b"POST " + self._url.raw_path, headers)
+        return _head_bytes(f"POST {self._url}".encode(), headers + _proxy_headers(self._proxy))
+
     def _post(self, body: bytes, timeout_s: float) -> tuple[httpx.Response, bytes]:
         import httpx
 
-        def trace(event: str, _details: object) -> None:
-            if event == "connection.start_tls.started":
+        def trace(event: str, details: dict[str, Any]) -> None:
+            if event.endswith("connect_tcp.complete"):
+                self._count(*self._tunnel)
+            elif event.endswith("start_tls.started"):
+                self._is_tunnelled = event != "connection.start_tls.started"
                 self._count(*_HANDSHAKE)
-            elif event == "http11.send_request_headers.started":
+            elif event.endswith("send_request_headers.started") and (
+                details["request"].method == b"POST"
+            ):
                 length_digits = len(str(len(body))) - 1
                 self._count(sent=self._framed(self._head_bytes + length_digits + len(body)))
 
@@ -185,7 +236,7 @@ class HttpTransport:
             "POST", self._url, headers=self._headers, content=body, extensions=extensions
         )
         response = self._pool.handle_request(request)
-        head_bytes = len(f"HTTP/1.1 200 {response.reason_phrase}\r\n") + _size(response.headers)
+        head_bytes = _head_bytes(f"200 {response.reason_phrase}".encode(), response.headers.raw)
         if response.status_code == 200:
             self._reply_head_bytes = head_bytes
         reply = bytearray()
@@ -200,7 +251,7 @@ class HttpTransport:
         return response, bytes(reply)
 
     def _framed(self, size: int) -> int:
-        records = 2 + size // _RECORD_PAYLOAD_BYTES if self._secure else 0
+        records = (2 + size // _RECORD_PAYLOAD_BYTES) * self._tls_layers
         return size + records * _RECORD_BYTES
 
     def _count(self, sent: int = 0, received: int = 0) -> None:
@@ -210,14 +261,26 @@ class HttpTransport:
     def _connection_error(self, error: Exception) -> CollectorError:
         cause = re.sub(r"\[.*?\] | \(_ssl\.c:\d+\)", "", str(error)).rstrip(".") or "timed out"
         if "CERTIFICATE_VERIFY_FAILED" in str(error) and not self._has_answered:
-            return CollectorError(
-                f"the collector at {self._name} is not trusted ({cause}); give its CA with --ca"
-            )
+            return CollectorError(self._distrust(cause))
         if "WRONG_VERSION_NUMBER" in str(error):
             cause = "it does not speak TLS; try http://"
         elif "disconnected without" in cause and not (self._secure or self._has_answered):
             cause = "it hung up without a reply; if it uses TLS, write https://"
-        return UnreachableError(f"cannot reach the collector at {self._name}: {cause}")
+        route = f" through the proxy at {self._proxy.url}" if self._proxy else ""
+        return UnreachableError(f"cannot reach the collector at {self._name}{route}: {cause}")
+
+    def _distrust(self, cause: str) -> str:
+        if self._proxy and not self._is_tunnelled:
+            return f"the proxy at {self._proxy.url} is not trusted ({cause}); see SSL_CERT_FILE"
+        return f"the collector at {self._name} is not trusted ({cause}); give its CA with --ca"
+
+    def _proxy_error(self, answer: str) -> StrangerError:
+        assert self._proxy is not None
+        said = "".join(filter(str.isprintable, answer))[:120]
+        hint = "; check the user and password in --proxy" if said[:3] in ("401", "407") else ""
+        return StrangerError(
+            f"the proxy at {self._proxy.url} would not connect to {self._name}: {said}{hint}"
+        )
 
     def _status_error(self, response: httpx.Response, body: bytes) -> CollectorError:
         status = response.status_code
@@ -227,12 +290,17 @@ class HttpTransport:
             kind = UnreachableError if REFUSAL_HEADER in response.headers else StrangerError
             return kind(f"{collector} is unavailable: {detail}")
         if REFUSAL_HEADER not in response.headers and not _FIRST_RELEASE_REFUSAL.match(detail):
+            if self._proxy and status in (
+                401,
+                407,
+            ):  # Tinyproxy's word for a wrong password is 401.
+                return self._proxy_error(f"{status} {response.reason_phrase}")
             if status == 413:
                 return TooLargeError(f"a proxy before {collector} refused a batch as too large")
             return self._stranger_error(f"HTTP {status}")
-        if status == 401 and not self._headers:
+        if status == 401 and not self._has_token:
             return CollectorError(f"{collector} needs a token; give one with --token")
-        if status in (401, 403) and self._headers:
+        if status in (401, 403) and self._has_token:
             return CollectorError(f"{collector} refused the token: {detail}")
         if status in (403, 421):
             return CollectorError(f"{collector} refused this probe: {detail}")
@@ -249,5 +317,25 @@ class HttpTransport:
         )
 
 
-def _size(headers: httpx.Headers) -> int:
-    return sum(len(name) + len(value) + len(": \r\n") for name, value in headers.raw) + len("\r\n")
+def _head_bytes(first_line: bytes, headers: Iterable[tuple[bytes, bytes]]) -> int:
+    """The size of a request's or a reply's head. `first_line` is without the protocol's name."""
+    lines = [first_line + b" HTTP/1.1", *(name + b": " + value for name, value in headers), b""]
+    return sum(len(line) + len("\r\n") for line in lines)
+
+
+def _proxy_headers(proxy: httpx.Proxy) -> list[tuple[bytes, bytes]]:
+    credentials = base64.b64encode(b":".join(proxy.raw_auth or ()))
+    return [(b"Proxy-Authorization", b"Basic " + credentials)] if credentials else []
+
+
+def _tunnel_traffic(url: httpx.URL, proxy: httpx.Proxy | None) -> Traffic:
+    """What it costs to ask a proxy for a connection. Plain HTTP passes an HTTP proxy without."""
+    if proxy and proxy.url.scheme.startswith("socks"):
+        fixed_bytes = 3 + 3 + 7  # The greeting, the password's framing, and the request's.
+        secret_bytes = sum(map(len, proxy.raw_auth or ()))
+        return Traffic(fixed_bytes + secret_bytes + len(url.raw_host), _SOCKS_REPLY_BYTES)
+    if proxy and url.scheme == "https":
+        target = b"%b:%d" % (url.raw_host, url.port or 443)
+        headers = [(b"Host", target), (b"Accept", b"*/*"), *_proxy_headers(proxy)]
+        return Traffic(_head_bytes(b"CONNECT " + target, headers), _CONNECT_REPLY_BYTES)
+    return Traffic()

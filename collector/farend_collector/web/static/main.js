@@ -72,10 +72,11 @@ byId("sign-out").addEventListener("click", () => {
 
 for (;;) {
   byId("sign-out").hidden = !storedToken();
-  await followWall({ onWall, onLost });
+  const refusal = await followWall({ onWall, onLost });
   closeView();
   forgetToken();
   byId("clock").textContent = "";
   showConnection("signed-out", "Signed out");
+  if (refusal.status === 403) showNotice(`Access was refused: ${refusal.message}.`);
   await signIn(byId("view"));
 }

@@ -11,7 +11,7 @@ export async function followWall({ onWall, onLost }) {
     try {
       await readWalls(onWall);
     } catch (error) {
-      if (isUnauthorised(error)) return;
+      if (isUnauthorised(error)) return error;
       onLost();
     }
     await new Promise((resume) => setTimeout(resume, RETRY_MS));
