@@ -13,6 +13,7 @@ class Call(NamedTuple):
     time_s: float
     headers: dict[str, str]
     body: bytes
+    path: str
 
     @property
     def notice(self) -> Any:
@@ -20,7 +21,9 @@ class Call(NamedTuple):
 
 
 @contextmanager
-def receiving(statuses: Iterable[int] = ()) -> Iterator[tuple[str, list[Call]]]:
+def receiving(
+    statuses: Iterable[int] = (), retry_after: str = ""
+) -> Iterator[tuple[str, list[Call]]]:
     """A webhook's address, and its calls so far. It answers with `statuses`, then with 204."""
     calls: list[Call] = []
     answers = iter(statuses)
@@ -28,8 +31,10 @@ def receiving(statuses: Iterable[int] = ()) -> Iterator[tuple[str, list[Call]]]:
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self) -> None:
             body = self.rfile.read(int(self.headers["content-length"]))
-            calls.append(Call(time.time(), dict(self.headers), body))
+            calls.append(Call(time.time(), dict(self.headers), body, self.path))
             self.send_response(next(answers, 204))
+            if retry_after:
+                self.send_header("Retry-After", retry_after)
             self.end_headers()
 
         def log_message(self, format: str, *args: Any) -> None:

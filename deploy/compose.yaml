@@ -1,4 +1,4 @@
-# Two collectors on one PostgreSQL behind a proxy, with Prometheus and Grafana.
+# Two collectors on one PostgreSQL behind a proxy, with Prometheus, Alertmanager and Grafana.
 # docs/deploy.md says how to make the passwords, the certificate and the first tokens.
 
 x-collector: &collector
@@ -9,6 +9,10 @@ x-collector: &collector
     FAREND_DATABASE: postgresql://farend@database/farend
     FAREND_ALARMS: /etc/farend/alarms.toml
     PGPASSWORD: ${DATABASE_PASSWORD:?set it in deploy/.env}
+  # The variables that alarms.toml names, such as HOOK_SECRET=...
+  env_file:
+    - path: ./secrets/collector.env
+      required: false
   volumes:
     - ./alarms.toml:/etc/farend/alarms.toml:ro
   depends_on:
@@ -53,6 +57,15 @@ services:
     secrets: [prometheus.token]
     restart: unless-stopped
 
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    ports:
+      - "127.0.0.1:9093:9093"
+    volumes:
+      - ./prometheus/alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro
+      - alertmanager:/alertmanager
+    restart: unless-stopped
+
   grafana:
     image: grafana/grafana:12.1.0
     ports:
@@ -76,4 +89,5 @@ secrets:
 volumes:
   database:
   prometheus:
+  alertmanager:
   grafana:

@@ -36,7 +36,7 @@ groups:
         labels:
           severity: major
         annotations:
-          summary: "{{ $value }} webhooks or traps are waiting for a receiver"
+          summary: "{{ $value }} notices are waiting for a receiver"
 
       - alert: FarendProbeOverloaded
         expr: max by (channel, point, role) (rate(farend_probe_shed_frames_total[5m])) > 1

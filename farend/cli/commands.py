@@ -16,6 +16,7 @@ COMMANDS = {
     "collector": "Join the probes' features; serve scores, alarms and the dashboard.",
     "watch": "Show a collector's wall in the terminal.",
     "token": "Make, list and revoke a collector's access tokens.",
+    "alarm": "Send a test alarm to the receivers of an alarms file.",
     "inspect": "Measure what needs no reference: flats and MCEA.",
     "pattern": "Generate a test pattern.",
     "link": "Relay TCP through a simulated bad link.",

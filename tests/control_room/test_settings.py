@@ -100,7 +100,9 @@ def test_the_command_refuses_a_mistake_before_it_makes_a_database(tmp_path):
 
 
 def test_the_manuals_examples_load(tmp_path, monkeypatch):
-    monkeypatch.setenv("HOOK_SECRET", "a secret")
-    manual = (Path(__file__).parents[2] / "docs" / "alarms.md").read_text(encoding="utf-8")
+    for name in ("HOOK_SECRET", "PAGERDUTY_KEY", "TEAMS_HOOK", "DISCORD_HOOK"):
+        monkeypatch.setenv(name, f"http://127.0.0.1/{name}")
+    pages = [Path(__file__).parents[2] / "docs" / f"{name}.md" for name in ("alarms", "receivers")]
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     settings = load(tmp_path, "\n".join(re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)))
-    assert len(settings.receivers) == 2
+    assert len(settings.receivers) == 6

@@ -32,6 +32,10 @@ class Alarm(Answer):
     acknowledged_at: datetime | None
     acknowledged_by: str | None
 
+    @property
+    def subject(self) -> str:
+        return f"{self.kind} on {self.channel} / {self.point or '(input)'}"
+
 
 class AlarmPage(Answer):
     alarms: list[Alarm]

@@ -38,6 +38,7 @@ class Monitor:
         self._collector = collector
         self._settings = settings
         self._listening_since_ms: int | None = None
+        self._reminded_ms = 0
 
     def run_round(self) -> list[notifier.Notice]:
         """What was raised and cleared: nothing, if another collector is taking this round."""
@@ -47,6 +48,9 @@ class Monitor:
                 locked = store.try_lock(connection, "alarms")
                 now_ms = self._collector.now_ms()
                 self._listening_since_ms = self._listening_since_ms or now_ms
+                if locked and now_ms - self._reminded_ms >= notifier.REMINDER_MS:
+                    notifier.remind(connection, self._settings.receivers, now_ms)
+                    self._reminded_ms = now_ms
                 notices = self._look_at_all(connection, now_ms) if locked else []
         except StoreError:
             # No probe could be heard meanwhile, through no fault of its own.

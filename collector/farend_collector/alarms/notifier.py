@@ -3,14 +3,15 @@
 import asyncio
 import hashlib
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 from sqlalchemy import Connection, delete, func, insert, select, update
 
-from farend_collector.alarms.history import Alarm
+from farend_collector.alarms.history import Alarm, open_alarms
 from farend_collector.alarms.rules import Table
 from farend_collector.collector import Collector
 from farend_collector.results import Answer
@@ -30,6 +31,10 @@ TIMEOUT_S = 10
 _CLAIM_MS = (TIMEOUT_S + 5) * 1000
 """After this, an attempt by a collector that has died passes to another."""
 _LONGEST_PAUSE_S = 30
+_LONGEST_RETRY_AFTER_S = 3600
+"""A receiver's mistake, or its clock's, must not silence it for longer."""
+REMINDER_MS = 60_000
+"""As often as Prometheus repeats an alert."""
 
 
 class Notice(Answer):
@@ -47,7 +52,7 @@ class Notice(Answer):
     @classmethod
     def about(cls, alarm: Alarm) -> Self:
         cleared = alarm.cleared_at is not None
-        what = f"{alarm.kind} on {alarm.channel} / {alarm.point or '(input)'}"
+        what = alarm.subject
         return cls(
             id=f"{alarm.id}-{'cleared' if cleared else 'raised'}",
             type="alarm.cleared" if cleared else "alarm.raised",
@@ -60,13 +65,17 @@ class Notice(Answer):
 class DeliveryError(FarendError):
     """A receiver did not take a notice. It is `final` if trying again cannot help."""
 
-    def __init__(self, cause: str, *, final: bool = False) -> None:
+    def __init__(self, cause: str, *, final: bool = False, retry_after_s: float = 0) -> None:
         super().__init__(cause)
         self.final = final
+        self.retry_after_s = retry_after_s
 
 
 class Receiver(Table):
     """Somewhere that notices go. A new kind is a subclass and a list in the alarms file."""
+
+    needs_reminders: ClassVar[bool] = False
+    """Whether it forgets an open alarm that is not raised again and again."""
 
     min_severity: Severity = Severity.WARNING
 
@@ -116,6 +125,13 @@ def enqueue(
         log.warning("Dropped %d alarm notices that could not be delivered for a day", count)
 
 
+def remind(connection: Connection, receivers: Sequence[Receiver], now_ms: int) -> None:
+    """Raise the open alarms again. In the same queue, a reminder cannot overtake a clearing."""
+    idle = [one for one in receivers if one.needs_reminders and not first_waiting(connection, one)]
+    if idle:
+        enqueue(connection, [Notice.about(one) for one in open_alarms(connection)], idle, now_ms)
+
+
 def first_waiting(connection: Connection, receiver: Receiver) -> Waiting | None:
     query = select(*deliveries.c[Waiting._fields]).filter_by(receiver=receiver.key)
     row = connection.execute(query.order_by(deliveries.c.id).limit(1)).first()
@@ -153,6 +169,18 @@ def _drop_surplus(connection: Connection, receiver: Receiver) -> None:
         log.warning("Dropped the oldest notices for %s: %d wait", receiver.label, MAX_WAITING)
 
 
+async def attempt(receiver: Receiver, notice: Notice) -> DeliveryError | None:
+    """Send a notice once, and return why it failed, if it did."""
+    try:
+        async with asyncio.timeout(TIMEOUT_S):
+            await receiver.send(notice)
+    except TimeoutError:
+        return DeliveryError(f"no answer within {TIMEOUT_S} s")
+    except DeliveryError as error:
+        return error
+    return None
+
+
 class Notifier:
     """No transaction is open while it waits for a receiver, so a dead one holds up only itself."""
 
@@ -163,14 +191,7 @@ class Notifier:
     async def deliver_due(self) -> None:
         """Deliver notices until none is left, or the first must wait."""
         while waiting := await asyncio.to_thread(self._claim_first):
-            try:
-                async with asyncio.timeout(TIMEOUT_S):
-                    await self._receiver.send(Notice.model_validate_json(waiting.payload))
-                failure = None
-            except TimeoutError:
-                failure = DeliveryError(f"no answer within {TIMEOUT_S} s")
-            except DeliveryError as error:
-                failure = error
+            failure = await attempt(self._receiver, Notice.model_validate_json(waiting.payload))
             await asyncio.to_thread(self._settle, waiting, failure)
 
     def _claim_first(self) -> Waiting | None:
@@ -186,7 +207,8 @@ class Notifier:
         now_ms = self._collector.now_ms()
         expired = now_ms - waiting.created_ms > MAX_AGE_MS
         again = failure is not None and not failure.final and not expired
-        pause_s = min(2 ** min(waiting.attempts, 10), _LONGEST_PAUSE_S)
+        asked_s = math.ceil(min(failure.retry_after_s, _LONGEST_RETRY_AFTER_S)) if failure else 0
+        pause_s = max(min(2 ** min(waiting.attempts, 10), _LONGEST_PAUSE_S), asked_s)
         with self._collector.store.writing() as connection:
             if again:
                 postpone(connection, waiting, now_ms + pause_s * 1000)

@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError
 
 from farend_collector.alarms.notifier import Receiver
 from farend_collector.alarms.rules import Rules, Seconds, Table
+from farend_collector.alarms.services import Alertmanager, Discord, PagerDuty, Teams
 from farend_collector.alarms.snmp import TrapReceiver
 from farend_collector.alarms.webhook import Webhook
 from farend_shared.errors import UsageError
@@ -34,6 +35,10 @@ class _File(Table):
     alarms: Changes = Field(default_factory=dict)
     channels: dict[str, Changes] = Field(default_factory=dict, max_length=MAX_OVERRIDES)
     webhooks: list[Webhook] = Field(default_factory=list, max_length=MAX_RECEIVERS)
+    alertmanager: list[Alertmanager] = Field(default_factory=list, max_length=MAX_RECEIVERS)
+    pagerduty: list[PagerDuty] = Field(default_factory=list, max_length=MAX_RECEIVERS)
+    teams: list[Teams] = Field(default_factory=list, max_length=MAX_RECEIVERS)
+    discord: list[Discord] = Field(default_factory=list, max_length=MAX_RECEIVERS)
     snmp: list[TrapReceiver] = Field(default_factory=list, max_length=MAX_RECEIVERS)
 
 
@@ -53,9 +58,7 @@ class AlarmSettings:
         self._overrides = sorted(file.channels.items(), key=lambda item: _precedence(item[0]))
         self.late_after_s = file.late_after
         self.keep_history = file.keep_history
-        self.receivers: Sequence[Receiver] = [*file.webhooks, *file.snmp]
-        if len({receiver.key for receiver in self.receivers}) < len(self.receivers):
-            raise UsageError("webhooks, snmp: the same address is listed twice")
+        self.receivers: Sequence[Receiver] = _receivers(file)
         self.rules_for = lru_cache(maxsize=2**16)(self._rules_for)
 
     def _rules_for(self, channel: str, point: str) -> Rules:
@@ -74,6 +77,15 @@ def load_alarm_settings(path: Path | None) -> AlarmSettings:
         return AlarmSettings(document)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
+
+
+def _receivers(file: _File) -> list[Receiver]:
+    by_key: dict[str, Receiver] = {}
+    for name, listed in file:
+        for receiver in listed if isinstance(listed, list) else ():
+            if by_key.setdefault(receiver.key, receiver) is not receiver:
+                raise UsageError(f"{name}: the same address is listed twice")
+    return list(by_key.values())
 
 
 def _precedence(pattern: str) -> tuple[bool, bool]:
@@ -116,7 +128,7 @@ def _naming_the_key(*table: str) -> Iterator[None]:
 
 
 def _unknown_key(key: str) -> str:
-    tables: list[type[Table]] = [_File, Webhook, TrapReceiver, Rules]
+    tables: list[type[Table]] = [_File, Webhook, PagerDuty, TrapReceiver, Rules]
     tables += [type(rule) for _, rule in Rules()]
     known = {name for table in tables for name in table.model_fields}
     if key in known:

@@ -118,7 +118,7 @@ class Metrics(MetricSource):
             place = [alarm.channel, alarm.point or ""]
             family.add_metric([*place, alarm.kind.value, alarm.severity.value, seen], 1)
         yield family
-        meaning = "Webhooks and traps not yet delivered."
+        meaning = "Notices that wait for a receiver."
         yield GaugeMetricFamily("farend_alarm_notices_waiting", meaning, self.notices_waiting)
 
 
