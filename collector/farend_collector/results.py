@@ -206,6 +206,32 @@ class Moment(Answer):
     worst_region: WorstRegion | None = None
 
 
+class PictureRef(Answer):
+    """Where to get a thumbnail."""
+
+    url: str
+    """Relative to the collector's address."""
+    utc: datetime
+    """When the probe saw it."""
+    frame: int | None
+    """The source frame that it shows, or stands in place of; null if it was not paired."""
+
+
+class PicturePair(Answer):
+    """The two ends of one source second, and what was measured of it. Either may be missing."""
+
+    t_s: float | None = None
+    source: PictureRef | None = None
+    output: PictureRef | None = None
+    score: float | None = None
+    cause: str | None = None
+    faults: list[str] = Field(default_factory=list)
+    """The kinds of event in that second."""
+    damage_map: DamageMap | None = None
+    damage_area: list[float] | None = None
+    """Left, top, right and bottom of the map, as shares of the output's picture."""
+
+
 class Period(Answer):
     """The service over a period. Shares run from 0 to 1."""
 

@@ -7,7 +7,7 @@ import typer
 
 from farend_shared import logs
 from farend_shared.errors import UsageError
-from farend_shared.units import parse_duration
+from farend_shared.units import parse_duration, parse_size
 
 DEFAULT_DATABASE = "sqlite:///farend.db"
 Database = Annotated[
@@ -45,6 +45,13 @@ def command(
     keep_minutes: Annotated[
         str, typer.Option(metavar="TIME", help="Keep history minute by minute, and events.")
     ] = "90d",
+    keep_pictures: Annotated[str, typer.Option(metavar="TIME", help="Keep thumbnails.")] = "1h",
+    keep_evidence: Annotated[
+        str, typer.Option(metavar="TIME", help="Keep the thumbnails of alarms' worst seconds.")
+    ] = "7d",
+    picture_storage: Annotated[
+        str, typer.Option(metavar="SIZE", help="The cap on all thumbnails; past it the oldest go.")
+    ] = "256MB",
     max_channels: Annotated[int, typer.Option(min=1, help="Refuse channels past these.")] = 2000,
     max_rate: Annotated[
         int, typer.Option(min=1, help="Requests a second from one address with one token.")
@@ -56,12 +63,16 @@ def command(
     from farend_collector import Collector
     from farend_collector.alarms.settings import load_alarm_settings
     from farend_collector.history.retention import Retention
+    from farend_collector.history.thumbnails import PictureRetention
     from farend_collector.store import tokens
     from farend_collector.web import server
     from farend_collector.web.app import Settings, create_app
 
     logs.stamp_lines()
     retention = Retention(*map(parse_duration, (keep_features, keep_seconds, keep_minutes)))
+    pictures = PictureRetention(
+        parse_duration(keep_pictures), parse_duration(keep_evidence), parse_size(picture_storage)
+    )
     alarm_settings = load_alarm_settings(alarms)
     tls = server.tls_context(tls_cert, tls_key)
     with (
@@ -75,6 +86,8 @@ def command(
                 " `farend token create`, or add --allow-anonymous"
             )
         names = [host, *(allow_host or ()), *([socket.gethostname()] if is_exposed else ())]
-        settings = Settings(alarm_settings, retention, names, is_exposed, max_rate)
+        settings = Settings(
+            alarm_settings, retention, names, is_exposed, max_rate, pictures=pictures
+        )
         app = create_app(collector, settings)
         server.serve(app, listener, tls, lambda url: print(f"Listening on {url}", flush=True))

@@ -26,6 +26,10 @@ Location = Annotated[
 Realtime = Annotated[
     bool, typer.Option("--realtime", help="Play a file at its own pace, as if live.")
 ]
+NoPictures = Annotated[
+    bool,
+    typer.Option("--no-pictures", help="Send no thumbnails, so that no picture leaves the site."),
+]
 _PARTING_S = 2.0
 _log = logging.getLogger(__name__)
 
@@ -63,11 +67,13 @@ def input_probe(
     bandwidth: Bandwidth = "64k",
     region: RegionSize = None,
     ignore: Ignore = None,
+    no_pictures: NoPictures = False,
 ) -> None:
     """Measure what goes into the chain. A channel has one input probe."""
     from farend_probe.media import open_source
     from farend_probe.media.live import UntilLarger
     from farend_probe.pipeline.input import run_input_probe
+    from farend_probe.pipeline.thumbnails import InputThumbnails
     from farend_shared.areas import parse_areas
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
@@ -91,6 +97,9 @@ def input_probe(
                     budget_bps=budget_bps,
                     region=size,
                     ignored=ignored,
+                    thumbnails=None
+                    if no_pictures
+                    else InputThumbnails(link, budget_bps, live=live),
                 )
                 _run(run, source.stop, link, live=live, hurried=has_grown)
             if not has_grown():
@@ -115,12 +124,14 @@ def output_probe(
     ] = "",
     region: RegionSize = None,
     ignore: Ignore = None,
+    no_pictures: NoPictures = False,
 ) -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
     from farend_probe.families.detectors.extractor import needs_motion_vectors, parse_detectors
     from farend_probe.media import open_source
     from farend_probe.pipeline.outage import RecoveringProbe
     from farend_probe.pipeline.output import OutputOptions, OutputProbe
+    from farend_probe.pipeline.thumbnails import OutputThumbnails
     from farend_shared.areas import parse_areas
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
@@ -142,6 +153,9 @@ def output_probe(
         options = OutputOptions(
             source.live, budget_bps, max_delay_s, size, names, reopen=reopen, ignored=ignored
         )
+        if not no_pictures:
+            thumbnails = OutputThumbnails(link, budget_bps, live=source.live)
+            options = replace(options, thumbnails=thumbnails)
         probe = (RecoveringProbe if source.live else OutputProbe)(source, link, options)
         _run(probe.run, probe.stop, link, live=source.live, detectors=names)
     if not (source.live or probe.has_matched):

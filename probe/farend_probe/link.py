@@ -11,6 +11,7 @@ from farend_shared.protocol import (
     Run,
     SourceSecond,
     State,
+    Thumbnail,
 )
 
 Item = Fingerprint | SourceSecond | OutputSecond
@@ -45,6 +46,19 @@ class Link(Protocol):
 
         The link fetches only a bounded amount ahead of what has been taken.
         """
+
+
+class ThumbnailLink(Protocol):
+    """What a probe that sends pictures needs besides."""
+
+    @property
+    def started_s(self) -> float: ...
+
+    def send_thumbnail(self, label: Thumbnail, image: bytes, *, wanted: bool = False) -> None:
+        """Offer a picture. It never waits, and is dropped if a newer one comes before its turn."""
+
+    def wanted_seconds(self) -> list[int]:
+        """Take the source seconds whose pictures the collector has asked for."""
 
 
 class RecoveringLink(Link, Protocol):

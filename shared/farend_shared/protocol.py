@@ -265,6 +265,23 @@ class Want(Message):
     gap: Gap | None = None
 
 
+class Thumbnail(Message):
+    """A piece of a small picture for people. The pieces come in order, from spare budget."""
+
+    clock_ms: ClockMs
+    """When the picture reached the probe; from a file, its media time."""
+    size: Count
+    """Of the whole image."""
+    index: Index
+    """The source second. Without `frame` it is a guess."""
+    frame: Count | None
+    """The source frame that it shows or, in a fault, stands in place of."""
+    input_run: RunId | None
+    """Null from an input, and from an output that has heard of none."""
+    offset: Count = 0
+    data: bytes = b""
+
+
 class Batch(Message):
     """What one run has to say in a request. Sending it again changes nothing."""
 
@@ -278,6 +295,7 @@ class Batch(Message):
     output_seconds: tuple[OutputSecond, ...] = ()
     want: Want | None = None
     run: Run | None = None
+    thumbnail: Thumbnail | None = None
 
     @model_validator(mode="after")
     def _one_role(self) -> Self:
@@ -312,6 +330,8 @@ class Reply(Message):
     """Why this batch will never be stored, where others of its request were."""
     late: Reference | None = None
     """The answer to `Want.gap`. It has `ended` once no more will come from before `Gap.stop`."""
+    wanted_second: Index | None = None
+    """A source second whose thumbnail an alarm would keep as evidence."""
 
 
 class Batches(Message):

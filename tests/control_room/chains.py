@@ -14,6 +14,7 @@ from farend_collector.store.runs import pair
 from farend_collector.store.schema import channels
 from farend_shared.protocol import Batch, Run, State, Status
 from farend_shared.video import VideoFormat
+from tests.pictures import pieces
 
 VIDEO = VideoFormat(width=1280, height=720, frames_per_1000_s=25_000)
 
@@ -102,6 +103,12 @@ class Chain:
         return Batch(
             channel=self.channel, point=point, run_id=self.run_id, status=status, run=self.run
         )
+
+    def send_picture(self, point, t_s, image, **label):
+        """From the point or, with None, from the input."""
+        for piece in pieces(image, t_s, input_run=point and self.run_id, **label):
+            batch = self.batch(point, State.LOCKED)
+            self.collector.take(batch.model_copy(update={"thumbnail": piece}))
 
     def record(self, seconds, *, first=None):
         """Store seconds from the second `first`, or after the last ones. None is a gap."""

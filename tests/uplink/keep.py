@@ -28,6 +28,7 @@ from farend_shared.protocol import (
     Run,
     SourceSecond,
     Status,
+    Thumbnail,
     Want,
 )
 from farend_shared.video import Region, VideoFormat
@@ -57,7 +58,9 @@ def samples():
     reference = Reference.model_validate([99, [fingerprint], True, run])
     near = Batch.model_validate(["news", None, 99, status, [fingerprint], [source], [], None, run])
     far = Batch.model_validate(["news", "Köln 2", 100, status, [], [], [output], want, run])
-    reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused", reference])
+    piece = Thumbnail.model_validate([7_900, 3_000, 7, 225, 99, 800, b"\x07"])
+    far = far.model_copy(update={"thumbnail": piece})
+    reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused", reference, 7])
     return [Batches(batches=(near, far)), Replies(replies=(reply,))]
 
 

@@ -2,16 +2,20 @@
 
 from contextlib import ExitStack
 
+import httpx
 import pytest
 
 from farend_shared.units import parse_rate
-from tests.uplink.rig import CollectorProcess, counting_proxy, make_clips, probes
+from tests.pictures import decoded
+from tests.uplink.rig import PLAIN_HTTP, CollectorProcess, counting_proxy, make_clips, probes
 from tests.uplink.simulation import busiest_bps
 
 pytestmark = pytest.mark.slow
 
 BUDGETS = ["2.4k", "10k", "64k", "1M"]
 SECONDS = 22
+PICTURED = ["64k", "1M"]
+"""At the others a picture takes longer than the test, so its pieces go all the time."""
 
 
 @pytest.mark.parametrize("pace", ["file", pytest.param("live", marks=pytest.mark.realtime)])
@@ -35,6 +39,11 @@ def test_each_direction_stays_within_its_budget(tmp_path, pace):
                     with start(budget):
                         pass
         reports = {channel: collector.report(channel) for channel in ways}
+        for budget in PICTURED:
+            pair = collector.get(f"channels/{pace}-{budget}/points/output/pictures")
+            assert pair["source"]["frame"] == pair["output"]["frame"] == 30 * pair["t_s"] + 15
+            image = httpx.get(f"{collector.url}/{pair['output']['url']}", **PLAIN_HTTP).content
+            assert decoded(image).shape[1] in (320, 480)
 
     for channel, passages in ways.items():
         budget = channel.removeprefix(f"{pace}-")

@@ -1,12 +1,15 @@
 """An alarm, as the API and webhooks give it."""
 
 import uuid
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any, Literal
 
 from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
+from farend_collector.alarms import evidence
 from farend_collector.alarms.conditions import ProbeName
+from farend_collector.alarms.evidence import Evidence
 from farend_collector.alarms.rules import Kind
 from farend_collector.results import Answer
 from farend_collector.store.schema import alarms
@@ -31,6 +34,7 @@ class Alarm(Answer):
     cleared_at: datetime | None
     acknowledged_at: datetime | None
     acknowledged_by: str | None
+    evidence: Evidence | None = None
 
     @property
     def subject(self) -> str:
@@ -66,7 +70,8 @@ def open_alarm(
         raised_ms=now_ms,
     )
     connection.execute(statement)
-    return _read(connection, uid)
+    evidence.choose(connection, now_ms, uid)
+    return read_alarm(connection, uid)
 
 
 def clear_alarm(connection: Connection, place: ProbeName, kind: str, now_ms: int) -> Alarm | None:
@@ -74,25 +79,26 @@ def clear_alarm(connection: Connection, place: ProbeName, kind: str, now_ms: int
     if (uid := connection.scalar(still_open)) is None:
         return None
     connection.execute(update(alarms).filter_by(uid=uid).values(cleared_ms=now_ms))
-    return _read(connection, uid)
+    return read_alarm(connection, uid)
 
 
 def acknowledge(connection: Connection, alarm_id: str, by: str, now_ms: int) -> Alarm | None:
     """Mark an alarm as seen. The first acknowledgement stands."""
     unseen = update(alarms).filter_by(uid=alarm_id, acknowledged_ms=None)
     connection.execute(unseen.values(acknowledged_ms=now_ms, acknowledged_by=by))
-    return _read(connection, alarm_id)
+    return read_alarm(connection, alarm_id)
 
 
-def _read(connection: Connection, uid: str) -> Alarm | None:
+def read_alarm(connection: Connection, uid: str) -> Alarm | None:
     row = connection.execute(select(alarms).filter_by(uid=uid)).one_or_none()
-    return None if row is None else _alarm(row)
+    return None if row is None else _alarms(connection, [row])[0]
 
 
 def open_alarms(connection: Connection) -> list[Alarm]:
     """The most severe first, and the newest first among equals."""
     query = select(alarms).filter_by(cleared_ms=None).order_by(alarms.c.id.desc())
-    return sorted(map(_alarm, connection.execute(query)), key=lambda alarm: -alarm.severity.rank)
+    found = _alarms(connection, connection.execute(query).all())
+    return sorted(found, key=lambda alarm: -alarm.severity.rank)
 
 
 def alarm_page(
@@ -116,7 +122,7 @@ def alarm_page(
         query = query.where(alarms.c.id < before)
     rows = connection.execute(query).all()
     following = rows[limit - 1].id if len(rows) > limit else None
-    return AlarmPage(alarms=[_alarm(row) for row in rows[:limit]], next=following)
+    return AlarmPage(alarms=_alarms(connection, rows[:limit]), next=following)
 
 
 def forget_oldest(connection: Connection, keep: int) -> None:
@@ -126,12 +132,18 @@ def forget_oldest(connection: Connection, keep: int) -> None:
     connection.execute(delete(alarms).where(alarms.c.id <= newest - keep, cleared))
 
 
-def _alarm(row: Row[Any]) -> Alarm:
+def _alarms(connection: Connection, rows: Sequence[Row[Any]]) -> list[Alarm]:
+    chosen = evidence.chosen_for(connection, [row.id for row in rows])
+    return [_alarm(row, chosen.get(row.id)) for row in rows]
+
+
+def _alarm(row: Row[Any], chosen: evidence.Chosen | None) -> Alarm:
+    shown = chosen and Evidence(url=f"v1/alarms/{row.uid}/evidence", **chosen.pictures)
     times = {
         f"{step}_at": None if ms is None else datetime.fromtimestamp(ms / 1000, UTC)
         for step in ("started", "raised", "cleared", "acknowledged")
         for ms in [getattr(row, f"{step}_ms")]
     }
     return Alarm.model_validate(
-        {**row._asdict(), **times, "id": row.uid, "point": row.point or None}
+        {**row._asdict(), **times, "id": row.uid, "point": row.point or None, "evidence": shown}
     )

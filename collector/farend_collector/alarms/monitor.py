@@ -9,7 +9,7 @@ import math
 
 from sqlalchemy import Connection, delete, select
 
-from farend_collector.alarms import history, notifier
+from farend_collector.alarms import evidence, history, notifier
 from farend_collector.alarms.conditions import (
     MAX_SECONDS_AT_ONCE,
     ProbeName,
@@ -39,6 +39,7 @@ class Monitor:
         self._settings = settings
         self._listening_since_ms: int | None = None
         self._reminded_ms = 0
+        self._reviewed_ms = 0
 
     def run_round(self) -> list[notifier.Notice]:
         """What was raised and cleared: nothing, if another collector is taking this round."""
@@ -51,6 +52,9 @@ class Monitor:
                 if locked and now_ms - self._reminded_ms >= notifier.REMINDER_MS:
                     notifier.remind(connection, self._settings.receivers, now_ms)
                     self._reminded_ms = now_ms
+                if locked and now_ms - self._reviewed_ms >= evidence.REVIEW_MS:
+                    self._reviewed_ms = now_ms
+                    evidence.choose(connection, now_ms)
                 notices = self._look_at_all(connection, now_ms) if locked else []
         except StoreError:
             # No probe could be heard meanwhile, through no fault of its own.

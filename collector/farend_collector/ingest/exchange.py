@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from sqlalchemy import Connection
 
 from farend_collector.errors import ForbiddenError
-from farend_collector.ingest import reference
+from farend_collector.ingest import reference, thumbnails
 from farend_collector.ingest.join import Join
 from farend_collector.scoring.picture.model import Model
 from farend_collector.store import runs
@@ -79,12 +79,15 @@ class Exchange:
                 return Reply(now_ms=now_ms, need_run=True)
             run = runs.add_run(connection, channel, batch, batch.run, now_ms)
         runs.hear(connection, run, batch, now_ms)
+        if batch.thumbnail is not None:
+            thumbnails.take_piece(connection, run, batch.thumbnail)
         if batch.point is not None:
             return self._take_output(connection, channel, run, batch)
         check_input(batch, run.description)
         runs.make_current(connection, channel, run)
         self._join.take_input(connection, run, batch)
-        return Reply(now_ms=now_ms)
+        wanted = thumbnails.wanted_second(connection, run, run.id)
+        return Reply(now_ms=now_ms, wanted_second=wanted)
 
     def _take_output(
         self, connection: Connection, channel: AnyRow, run: StoredRun, batch: Batch
@@ -108,7 +111,9 @@ class Exchange:
                 self._join.take_output(connection, point, source, run, outputs)
 
         named = input_run(batch.want.input_run) if batch.want else None
-        reply = Reply(now_ms=run.heard_ms, layers=_useful_layers(named, current))
+        wanted = thumbnails.wanted_second(connection, run, channel.run_id)
+        layers = _useful_layers(named, current)
+        reply = Reply(now_ms=run.heard_ms, layers=layers, wanted_second=wanted)
         if batch.want is None:
             return reply
         request = reference.ReferenceRequest(connection, point, run, batch.want, reply)

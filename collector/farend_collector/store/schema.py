@@ -200,6 +200,31 @@ events = Table(
     Index("events_by_end", "pairing_id", "end_ms"),
 )
 
+# A row is made for the first piece. `point` is empty for the input's.
+thumbnails = Table(
+    "thumbnails",
+    metadata,
+    _id(),
+    _part_of("run_id", "runs"),
+    _required("channel_id", Id),
+    _required("point", String(64)),
+    Column("input_run_id", Id),
+    _required("t_s", BigInteger),
+    Column("frame", BigInteger),
+    _required("clock_ms", BigInteger),
+    _required("utc_ms", BigInteger),  # when the probe saw it
+    _required("stored_ms", BigInteger),
+    _required("size", Integer),
+    _required("complete", Boolean),
+    _required("image", LargeBinary),
+    Index("thumbnails_by_run", "run_id", "clock_ms", "t_s", unique=True),
+    Index("thumbnails_by_time", "channel_id", "point", "utc_ms"),
+    Index("thumbnails_by_second", "input_run_id", "t_s"),
+    # With the size, so that upkeep reads no picture.
+    Index("thumbnails_by_arrival", "channel_id", "point", "stored_ms", "size"),
+    sqlite_autoincrement=True,
+)
+
 tokens = Table(
     "tokens",
     metadata,
@@ -240,8 +265,22 @@ alarms = Table(
         postgresql_where=text("cleared_ms IS NULL"),
     ),
     Index("alarms_by_channel", "channel", "id"),
+    Index("alarms_by_uid", "uid"),
     Index("alarms_by_cleared", "cleared_ms"),
     sqlite_autoincrement=True,
+)
+
+# The seconds whose thumbnails an alarm keeps. Each is worse than the one chosen before it.
+evidence = Table(
+    "evidence",
+    metadata,
+    _part_of("alarm_id", "alarms", primary_key=True),
+    Column("score", Double, primary_key=True),
+    _part_of("input_run_id", "runs"),
+    _required("t_s", BigInteger),
+    _required("point", String(64)),
+    _required("chosen_ms", BigInteger),
+    Index("evidence_by_input", "input_run_id", "chosen_ms"),
 )
 
 alarm_watches = Table(

@@ -2,16 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 
 from fastapi import FastAPI
 
 from farend_collector.alarms.settings import AlarmSettings, load_alarm_settings
 from farend_collector.collector import Collector
 from farend_collector.history.retention import Retention, apply_retention
-from farend_collector.web import channels, ingest, problems, service
+from farend_collector.history.thumbnails import PictureRetention, trim_thumbnails
+from farend_collector.web import channels, ingest, pictures, problems, service
 from farend_collector.web.access import TokenCache
 from farend_collector.web.control_room import install
 from farend_collector.web.guard import MAX_RATE, Guard
@@ -35,6 +37,7 @@ class Settings:
     any_address: bool = False
     """Whether it also answers to any numeric address."""
     max_rate: float = MAX_RATE
+    pictures: PictureRetention = field(default_factory=PictureRetention)
 
 
 def create_app(collector: Collector, settings: Settings | None = None) -> FastAPI:
@@ -44,7 +47,7 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        upkeep = asyncio.create_task(_keep_retention(collector, settings.retention))
+        upkeep = asyncio.create_task(_keep_retention(collector, settings))
         try:
             yield
         finally:
@@ -66,6 +69,7 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     problems.install(app)
     app.include_router(ingest.router(handler))
     app.include_router(channels.router)
+    app.include_router(pictures.router)
     app.include_router(service.router(collector.store, handler, vitals))
     install(app, collector, settings.alarms, vitals)
     names = OwnNames(settings.hosts, any_address=settings.any_address)
@@ -73,10 +77,14 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     return app
 
 
-async def _keep_retention(collector: Collector, retention: Retention) -> None:
+async def _keep_retention(collector: Collector, settings: Settings) -> None:
     while True:
         try:
-            steps = apply_retention(collector.store, retention, collector.now_ms())
+            store, now_ms = collector.store, collector.now_ms()
+            steps: Iterator[object] = chain(
+                trim_thumbnails(store, settings.pictures, now_ms),
+                apply_retention(store, settings.retention, now_ms),
+            )
             while await asyncio.to_thread(next, steps, None):
                 await asyncio.sleep(_UPKEEP_PAUSE_S)
         except Exception as error:  # The loop must go on, or the database would grow unseen.

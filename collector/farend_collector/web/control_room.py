@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, FastAPI, HTTPException, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import PlainTextResponse
 from fastapi.sse import EventSourceResponse, ServerSentEvent
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -24,6 +24,7 @@ from farend_collector.web.access import Admin, Reader, check_reader, token_in
 from farend_collector.web.background import raising_alarms
 from farend_collector.web.health import Vitals
 from farend_collector.web.metrics import Metrics
+from farend_collector.web.pictures import AlarmId
 from farend_collector.web.problems import PROBLEMS
 from farend_collector.web.wall import Wall, WallCache, current_wall
 from farend_shared.errors import StoreError
@@ -124,10 +125,17 @@ def alarms(
         )
 
 
+@router.get("/v1/alarms/{alarm_id}")
+def get_alarm(_: Reader, room: Room, alarm_id: AlarmId) -> Alarm:
+    """One alarm, open or cleared."""
+    with room.collector.store.reading() as connection:
+        if alarm := history.read_alarm(connection, alarm_id):
+            return alarm
+    raise NotFoundError(f"there is no alarm {alarm_id!r}")
+
+
 @router.post("/v1/alarms/{alarm_id}/acknowledge")
-def acknowledge(
-    caller: Admin, room: Room, alarm_id: Annotated[str, Path(pattern=r"^[\w-]{1,32}$")]
-) -> Alarm:
+def acknowledge(caller: Admin, room: Room, alarm_id: AlarmId) -> Alarm:
     """Record that someone has seen the alarm. It stays open until its fault is over."""
     with room.collector.store.writing() as connection:
         alarm = history.acknowledge(connection, alarm_id, caller.name, room.collector.now_ms())

@@ -2,14 +2,22 @@
 
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from statistics import fmean
 from typing import Literal
 
 from farend_collector.alarms.history import Alarm, open_alarms
 from farend_collector.collector import Collector
-from farend_collector.results import Answer, ChannelStatus, PointStatus, ProbeStatus, StateName
+from farend_collector.reports.pictures import newest_pictures
+from farend_collector.results import (
+    Answer,
+    ChannelStatus,
+    PictureRef,
+    PointStatus,
+    ProbeStatus,
+    StateName,
+)
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
 
 SPARKLINE_S = 60
@@ -47,6 +55,8 @@ class Tile(Answer):
     """A link carries less than its budget, so the profile is coarser than was asked for."""
     sparkline: list[int | None]
     """The scores of the last minute, oldest first."""
+    picture: PictureRef | None = None
+    """The point's newest thumbnail or, with no output probe yet, the input's."""
 
 
 class Wall(Answer):
@@ -56,13 +66,21 @@ class Wall(Answer):
     """The open ones, most severe first."""
 
 
-def build_wall(channels: Sequence[ChannelStatus], alarms: list[Alarm], now_s: float) -> Wall:
+def build_wall(
+    channels: Sequence[ChannelStatus],
+    alarms: list[Alarm],
+    now_s: float,
+    pictures: Mapping[tuple[str, str], PictureRef] | None = None,
+) -> Wall:
     tiles = [_tile(point, channel.input) for channel in channels for point in channel.points]
     tiles += [
         Tile(channel=channel.name, point=None, state="waiting", sparkline=[None] * SPARKLINE_S)
         for channel in channels
         if not channel.points
     ]
+    for n, tile in enumerate(tiles):
+        if picture := (pictures or {}).get((tile.channel, tile.point or "")):
+            tiles[n] = tile.model_copy(update={"picture": picture})
     ranks = {(alarm.channel, alarm.point): alarm.severity.rank for alarm in reversed(alarms)}
 
     def worst_first(tile: Tile) -> tuple[object, ...]:
@@ -137,7 +155,8 @@ def _standing(tile: Tile) -> tuple[int, float]:
 def current_wall(collector: Collector) -> Wall:
     channels = collector.channels(recent_s=SPARKLINE_S)
     with collector.store.reading() as connection:
-        return build_wall(channels, open_alarms(connection), collector.clock())
+        alarms, pictures = open_alarms(connection), newest_pictures(connection)
+    return build_wall(channels, alarms, collector.clock(), pictures)
 
 
 class WallCache:

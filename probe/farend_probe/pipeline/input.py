@@ -16,6 +16,7 @@ from farend_probe.media import Scaler
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.thumbnails import InputThumbnails, chosen_position
 from farend_shared.areas import Area
 from farend_shared.budget import choose_layers, plan
 from farend_shared.events import EventKind
@@ -54,6 +55,7 @@ def run_input_probe(
     budget_bps: int,
     region: Region | None = None,
     ignored: tuple[Area, ...] = (),
+    thumbnails: InputThumbnails | None = None,
 ) -> Scan:
     """Measure the source until it ends or is stopped. Returns interlace that showed too late."""
     description = Description(link, source, live=live, budget_bps=budget_bps, ignored=ignored)
@@ -69,6 +71,7 @@ def run_input_probe(
             description.update(item.format, region, plan(item.format, region, layers))
             link.set_layers(layers)
             cutter = _SecondCutter(link, item.format, region, layers, ignored, live=live)
+            cutter.thumbnails = thumbnails
         if cutter.add(item):
             fault = cutter.stillness.fault if live else None
             link.set_state(State.LOCKED, shed_frames=cutter.shed, fault=fault)
@@ -120,6 +123,7 @@ class _SecondCutter:
         self.shed = 0
         self.later_scan = Scan.PROGRESSIVE
         self.stillness = SourceStillness()
+        self.thumbnails: InputThumbnails | None = None
         self._link, self._video, self._layers, self._live = link, video, layers, live
         self._extractor = Extractors(Setup.planned(video, region, layers)._replace(ignored=ignored))
         self._ignored, self._plain = ignored, Geometry.plain((video.width, video.height), video)
@@ -209,6 +213,10 @@ class _SecondCutter:
         current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES
+        if self.thumbnails is not None:
+            position = len(current.shown) - 1
+            frame, to_go = current.first_frame + position, chosen_position(video) - position
+            self.thumbnails.add(picture, current.index, frame, to_go=to_go)
 
     def _send(self, length_ms: int | None = None) -> None:
         done, self._open = self._open, None

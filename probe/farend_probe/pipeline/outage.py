@@ -144,7 +144,7 @@ class _Replay(OutputProbe):
         assert live is not None
         self._uplink = link
         self._replay_link = _ReplayLink(link, live.reference.id, int(live.reference.history.end_s))
-        options = replace(probe._options, reopen=None, observe=None)
+        options = replace(probe._options, reopen=None, observe=None, thumbnails=None)
         super().__init__(probe._source, self._replay_link, options)
         memo: dict[int, Any] = {id(probe._link): self._link, id(probe._second_pass): None}
         memo[id(live.reporter.packer)] = live.reporter.packer

@@ -21,6 +21,7 @@ from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPa
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
 from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.thumbnails import OutputThumbnails, SourceGuess
 from farend_shared.areas import Area
 from farend_shared.budget import choose_layers, plan
 from farend_shared.events import EventKind
@@ -57,6 +58,7 @@ class OutputOptions:
     """So much of a file is measured before any is matched, while the input reads as far as the
     search needs. If its geometry is not the plain one, that much has to be read again."""
     ignored: tuple[Area, ...] = ()
+    thumbnails: OutputThumbnails | None = None
 
 
 @dataclass(slots=True)
@@ -129,9 +131,18 @@ class OutputProbe:
         self._luma = picture.y
         measured = self._meter.measure(number, matched.to_measure, *self._setup)
         self._ahead.append((output, measured))
+        if self._options.thumbnails is not None:
+            self._options.thumbnails.add(picture, output, self._guess())
         early = picture.time_s < self._options.head_start_s
         if not early or len(self._ahead) * held_bytes(output, measured) > _HELD_BYTES:
             self._catch_up()
+
+    def _guess(self) -> SourceGuess | None:
+        if self._following is None:
+            return None
+        reference, aligner = self._following.reference, self._following.aligner
+        video = reference.history.video
+        return SourceGuess(reference.id, video, aligner.source_time_s, aligner.locked)
 
     def _catch_up(self) -> None:
         while self._ahead:
@@ -237,6 +248,8 @@ class OutputProbe:
             unpaired_from = self._unpaired_from or match.picture
             self._unpaired_from = None if match.original else unpaired_from
             self.has_matched |= match.original is not None
+            if self._options.thumbnails is not None:
+                self._options.thumbnails.pair(match, self._following.reference.history.video)
             if self._options.observe is not None:
                 self._options.observe(match)
         if matches and self._last is not None:

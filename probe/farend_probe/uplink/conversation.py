@@ -9,6 +9,7 @@ from farend_probe.uplink.capacity import BodyLimit
 from farend_probe.uplink.outbox import Load, Outbox
 from farend_probe.uplink.pacing import Demand, Outcome, Pace
 from farend_probe.uplink.spool import ItemKind, Spool, SpooledRun
+from farend_probe.uplink.thumbnails import ThumbnailQueue
 from farend_probe.uplink.transport import RejectedError, Traffic
 from farend_shared import wire
 from farend_shared.protocol import (
@@ -33,6 +34,10 @@ _ENVELOPE_SLACK_BYTES = 24
 """What the numbers and array headers of an envelope can grow by once its batch is filled."""
 _FIRST_RETRY_S = 0.25
 _LONGEST_RETRY_S = 4.0
+_SOUND_AFTER_S = 10.0
+"""So long after a failure no thumbnail goes, in case one was its cause."""
+_REFUSED_THUMBNAIL_S = 300.0
+"""And so much longer if a proxy found a request with one too large."""
 
 _DRIFT = 1e-4
 """How fast two ordinary clocks may part: 100 parts in a million."""
@@ -81,12 +86,12 @@ class Conversation:
         self._failures = 0
         self._returned = False
         """The last exchange was the heartbeat that ended an outage, so the next need not wait."""
-        self._retry_s = -math.inf
+        self._retry_s = self._failed_s = -math.inf
         self._spoke_for_earlier_run = False
         self._saved = SpooledRun(
             self.run_id, started_utc_ms, run, Status(clock_ms=0, state=self.state)
         )
-        self.inbox = Inbox(max_delay_s)
+        self.inbox, self.thumbnails = Inbox(max_delay_s), ThumbnailQueue()
         second_kind = ItemKind.SOURCE_SECOND if point is None else ItemKind.OUTPUT_SECOND
         self.outbox = Outbox(spool, self._saved, second_kind)
 
@@ -133,6 +138,13 @@ class Conversation:
         over = earlier is not None or (self.finishing and not self.outbox.earlier_runs)
         batch = _loaded(empty, load, ended=over and load.complete)
         body = wire.encode(Batches(batches=(batch,)))
+        if self._has_spare(load, now_s):
+            sent_bytes = transport_overhead.sent + len(body)
+            spare_bytes = self._pace.spare_bytes(sent_bytes, self.outbox.seconds, now_s)
+            if piece := self.thumbnails.piece(spare_bytes):
+                batch = batch.model_copy(update={"thumbnail": piece})
+                bare, body = body, wire.encode(Batches(batches=(batch,)))
+                self._pace.spend_spare(len(body) - len(bare), self.outbox.seconds, now_s)
         return PendingRequest(batch, body, load, self._pace.timeout_s(len(body)))
 
     def acknowledge(self, request: PendingRequest, reply: Reply, outcome: Outcome) -> None:
@@ -153,10 +165,13 @@ class Conversation:
             return
         self.outbox.acknowledge(request.load)
         self._body_limit.accept(request.load)
+        if batch.thumbnail is not None:
+            self.thumbnails.acknowledge(batch.thumbnail)
         if batch.status.ended:
             self.outbox.forget_run(batch.run_id)
         if batch.run_id == self.run_id:
             self.ended = batch.status.ended
+            self.thumbnails.ask(reply.wanted_second)
             self._acknowledged_run = batch.run or self._acknowledged_run
             self._input_layers = reply.layers if self._point is not None else 0
             if not self.ended and self._epoch.utc_ms != self._saved.status.epoch_ms:
@@ -167,11 +182,15 @@ class Conversation:
         self._pace.record(outcome)
         pause_s = min(_FIRST_RETRY_S * 2 ** min(self._failures, 8), _LONGEST_RETRY_S)
         self._failures += 1
+        self._failed_s = max(self._failed_s, outcome.ended_s)
         # The run's id spreads the retries of probes that lost their collector together.
         self._retry_s = outcome.ended_s + pause_s * (1 - self.run_id % 100 / 400)
 
     def shrink(self, request: PendingRequest, outcome: Outcome) -> bool:
         """A proxy found the request too large. Say whether the next can be smaller."""
+        if request.batch.thumbnail is not None:
+            self._failed_s += _REFUSED_THUMBNAIL_S
+            return True
         return self._body_limit.refuse(request.load, outcome.ended_s)
 
     def reject(self, request: PendingRequest, error: RejectedError, outcome: Outcome) -> None:
@@ -181,6 +200,12 @@ class Conversation:
         log.warning("an earlier run in the spool is discarded: %s", error)
         self._pace.record(outcome)
         self.outbox.forget_run(request.batch.run_id)
+
+    def _has_spare(self, load: Load, now_s: float) -> bool:
+        """Whether nothing else could use the bytes of a thumbnail, and the link is sound."""
+        is_behind = self._run.live and not load.complete
+        is_sound = now_s - self._failed_s > _SOUND_AFTER_S
+        return self.acquainted and is_sound and not (is_behind or self.outbox.earlier_runs)
 
     def _earlier_run_to_speak_for(self) -> SpooledRun | None:
         """Earlier runs get what the present one leaves, and never two requests in a row."""

@@ -10,6 +10,7 @@ from farend_probe.uplink.outbox import Limits, Outbox
 from farend_probe.uplink.transport import Traffic
 from farend_shared.budget import EXCHANGE_BYTES, STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
+from farend_shared.thumbnails import BUDGET_SHARE
 from farend_shared.units import format_rate
 from farend_shared.wire import MAX_BODY_BYTES
 
@@ -24,6 +25,9 @@ _BATCH_SHARES = (1.0, STEADY_SHARE, 0.5)
 _LONGEST_BATCH_S = 4.0
 _LIVE_HEARTBEAT_S = 1.25
 _LIVE_TIMEOUT_S = 5.0
+_KEPT_SHARE = 0.02
+"""Of a window, which thumbnails leave for TLS records and for the numbers that grow."""
+_TIMER_SLIP_S = 0.05
 _STEEPEST_GUESS = 6
 """A timeout gives no rate, so it lowers the assumed one by no more than this factor."""
 
@@ -79,11 +83,30 @@ class Pace(Protocol):
     def late_bytes(self) -> int:
         """How much of each reply the fingerprints of an outage may take."""
 
+    def spare_bytes(self, sent_bytes: int, media_s: int, now_s: float) -> float:
+        """How much of a thumbnail may join a request of this size."""
+
+    def spend_spare(self, size: int, media_s: int, now_s: float) -> None: ...
+
     def timeout_s(self, size: int) -> float: ...
 
     def record(self, outcome: Outcome) -> None: ...
 
     def used_bps(self, outbox: Outbox, now_s: float) -> int: ...
+
+
+class _Spare:
+    """The thumbnails' share of a budget, as a credit that cannot be saved up for long."""
+
+    def __init__(self, budget_bps: int, longest_s: float) -> None:
+        self._rate, self._longest_s = BUDGET_SHARE * budget_bps / 8, longest_s
+        self._empty_s = 0.0
+
+    def bytes_at(self, time_s: float) -> float:
+        return self._rate * min(time_s - self._empty_s, self._longest_s)
+
+    def spend(self, size: int, time_s: float) -> None:
+        self._empty_s = time_s - (self.bytes_at(time_s) - size) / self._rate
 
 
 class LivePace:
@@ -96,6 +119,7 @@ class LivePace:
     def __init__(self, budget_bps: int) -> None:
         self._up, self._down = RateWindow(budget_bps), RateWindow(budget_bps)
         self._link = Adaptation(budget_bps)
+        self._spare = _Spare(budget_bps, max(interval_s(budget_bps), _LIVE_HEARTBEAT_S))
         self._last_s = -math.inf
         self._took_s = 0.0
         self._credit_bytes = 0.0
@@ -167,6 +191,23 @@ class LivePace:
         # Live fingerprints take up to a third, and must never find the window spent.
         return int(self._share_bytes / 2)
 
+    def spare_bytes(self, sent_bytes: int, media_s: int, now_s: float) -> float:
+        if self._link.weak or self._link.in_doubt:
+            return 0
+        # The requests that will share a window with this one must find room too. Each may wait
+        # for a round trip, as it does without thumbnails, since a window counts from the reply.
+        step_s, wait_s = self._interval_s, min(self._took_s, _IN_FLIGHT_S) + _TIMER_SLIP_S
+        steady_bytes = min(sent_bytes, STEADY_SHARE * self._rate * step_s)
+        ahead = (
+            self._up.room_bytes(now_s + n * step_s + wait_s) - n * steady_bytes
+            for n in range(1, math.ceil(WINDOW_S / step_s))
+        )
+        room_bytes = min(self._up.room_bytes(now_s), *ahead) - sent_bytes
+        return min(self._spare.bytes_at(now_s), room_bytes - _KEPT_SHARE * self._up.limit_bytes)
+
+    def spend_spare(self, size: int, media_s: int, now_s: float) -> None:
+        self._spare.spend(size, now_s)
+
     def timeout_s(self, size: int) -> float:
         return _LIVE_TIMEOUT_S + 3 * self._link.round_trip_s + size / self._rate
 
@@ -227,6 +268,7 @@ class FilePace:
         self._poll_s = 0.0
         self._load_bytes = min(int(budget_bps * WINDOW_S / 8), _MAX_LOAD_BYTES)
         self._timeouts = 0
+        self._spare = _Spare(budget_bps, WINDOW_S)
 
     def due_s(self, demand: Demand) -> float:
         if demand.finishing:
@@ -247,6 +289,12 @@ class FilePace:
 
     def reply_bytes(self, overhead: Traffic, now_s: float) -> int:
         return self._load_bytes
+
+    def spare_bytes(self, sent_bytes: int, media_s: int, now_s: float) -> float:
+        return self._spare.bytes_at(media_s)
+
+    def spend_spare(self, size: int, media_s: int, now_s: float) -> None:
+        self._spare.spend(size, media_s)
 
     def timeout_s(self, size: int) -> float:
         return _FILE_TIMEOUT_S + 8 * size / self._budget_bps * (1 + self._timeouts)

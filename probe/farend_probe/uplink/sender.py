@@ -32,6 +32,7 @@ from farend_shared.protocol import (
     Reply,
     Run,
     State,
+    Thumbnail,
     check_name,
 )
 
@@ -147,6 +148,14 @@ class Uplink:
                 self._talk.starving = False
             self._check()
             return inbox.take()
+
+    def send_thumbnail(self, label: Thumbnail, image: bytes, *, wanted: bool = False) -> None:
+        with self._changed:
+            self._talk.thumbnails.add(label, image, wanted=wanted)
+
+    def wanted_seconds(self) -> list[int]:
+        with self._changed:
+            return self._talk.thumbnails.take_asked()
 
     @property
     def spool_bytes(self) -> int:

@@ -1,5 +1,7 @@
 """Room for families and for narrower tokens, and the glossary's names. No record is rewritten."""
 
+from typing import Any
+
 import sqlalchemy as sa
 from alembic import op
 
@@ -20,6 +22,7 @@ _COLUMNS = [
 
 def upgrade() -> None:
     _rename()
+    _add_pictures()
     for table in ("seconds", "minutes"):
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
     op.add_column("tokens", sa.Column("only_end", sa.String(16)))
@@ -33,3 +36,46 @@ def _rename() -> None:
     for table, old, new in _COLUMNS:
         op.alter_column(table, old, new_column_name=new)
     op.create_index("waiting_seconds_by_output", "waiting_seconds", ["output_run_id"])
+
+
+def _add_pictures() -> None:
+    key = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+
+    def required(name: str, kind: Any, *more: Any, **options: Any) -> sa.Column[Any]:
+        return sa.Column(name, kind, *more, nullable=False, **options)
+
+    def part_of(table: str) -> sa.ForeignKey:
+        return sa.ForeignKey(f"{table}.id", ondelete="CASCADE")
+
+    op.create_table(
+        "thumbnails",
+        sa.Column("id", key, primary_key=True),
+        required("run_id", key, part_of("runs")),
+        required("channel_id", key),
+        required("point", sa.String(64)),
+        sa.Column("input_run_id", key),
+        required("t_s", sa.BigInteger),
+        sa.Column("frame", sa.BigInteger),
+        *(required(f"{name}_ms", sa.BigInteger) for name in ("clock", "utc", "stored")),
+        required("size", sa.Integer),
+        required("complete", sa.Boolean),
+        required("image", sa.LargeBinary),
+        sqlite_autoincrement=True,
+    )
+    op.create_index("thumbnails_by_run", "thumbnails", ["run_id", "clock_ms", "t_s"], unique=True)
+    op.create_index("thumbnails_by_time", "thumbnails", ["channel_id", "point", "utc_ms"])
+    op.create_index("thumbnails_by_second", "thumbnails", ["input_run_id", "t_s"])
+    op.create_index(
+        "thumbnails_by_arrival", "thumbnails", ["channel_id", "point", "stored_ms", "size"]
+    )
+    op.create_table(
+        "evidence",
+        required("alarm_id", key, part_of("alarms"), primary_key=True),
+        required("score", sa.Double, primary_key=True),
+        required("input_run_id", key, part_of("runs")),
+        required("t_s", sa.BigInteger),
+        required("point", sa.String(64)),
+        required("chosen_ms", sa.BigInteger),
+    )
+    op.create_index("evidence_by_input", "evidence", ["input_run_id", "chosen_ms"])
+    op.create_index("alarms_by_uid", "alarms", ["uid"])
