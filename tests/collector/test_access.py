@@ -32,6 +32,12 @@ LEAST_ROLE = {
     "GET /v1/wall": "read",
     "GET /v1/stream": "read",
     "GET /v1/alarms": "read",
+    "GET /v1/alarms/{alarm_id}": "read",
+    "GET /v1/alarms/{alarm_id}/evidence": "read",
+    "GET /v1/channels/{channel}/picture": "read",
+    f"GET {POINT}/picture": "read",
+    f"GET {POINT}/pictures": "read",
+    "GET /v1/pictures/{picture_id}": "read",
     "GET /metrics": "read",
     "POST /v1/alarms/{alarm_id}/acknowledge": "admin",
     "DELETE /v1/channels/{channel}": "admin",
@@ -74,12 +80,12 @@ def test_the_table_of_roles_names_every_route(guarded):
 @pytest.mark.parametrize(("route", "least"), LEAST_ROLE.items())
 def test_each_token_may_do_what_its_role_allows_and_no_more(guarded, route, least):
     client, made = guarded
-    method, path = re.sub(r"{\w+}", "absent", route).split()
+    method, path = re.sub(r"{\w+}", "absent", route.replace("{picture_id}", "1")).split()
     for name, token in made.items():
         body = batch() if least == "ingest" else None
         reply = client.request(method, f"{path}?limit=1", headers=bearer(token), content=body)
         if least is None or name in (least, "admin"):
-            assert reply.status_code == (404 if "absent" in path else 200), name
+            assert reply.status_code == (404 if "{" in route else 200), name
         else:
             assert reply.status_code == (403 if name in ("ingest", "read") else 401), name
 

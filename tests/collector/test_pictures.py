@@ -65,6 +65,11 @@ def test_the_newest_the_nearest_and_the_pair_are_served_to_a_reader(collector, l
         (tile,) = client.get("/v1/wall").json()["points"]
         assert client.get(tile["picture"]["url"]).content == webp(117)
 
+        clock.now_s += 300  # The input has stopped sending them, so the old pair is let go.
+        send(far, 310, webp(9))
+        pair = client.get(POINT + "s").json()
+        assert (pair["source"], client.get(pair["output"]["url"]).content) == (None, webp(9))
+
         keys = {
             role: tokens.create(collector.store, role, role, names, collector.now_ms())
             for role, names in ((tokens.Role.READ, ()), (tokens.Role.INGEST, ("news",)))

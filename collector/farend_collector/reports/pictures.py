@@ -13,11 +13,12 @@ from farend_collector.scoring.second import Second
 from farend_collector.store.records import utc
 from farend_collector.store.runs import find_pairing, run_by_id
 from farend_collector.store.schema import AnyRow, channels, points, seconds, thumbnails
+from farend_shared.thumbnails import allowance
 from farend_shared.video import Rect, VideoFormat
 
-_LABELS = thumbnails.c["id", "point", "input_run_id", "t_s", "frame", "utc_ms"]
-_PAIRED_WITHIN_MS = 300_000
-"""Longer than the thinnest profile's interval. Past it, a point's own picture is shown alone."""
+_LABELS = thumbnails.c["id", "run_id", "point", "input_run_id", "t_s", "frame", "utc_ms"]
+_PAIRED_WITHIN = 2.5
+"""Intervals of the end with less budget. Past them, a point's own picture is shown alone."""
 
 
 def as_reference(row: AnyRow) -> PictureRef:
@@ -53,8 +54,11 @@ def find_pair(connection: Connection, channel: str, point: str, at: Bound | None
     )
     own = _nearest(connection, mine, at, current)
     paired = _nearest(connection, mine.where(twin.exists()), at, current)
-    if own and paired and abs(own.utc_ms - paired.utc_ms) <= _PAIRED_WITHIN_MS:
-        own = paired
+    if own and paired and paired.id != own.id:
+        ends = (run_by_id(connection, run_id) for run_id in (paired.run_id, paired.input_run_id))
+        interval_s = allowance(min(run.description.budget_bps for run in ends)).interval_s
+        if abs(own.utc_ms - paired.utc_ms) <= 1000 * _PAIRED_WITHIN * interval_s:
+            own = paired
     found = own or _nearest(connection, _of_probe(row.channel_id, ""), at, current)
     if found is None:
         return PicturePair()

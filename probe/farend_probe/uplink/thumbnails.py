@@ -18,6 +18,8 @@ class _Waiting:
     label: Thumbnail
     image: bytes
     sent: int = 0
+    begun: bool = False
+    """A piece has left, though it may not have been acknowledged."""
 
 
 class ThumbnailQueue:
@@ -43,7 +45,7 @@ class ThumbnailQueue:
     def add(self, label: Thumbnail, image: bytes, *, wanted: bool) -> None:
         fresh = _Waiting(label, image)
         if not wanted:
-            self._routine = [*(one for one in self._routine[:1] if one.sent), fresh]
+            self._routine = [*(one for one in self._routine[:1] if one.begun), fresh]
             return
         same = (one for one in self._routine if _key(one.label) == _key(label))
         waiting = next(same, fresh)
@@ -59,6 +61,7 @@ class ThumbnailQueue:
         size = int(spare_bytes) - wire.encoded_size(waiting.label) - _FIELDS_BYTES
         if size < min(_LEAST_PIECE_BYTES, len(waiting.image) - waiting.sent):
             return None
+        waiting.begun = True
         data = waiting.image[waiting.sent : waiting.sent + size]
         return waiting.label.model_copy(update={"offset": waiting.sent, "data": data})
 
