@@ -6,6 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 StateName = Literal["searching", "locked", "still", "mismatch", "no_signal", "silent"]
+TransportCause = Literal["packet_loss", "clean_transport"]
 
 
 class Result(BaseModel):
@@ -124,6 +125,30 @@ class FrameRate(Answer):
     """Source frames that reached the screen. Mere repeats do not count."""
 
 
+class Transport(Answer):
+    """Counts for a whole MPEG transport stream. The checks are those of ETSI TR 101 290."""
+
+    packets: int
+    bitrate_bps: int | None = None
+    """By the stream's own clock."""
+    sync_losses: int = 0
+    sync_byte_errors: int = 0
+    pat_errors: int = 0
+    continuity_errors: int = 0
+    pmt_errors: int = 0
+    pid_errors: int = 0
+    transport_errors: int = 0
+    """Packets that a demodulator marked as uncorrectable."""
+    crc_errors: int = 0
+    pcr_errors: int = 0
+    lost_packets: int = 0
+    """The fewest that explain the continuity counters."""
+    lost_video_packets: int = 0
+    """Those of the video that is measured."""
+    rtp_lost: int = 0
+    rtp_reordered: int = 0
+
+
 class Format(Answer):
     width: int
     height: int
@@ -140,6 +165,11 @@ class Event(Answer):
     frames: int = 0
     """Frames dropped or shed, or the change of delay."""
     utc: datetime | None = None
+    cause: TransportCause | None = None
+    """Null unless the point reads a transport stream, and loss could cause such an event."""
+    lost_packets: int | None = None
+    explanation: str | None = None
+    """The last two, as a sentence."""
 
 
 class Measured(Answer):
@@ -176,6 +206,7 @@ class Entry(Answer):
     delay_frames: int | None = None
     delay_s: float | None = None
     frame_rate: FrameRate | None = None
+    transport: Transport | None = None
 
 
 class DetailedEntry(Entry):
@@ -259,6 +290,7 @@ class Quality(Measured):
 
     state: StateName
     frame_rate: FrameRate | None = None
+    transport: Transport | None = None
     detection: Detections = Detections()
     calibration: Alignment = Alignment()
     bandwidth: Bandwidth = Bandwidth()
@@ -315,6 +347,8 @@ class PointStatus(Quality):
     """The time since that second was scored."""
     skipped: int = 0
     """That second's sections and events that this collector does not know."""
+    transport_total: Transport | None = None
+    """The counts since the input's run began. `transport` has the newest second's."""
     probe: ProbeStatus
     recent: list[float | None] = Field(default_factory=list)
     """The scores of the `recent_s` seconds up to its newest, oldest first."""

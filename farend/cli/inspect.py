@@ -1,6 +1,7 @@
 """`farend inspect`: what can be measured without a reference."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,11 +10,11 @@ import typer
 
 from farend.cli import source_options as reading
 from farend.cli.options import Json
-from farend_shared.errors import UsageError
+from farend_shared.errors import MediaError, UsageError
 from farend_shared.units import parse_duration
 
 if TYPE_CHECKING:
-    from farend.lab.inspection import Inspection, Pooled
+    from farend.lab.inspection import Inspection, Multiplex, Pooled
 
 _LIVE_DURATION_S = 10.0
 _log = logging.getLogger(__name__)
@@ -54,13 +55,15 @@ def command(
     verify_tls: reading.VerifyTls = False,
     source_ca: reading.SourceCa = None,
 ) -> None:
-    """Count flats (blocks levelled by coding) and measure motion-compensated edge artifacts."""
+    """Count flats and transport errors, and measure motion-compensated edge artifacts."""
     for path in filter(None, (overlay, histogram)):
         _check_drawing(path, Path(file))
 
     from farend.lab.drawings import draw_flats, draw_histogram, write_png
-    from farend.lab.inspection import InspectionOptions, inspect
-    from farend_probe.media import open_source
+    from farend.lab.inspection import InspectionOptions, PicturelessInspection, inspect, multiplex
+    from farend_probe.media import TransportAnalyser, open_source
+    from farend_probe.media.location import locate
+    from farend_probe.media.reader import UNDECODABLE
 
     options = InspectionOptions(
         threshold=flat_threshold,
@@ -80,11 +83,28 @@ def command(
         verify_tls=verify_tls,
         source_ca=source_ca,
     )
-    with open_source(file, replace(how, motion_vectors=True)) as source:
-        if source.live and duration is None:
-            _log.info("Inspecting %g s of a live source.", _LIVE_DURATION_S)
-            options = replace(options, duration_s=_LIVE_DURATION_S)
-        inspection, kept = inspect(source, options)
+    analyser = TransportAnalyser()
+    try:
+        with open_source(file, replace(how, motion_vectors=True, transport=analyser)) as source:
+            if source.live and duration is None:
+                _log.info("Inspecting %g s of a live source.", _LIVE_DURATION_S)
+                options = replace(options, duration_s=_LIVE_DURATION_S)
+            inspection, kept = inspect(source, options)
+    except MediaError as error:
+        is_chosen = (how.programme, how.stream) != (None, None) and UNDECODABLE not in str(error)
+        if overlay or histogram or is_chosen:
+            raise
+        if (stored := locate(file, how).path) is not None and stored.is_file():
+            analyser = TransportAnalyser()
+            with suppress(OSError):
+                analyser.add_file(stored)
+        if (counts := multiplex(analyser)) is None:
+            raise
+        alone = PicturelessInspection(notes=[f"No picture was decoded: {error}."], transport=counts)
+        lines = [*_transport_lines(counts), *alone.notes]
+        print(alone.model_dump_json(indent=2) if json else "\n".join(lines))
+        return
+    inspection = inspection.model_copy(update={"transport": multiplex(analyser)})
     if overlay:
         write_png(overlay, draw_flats(kept.luma, flat_threshold))
         _log.info("Drew the flats of frame %d in %s.", kept.number, overlay)
@@ -113,7 +133,20 @@ def _describe(inspection: "Inspection") -> str:
     ]
     if worst.flats:
         lines.append(f"Most flats: {worst.flats}, in frame {worst.frame} at {worst.t_s:.2f} s.")
+    if inspection.transport:
+        lines += _transport_lines(inspection.transport)
     return "\n".join(lines + inspection.notes)
+
+
+def _transport_lines(counts: "Multiplex") -> list[str]:
+    from farend.comparison.summary import describe_transport
+
+    lines = [f"Transport: {describe_transport(counts)}."]
+    for one in counts.pids:
+        errors = [f"{name.replace('_', ' ')} {n}" for name, n in one if n and "errors" in name]
+        if errors:
+            lines.append(f"  PID {one.pid:#x}: {one.packets} packets; {', '.join(errors)}")
+    return lines
 
 
 def _row(name: str, pooled: "Pooled") -> str:

@@ -128,7 +128,7 @@ def output_probe(
 ) -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
     from farend_probe.families.detectors.extractor import needs_motion_vectors, parse_detectors
-    from farend_probe.media import open_source
+    from farend_probe.media import TransportAnalyser, open_source
     from farend_probe.pipeline.outage import RecoveringProbe
     from farend_probe.pipeline.output import OutputOptions, OutputProbe
     from farend_probe.pipeline.thumbnails import OutputThumbnails
@@ -143,8 +143,9 @@ def output_probe(
     ignored = parse_areas(ignore)
     names = parse_detectors(detectors)
     reading = replace(reading, motion_vectors=needs_motion_vectors(names))
+    counted = replace(reading, realtime=realtime, transport=TransportAnalyser())
     with (
-        open_source(location, replace(reading, realtime=realtime)) as source,
+        open_source(location, counted) as source,
         connect(
             point=point, budget_bps=budget_bps, live=source.live, max_delay_s=max_delay_s
         ) as link,

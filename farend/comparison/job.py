@@ -11,7 +11,7 @@ from typing import NamedTuple
 from farend.comparison.pairing import PAIR_MODELS, Pairing
 from farend_collector import Collector, Report
 from farend_probe.alignment.pictures import Match
-from farend_probe.media import SourceOptions, open_source
+from farend_probe.media import SourceOptions, TransportAnalyser, open_source
 from farend_probe.picture import Source
 from farend_probe.pipeline.input import run_input_probe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
@@ -127,7 +127,7 @@ class Job:
         region = None if self.region is None else parse_region(self.region)
         with (
             self._open(self.reference, self.reference_scan) as reference,
-            self._open(self.output) as output,
+            self._open(self.output, transport=TransportAnalyser()) as output,
         ):
             if observe is not None and not (reference.rewindable and output.rewindable):
                 raise UsageError("this model reads both videos twice, so they must be files")
@@ -153,9 +153,13 @@ class Job:
             return scan if again else Scan.PROGRESSIVE
 
     def _open(
-        self, location: Location, scan: Scan = Scan.PROGRESSIVE
+        self,
+        location: Location,
+        scan: Scan = Scan.PROGRESSIVE,
+        transport: TransportAnalyser | None = None,
     ) -> AbstractContextManager[Source]:
-        return self.opener(location, replace(self.sources, must_end=True, scan=scan))
+        options = replace(self.sources, must_end=True, scan=scan, transport=transport)
+        return self.opener(location, options)
 
 
 def _run_probes(

@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from farend_collector import Report
-from farend_collector.results import Alignment
+from farend_collector.results import Alignment, Transport
+from farend_collector.scoring.transport import CHECKS
 from farend_shared.events import BY_KEY, Effect, sentence_of
 from farend_shared.units import format_rate
 
@@ -36,6 +37,8 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         if rate := report.frame_rate:
             yield "Frame rate", f"{rate.shown_fps:g} fps shown, of the source's {rate.source_fps:g}"
         yield "Alignment", ", ".join(_alignment(report.calibration, report.state))
+    if report.transport:
+        yield "Transport", describe_transport(report.transport)
     period = report.period
     states = ", ".join(f"{name.replace('_', ' ')} {n} s" for name, n in period.states.items())
     shown = states if len(period.states) > 1 else report.state
@@ -50,11 +53,20 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         frames = f" ({event.frames} frames)" if event.frames else ""
         meaning = "" if event.kind in explained else f". {sentence_of(event.kind)}."
         explained.add(event.kind)
+        if event.explanation:
+            meaning = f"{meaning or '.'} {event.explanation}."
         yield "" if n else "Events", f"{event.kind.replace('_', ' ')} {when}{frames}{meaning}"
     if (more := len(report.events) - _MOST_EVENTS) > 0:
         yield "", f"and {more} more"
     for n, note in enumerate(report.notes):
         yield "" if n else "Notes", note
+
+
+def describe_transport(counts: Transport) -> str:
+    rate = f" at {format_rate(counts.bitrate_bps)}" if counts.bitrate_bps else ""
+    errors = {name: count for name in CHECKS if (count := getattr(counts, name))}
+    lost = f"; at least {counts.lost_packets} lost" if counts.lost_packets else ""
+    return f"{counts.packets} packets{rate}; {_named(errors, '{}') or 'no errors'}{lost}"
 
 
 def mismatch_fault(report: Report) -> str | None:

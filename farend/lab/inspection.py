@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
 
-from farend_collector.results import Result
+from pydantic import Field
+
+from farend_collector.results import Result, Transport
 from farend_collector.scoring.picture.parameters import axis_ratio
 from farend_probe.families.detectors.coding import read_coding
 from farend_probe.families.detectors.flats import (
@@ -15,6 +17,7 @@ from farend_probe.families.detectors.flats import (
 )
 from farend_probe.families.detectors.mcea import MceaMeter
 from farend_probe.families.picture.tiling import edge_energy
+from farend_probe.media import TransportAnalyser
 from farend_probe.picture import NoSignal, Picture, Plane, Source
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.video import Scan
@@ -54,12 +57,40 @@ class Pooled(Result):
     """Melcher & Wolf's R."""
 
 
+class PidCounts(Result):
+    pid: int
+    packets: int
+    continuity_errors: int
+    lost_packets: int
+    transport_errors: int
+    pcr_errors: int
+    crc_errors: int
+    pat_errors: int
+    pmt_errors: int
+    pid_errors: int
+
+
+class Multiplex(Transport):
+    programmes: int
+    pids: list[PidCounts]
+
+
+class PicturelessInspection(Result):
+    """Of a transport stream in which no picture could be decoded."""
+
+    frame_count: int = 0
+    notes: list[str]
+    frames: list[FrameInspection] = Field(default_factory=list)
+    transport: Multiplex
+
+
 class Inspection(Pooled):
     width: int
     height: int
     by_type: dict[str, Pooled]
     notes: list[str]
     frames: list[FrameInspection]
+    transport: Multiplex | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -125,6 +156,18 @@ def inspect(source: Source, options: InspectionOptions) -> tuple[Inspection, Kep
         notes += [_APPROXIMATE] * approximate
         frames = [_clean_if_intra(frame) for frame in frames]
     return _summarise(frames, picture, [*source.notes, *notes]), kept
+
+
+def multiplex(analyser: TransportAnalyser) -> Multiplex | None:
+    """What it has counted; None if that was no transport stream."""
+    if not (totals := analyser.totals).packets:
+        return None
+    return Multiplex(
+        **totals._asdict() | {"lost_video_packets": analyser.lost_video_packets},
+        bitrate_bps=totals.bitrate_bps,
+        programmes=len(analyser.tables.programmes),
+        pids=[PidCounts(pid=pid, **own._asdict()) for pid, own in analyser.by_pid().items()],
+    )
 
 
 def _pictures(source: Source, duration_s: float | None, notes: list[str]) -> Iterator[Picture]:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
+from farend_shared.families.transport import TransportHealth
 from farend_shared.video import Scan, VideoFormat
 
 Plane = NDArray[np.uint8]
@@ -68,6 +69,8 @@ class Picture:
     """Where a cadence breaks: how many pictures near here may have had only one field shown."""
     sound: Soundtrack | None = None
     """None where sound is not wanted, or cannot be had."""
+    transport: TransportHealth | None = None
+    """Of the transport stream since the last picture, where one is being counted."""
 
     @property
     def scan(self) -> Scan:

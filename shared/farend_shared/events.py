@@ -68,6 +68,8 @@ _SETTING = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=10)
 _SHAPE = DefaultRule(Severity.MINOR, 10, 10, bad_seconds=15)
 _LEVEL = _SHAPE._replace(name="level")
 _WRONG = DefaultRule(Severity.CRITICAL, 5, 3, bad_seconds=10)
+# Slower and milder than a glitch, so that loss which viewers see raises only the picture's alarm.
+_TRANSPORT = DefaultRule(Severity.MINOR, 8, 10, bad_seconds=8, from_loss=True)
 
 
 class EventKind(IntEnum):
@@ -93,6 +95,7 @@ class EventKind(IntEnum):
     ASPECT_FAULT = 13, "The picture is squeezed or stretched", Effect.ERRORED, _SHAPE
     ORIENTATION_FAULT = 14, "The right programme is turned or mirrored", Effect.UNAVAILABLE, _WRONG
     SPEED_FAULT = 15, "The right programme plays at the wrong speed", Effect.UNAVAILABLE, _WRONG
+    TRANSPORT_ERRORS = 40, "The transport stream has errors", Effect.NONE, _TRANSPORT
 
     def __new__(
         cls,

@@ -13,7 +13,8 @@ from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Ob
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
-from farend_collector.store.records import read_run, read_status
+from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST, LOST_BEFORE
+from farend_collector.store.records import read_run, read_status, unpack_figures
 from farend_collector.store.runs import duplicated_runs
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
 from farend_shared.events import BY_CODE, Effect, EventKind
@@ -31,6 +32,9 @@ _SECOND_MS = 1000
 _USUAL_LEVEL = Rules().level
 ALARMED_EVENTS = {event.rule_name: event for event in EventKind if event.rule_name}
 """By the name of their rule."""
+TRANSPORT = EventKind.TRANSPORT_ERRORS.key
+"""Viewers do not see it, so it is judged whatever the picture shows, and hides no other fault."""
+_MOST_EXPLAINED_S = 300
 PICTURE_KINDS = (*ALARMED_EVENTS, "low_quality", "latency")
 
 
@@ -146,9 +150,42 @@ def picture_spans(
     second: StoredSecond, rules: Rules, *, amid_loss: bool
 ) -> dict[str, list[Observation]]:
     """What a second says about each of `PICTURE_KINDS`. `amid_loss`: such an alarm is open."""
+    spans = _seen_spans(second, rules, amid_loss=amid_loss)
+    if second.detail.measurement is not None or "packets" in second.detail.figures:
+        spans[TRANSPORT] = [Observation(second.shown_ms, _SECOND_MS, _transport(second.detail))]
+    return spans
+
+
+def lost_since(connection: Connection, pairing_id: int, kind: str, since_ms: int) -> int | None:
+    """The packets whose loss may have caused an alarm that began then. None is not known."""
+    own = seconds.c.pairing_id == pairing_id
+    newest_first = select(*seconds.c["shown_ms", "figures"]).where(own)
+    rows = connection.execute(newest_first.order_by(seconds.c.t_s.desc()).limit(_MOST_EXPLAINED_S))
+    found = [(shown_ms, unpack_figures(figures)) for shown_ms, figures in rows]
+    # A second that was not paired has no time of its own, so those between count too.
+    oldest = max((n for n, one in enumerate(found) if one[0] > since_ms - _SECOND_MS), default=-1)
+    counted = [figures for _, figures in found[: oldest + 1] if "packets" in figures]
+    if counted and kind == TRANSPORT:
+        return round(sum(one.get("lost_packets", 0) for one in counted))
+    if counted and kind in (*EXPLAINED, "low_quality"):
+        return round(counted[-1].get(LOST_BEFORE, 0) + sum(one.get(LOST, 0) for one in counted))
+    return None
+
+
+def _transport(second: Second) -> str | None:
+    if not any(part.kind == TRANSPORT for part in second.faults):
+        return None
+    checks = [name.removesuffix("_errors") for name in CHECKS if name in second.figures]
+    named = f" ({', '.join(checks).replace('_', ' ')})" if checks else ""
+    return EventKind.TRANSPORT_ERRORS.sentence + named
+
+
+def _seen_spans(
+    second: StoredSecond, rules: Rules, *, amid_loss: bool
+) -> dict[str, list[Observation]]:
     detail = second.detail
     parts = {
-        name: [part for part in detail.faults if part.kind == event.key]
+        name: [part for part in detail.faults if part.kind == event.key and name != TRANSPORT]
         for name, event in ALARMED_EVENTS.items()
     }
     named = {name for name, found in parts.items() if found and rules.of(name).enabled}

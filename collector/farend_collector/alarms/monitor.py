@@ -15,6 +15,7 @@ from farend_collector.alarms.conditions import (
     ProbeName,
     ProbeView,
     StoredSecond,
+    lost_since,
     read_probes,
     seconds_after,
 )
@@ -22,6 +23,7 @@ from farend_collector.alarms.rules import Change
 from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.alarms.state import AlarmCheck, AlarmState, SourceView, Transition
 from farend_collector.collector import Collector
+from farend_collector.scoring.transport import cause_of
 from farend_collector.store.schema import alarm_watches
 from farend_shared import logs
 from farend_shared.errors import StoreError
@@ -66,7 +68,7 @@ class Monitor:
         return notices
 
     def _look_at_all(self, connection: Connection, now_ms: int) -> list[notifier.Notice]:
-        rows = connection.execute(select(alarm_watches))
+        rows = connection.execute(select(*alarm_watches.c["channel", "point", "state"]))
         stored = {ProbeName(channel, point): state for channel, point, state in rows}
         transitions: dict[ProbeName, list[Transition]] = {}
         changed = []
@@ -114,7 +116,7 @@ class Monitor:
         seconds = _new_seconds(connection, probe, watch, allowance_ms, wait_from_ms)
         look.at_seconds(seconds, since_ms=now_ms - allowance_ms)
         look.at_status(source, listening_since_ms=self._listening_since_ms or now_ms)
-        return look.transitions
+        return [_explained(connection, probe, one) for one in look.transitions]
 
     def _save(self, connection: Connection, watches: list[dict[str, str]]) -> None:
         if watches:
@@ -140,6 +142,15 @@ class Monitor:
                 now_ms=now_ms,
             )
         return None if alarm is None else notifier.Notice.about(alarm)
+
+
+def _explained(connection: Connection, probe: ProbeView, transition: Transition) -> Transition:
+    """With what the transport says of its cause added to its message."""
+    kind, change, started_ms, message = transition[:4]
+    if change is Change.CLEARED or probe.pairing_id is None:
+        return transition
+    _, cause = cause_of(kind, lost_since(connection, probe.pairing_id, kind, started_ms))
+    return transition._replace(message=f"{message}. {cause}") if cause else transition
 
 
 def _new_seconds(

@@ -13,6 +13,7 @@ from pydantic import AliasChoices, BaseModel, Field
 from farend_collector.alarms.conditions import (
     ALARMED_EVENTS,
     PICTURE_KINDS,
+    TRANSPORT,
     ProbeView,
     StoredSecond,
     is_from_loss,
@@ -129,7 +130,7 @@ class AlarmCheck:
                     watch.unscored_since_ms = self._now_ms
             if (alignment := second.detail.alignment) and alignment.delay_s is not None:
                 watch.delay_s = max(0, math.ceil(alignment.delay_s))
-            amid_loss = any(map(is_from_loss, watch.open_kinds))
+            amid_loss = any(map(is_from_loss, watch.open_kinds - {TRANSPORT}))
             spans = picture_spans(second, self._rules, amid_loss=amid_loss) if timely else {}
             for kind in PICTURE_KINDS:
                 if kind not in spans:

@@ -8,6 +8,7 @@ from pydantic import AliasChoices, Field
 
 from farend_collector.results import Alignment, Result, WorstRegion
 from farend_collector.scoring.measurement import Measurement, main_cause, pool
+from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
 from farend_collector.store.records import Packed, read_format_key, state_name
 from farend_shared.events import Effect, EventKind
@@ -75,9 +76,12 @@ class Digest(Packed):
 
     @property
     def means(self) -> dict[str, float]:
-        """Of every figure, over the seconds that have it."""
+        """Of every figure, over the seconds that have it. A count is left as its total."""
         names = (name.removesuffix(_COUNTED) for name in self.sums if name.endswith(_COUNTED))
-        return {name: self.sums[name] / self.sums[name + _COUNTED] for name in names}
+        return {
+            name: self.sums[name] / (1 if name in COUNTS else self.sums[name + _COUNTED])
+            for name in names
+        }
 
     def count(self, name: str) -> int:
         return round(self.sums.get(name, 0))

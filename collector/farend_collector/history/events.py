@@ -4,6 +4,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
 from farend_collector.scoring.second import EventPart
+from farend_collector.scoring.transport import cause_of
 from farend_collector.store.database import Prepared
 from farend_collector.store.records import utc
 from farend_collector.store.schema import AnyRow, events
@@ -38,11 +39,17 @@ def add_event_part(
     gap_ms = _LASTING_GAP_MS if part.kind in _LASTING else JOINING_GAP_MS
     reach = {"after_ms": start_ms - gap_ms, "before_ms": end_ms + gap_ms}
     utc_ms, frames = utc_ms + part.start_ms, part.frames
+    losses = {"lost_packets": part.lost_packets, "lost_before": part.lost_before}
     for other in _NEIGHBOURS.run(connection, **alike, **reach):
+        if other.lost_packets is not None:
+            if other.start_ms <= start_ms or losses["lost_packets"] is None:
+                losses["lost_before"] = other.lost_before
+            losses["lost_packets"] = other.lost_packets + (losses["lost_packets"] or 0)
         start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)
         utc_ms, frames = min(utc_ms, other.utc_ms), frames + other.frames
         _REMOVE.run(connection, id=other.id)
-    _ADD.run(connection, **alike, start_ms=start_ms, end_ms=end_ms, utc_ms=utc_ms, frames=frames)
+    times = {"start_ms": start_ms, "end_ms": end_ms, "utc_ms": utc_ms}
+    _ADD.run(connection, **alike, **times, **losses, frames=frames)
 
 
 def withdraw_event_part(
@@ -54,12 +61,16 @@ def withdraw_event_part(
     for event in _NEIGHBOURS.run(connection, **alike, after_ms=start_ms, before_ms=end_ms):
         _REMOVE.run(connection, id=event.id)
         frames = event.frames - part.frames
+        lost = event.lost_packets and max(event.lost_packets - (part.lost_packets or 0), 0)
+        losses = {"lost_packets": lost, "lost_before": event.lost_before}
         for first_ms, last_ms in ((event.start_ms, start_ms), (end_ms, event.end_ms)):
             if first_ms < last_ms:
                 times = {"start_ms": first_ms, "end_ms": last_ms}
                 utc_ms = event.utc_ms + first_ms - event.start_ms
-                _ADD.run(connection, **alike, **times, utc_ms=utc_ms, frames=frames)
+                _ADD.run(connection, **alike, **times, **losses, utc_ms=utc_ms, frames=frames)
                 frames = 0
+                if lost:
+                    losses = {"lost_packets": 0, "lost_before": event.lost_before + lost}
 
 
 def events_between(
@@ -77,10 +88,15 @@ def events_between(
 
 
 def as_event(row: AnyRow, *, dated: bool = True) -> Event:
+    lost = None if row.lost_packets is None else row.lost_before + row.lost_packets
+    cause, explanation = cause_of(row.kind, lost)
     return Event(
         kind=row.kind,
         start_s=row.start_ms / 1000,
         end_s=row.end_ms / 1000,
         frames=row.frames,
         utc=utc(row.utc_ms) if dated else None,
+        cause=cause,
+        lost_packets=lost,
+        explanation=explanation,
     )

@@ -8,9 +8,10 @@ from farend_collector.history.digest import UNPAIRED
 from farend_collector.history.events import add_event_part, withdraw_event_part
 from farend_collector.history.rollups import Rollups, minute_of
 from farend_collector.scoring.measurement import main_cause
+from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
 from farend_collector.store.database import Prepared, Store
-from farend_collector.store.records import pack_figures
+from farend_collector.store.records import pack_figures, unpack_figures
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
 from farend_shared.protocol import State
 
@@ -65,9 +66,15 @@ class Recorder:
             for part in item.second.faults:
                 if index not in stored or part not in stored[index].faults:
                     add_event_part(connection, pairing.id, index, item.utc_ms, part)
-        self._advance(connection, pairing, fresh)
+        self._advance(connection, pairing, fresh, _counts(pairing, fresh, stored))
 
-    def _advance(self, connection: Connection, pairing: AnyRow, fresh: dict[int, Scored]) -> None:
+    def _advance(
+        self,
+        connection: Connection,
+        pairing: AnyRow,
+        fresh: dict[int, Scored],
+        counts: bytes | None,
+    ) -> None:
         """Move the pairing's bounds, and keep every minute before the newest rolled up."""
         is_first = pairing.last_t_s is None
         touched = [*fresh] if is_first else [*fresh, pairing.last_t_s]
@@ -79,13 +86,24 @@ class Recorder:
             "last_t_s": max(touched),
             "last_scored_t_s": max(measured, default=None),
         }
-        _UPDATE_PAIRING.run(connection, key=pairing.id, **bounds)
+        _UPDATE_PAIRING.run(connection, key=pairing.id, counts=counts, **bounds)
         for minute in set(map(minute_of, touched)) - {minute_of(max(touched))}:
             self._rollups.roll_minute(connection, pairing.id, minute)
         if is_first:
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
             newest = update(points).where(points.c.id == pairing.point_id, is_older)
             connection.execute(newest.values(pairing_id=pairing.id))
+
+
+def _counts(pairing: AnyRow, fresh: dict[int, Scored], stored: dict[int, Second]) -> bytes | None:
+    """The pairing's totals with these seconds in. They never fall, as Prometheus expects."""
+    totals = unpack_figures(pairing.counts)
+    for index, item in fresh.items():
+        replaced = stored[index].figures if index in stored else {}
+        for name in sorted(COUNTS & item.second.figures.keys()):
+            more = item.second.figures[name] - replaced.get(name, 0)
+            totals[name] = totals.get(name, 0) + max(more, 0)
+    return pack_figures(totals)
 
 
 def _standing(second: Second) -> tuple[bool, bool, bool]:

@@ -22,7 +22,7 @@ from farend_collector.results import (
 )
 from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.scoring.second import Second
-from farend_collector.store.records import state_name, utc
+from farend_collector.store.records import state_name, unpack_figures, utc
 from farend_collector.store.runs import StoredRun, duplicated_runs
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
 from farend_shared.events import BY_CODE
@@ -91,7 +91,8 @@ def _newest_seconds(connection: Connection, chosen: ColumnElement[bool]) -> list
         .outerjoin(seconds, and_(seconds.c.pairing_id == pairings.c.id, seconds.c.t_s == shown))
     )
     second = seconds.c["t_s", "utc_ms", "stored_ms", "detail"]
-    query = select(points, channels.c.name.label("channel"), *second).select_from(joined)
+    query = select(points, channels.c.name.label("channel"), pairings.c.counts, *second)
+    query = query.select_from(joined)
     return list(connection.execute(query.where(chosen)))
 
 
@@ -138,6 +139,7 @@ def _point_fields(
         second, age_ms = Second.unpack(row.detail), max(0, now_ms - row.stored_ms)
         fields |= {"t_s": row.t_s, "utc": utc(row.utc_ms), "age_s": age_ms / 1000}
         fields["skipped"] = second.skipped
+        fields["transport_total"] = report_parts(unpack_figures(row.counts)).get("transport")
         patience_ms = max(run.patience_ms, source.patience_ms if source else 0)
         if run.ended and not run.description.live:
             state = second.state

@@ -69,3 +69,5 @@ class Comparison(NamedTuple):
     """From every family's figures: one second's, or their means over a period."""
     explain: Callable[[Figures], list[str]] = lambda _: []
     """Notes for an operator, from the same."""
+    counts: tuple[str, ...] = ()
+    """The figures that are added up over a period, in place of being averaged."""

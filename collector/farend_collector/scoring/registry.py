@@ -1,11 +1,18 @@
 """The list of comparisons."""
 
 from farend_collector.results import Answer
-from farend_collector.scoring import detectors, motion, signalling
+from farend_collector.scoring import detectors, motion, signalling, transport
 from farend_collector.scoring.comparison import Figures
 from farend_collector.scoring.picture import score as picture
 
-COMPARISONS = (picture.COMPARISON, detectors.COMPARISON, motion.COMPARISON, signalling.COMPARISON)
+COMPARISONS = (
+    picture.COMPARISON,
+    detectors.COMPARISON,
+    motion.COMPARISON,
+    signalling.COMPARISON,
+    transport.COMPARISON,
+)
+COUNTS = frozenset(name for one in COMPARISONS for name in one.counts)
 
 
 def report_parts(figures: Figures) -> dict[str, Answer]:

@@ -1,17 +1,19 @@
 """The record of one second at one point, from what the two ends sent and every family found."""
 
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 from pydantic import Field
 
 from farend_collector.results import Alignment, Causes, Result
-from farend_collector.scoring.comparison import Comparison, Findings, SecondPair
+from farend_collector.scoring.comparison import Comparison, Figures, Findings, SecondPair
 from farend_collector.scoring.interruptions import interruptions, output_faults
 from farend_collector.scoring.measurement import Measurement, charged, dmos, grade
 from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.registry import COMPARISONS
 from farend_collector.scoring.signalling import is_tone_mapped
+from farend_collector.scoring.transport import EXPLAINED, LOST, LOST_BEFORE
 from farend_collector.store.records import Packed, format_key
 from farend_collector.store.runs import StoredRun
 from farend_shared import wire
@@ -34,6 +36,10 @@ class EventPart(Result):
     start_ms: int
     end_ms: int
     frames: int = 0
+    lost_packets: int | None = None
+    """In transport during this part, where that was counted and could be its cause."""
+    lost_before: int = 0
+    """Earlier ones, whose damage lasted until it began."""
 
 
 class Second(Packed):
@@ -93,11 +99,24 @@ def score_second(
         alignment=alignment,
         figures=dict(found.figures),
         video=format_key(output_run.description.format) if output_run.description.live else None,
-        faults=tuple(parts),
+        faults=tuple(with_losses(parts, found.figures)),
         channel_bytes=_channel_bytes(pair, budget_bps),
         skipped=sum(fault.kind not in BY_CODE for fault in faults)
         + sum(known_family(one.family, one.version) is None for one in sections),
     )
+
+
+def with_losses(parts: list[EventPart], figures: Figures) -> Iterator[EventPart]:
+    """A second's loss goes to the first part of each kind, so that joining counts it once."""
+    lost, before = (round(figures.get(name, 0)) for name in (LOST, LOST_BEFORE))
+    for n, part in enumerate(parts):
+        losses = {}
+        if part.kind == EventKind.TRANSPORT_ERRORS.key:
+            losses = {"lost_packets": round(figures.get("lost_packets", 0))}
+        elif part.kind in EXPLAINED and "packets" in figures:
+            own = 0 if any(other.kind == part.kind for other in parts[:n]) else lost
+            losses = {"lost_packets": own, "lost_before": before + lost - own}
+        yield part.model_copy(update=losses)
 
 
 def compare(pair: SecondPair) -> Findings:

@@ -130,6 +130,7 @@ pairings = Table(
     Column("last_scored_t_s", BigInteger),
     _required("seconds_from", BigInteger),  # earlier seconds have expired and remain as minutes
     _required("minutes_from", BigInteger),  # earlier minutes have expired too
+    Column("counts", LargeBinary),  # the totals of the figures that are counts, by name
     Index("pairings_by_point", "point_id", "input_run_id", unique=True),
     Index("pairings_by_input", "input_run_id"),
     sqlite_autoincrement=True,
@@ -197,6 +198,8 @@ events = Table(
     _required("end_ms", BigInteger),
     _required("utc_ms", BigInteger),
     _required("frames", BigInteger),
+    Column("lost_packets", BigInteger),  # and `lost_before`: as in an `EventPart`
+    Column("lost_before", BigInteger),
     Index("events_by_end", "pairing_id", "end_ms"),
 )
 
@@ -289,6 +292,7 @@ alarm_watches = Table(
     Column("channel", String(64), primary_key=True),
     Column("point", String(64), primary_key=True),
     _required("state", Text),
+    Column("inherited", Text),  # a JSON object: for each kind of alarm, the point that raised it
 )
 
 alarm_deliveries = Table(

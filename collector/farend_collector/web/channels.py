@@ -17,6 +17,7 @@ from farend_collector.results import (
     PointStatus,
     Report,
     Timeline,
+    Transport,
 )
 from farend_collector.web.access import Admin, Reader
 from farend_collector.web.problems import PROBLEMS
@@ -25,10 +26,11 @@ from farend_shared.protocol import Name
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
 _POINT = "/{channel}/points/{point}"
 
-_NESTED = ("measurement", "detection", "frame_rate")
+_NESTED = ("measurement", "detection", "frame_rate", "transport")
 COLUMNS = [
     *(name for name in DetailedEntry.model_fields if name not in _NESTED),
     *FrameRate.model_fields,
+    *Transport.model_fields,
 ]
 
 
@@ -129,7 +131,7 @@ def to_csv(timeline: Timeline) -> str:
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
     for entry in timeline.timeline:
-        rates = dict(entry.frame_rate or ())
+        rates = dict(entry.frame_rate or ()) | dict(entry.transport or ())
         writer.writerow(entry.model_dump(mode="json", exclude=set(_NESTED)) | rates)
     return text.getvalue()
 

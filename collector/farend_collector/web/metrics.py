@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector as MetricSource
 
 from farend_collector.alarms.history import Alarm
 from farend_collector.results import ChannelStatus, PointStatus, ProbeStatus, StateName
+from farend_collector.scoring.transport import CHECKS
 from farend_collector.web.wall import faults_of, is_adapted, is_stale, state_of
 
 _PLACE = ["channel", "point"]
@@ -52,6 +53,7 @@ class Metrics(MetricSource):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._quality()
+        yield from self._transport()
         yield from self._states()
         yield from self._events()
         yield from self._probes()
@@ -74,6 +76,27 @@ class Metrics(MetricSource):
                 for name, value in values or ():
                     family.add_metric([point.channel, point.name, name], value)
         yield from (causes, parameters)
+
+    def _transport(self) -> Iterator[Metric]:
+        rate = _gauge("transport_bytes_per_second", "The transport stream's rate, by its PCRs.")
+        packets, lost, errors = (
+            CounterMetricFamily(f"farend_transport_{name}", meaning, labels=[*_PLACE, *labels])
+            for name, meaning, *labels in (
+                ("packets", "Transport packets received."),
+                ("lost_packets", "The fewest lost that explain the continuity counters."),
+                ("errors", "Errors by the checks of ETSI TR 101 290, and of RTP.", "check"),
+            )
+        )
+        for point in (each for channel in self.channels for each in channel.points):
+            place = [point.channel, point.name]
+            if point.transport and point.transport.bitrate_bps and not is_stale(point):
+                rate.add_metric(place, point.transport.bitrate_bps / 8)
+            if total := point.transport_total:
+                packets.add_metric(place, total.packets)
+                lost.add_metric(place, total.lost_packets)
+                for check in CHECKS:
+                    errors.add_metric([*place, check], getattr(total, check))
+        yield from (rate, packets, lost, errors)
 
     def _states(self) -> Iterator[Metric]:
         states = _gauge("point_state", "1 for the state that the point is in.", "state")

@@ -21,6 +21,7 @@ from farend_probe.fingerprint.reduction import (
 )
 from farend_probe.media.fields import scan_shown
 from farend_probe.picture import Levels, Picture, Plane
+from farend_shared.families.transport import TransportHealth
 from farend_shared.video import Scan, VideoFormat
 
 _DARKEST_LIT = 20
@@ -56,6 +57,7 @@ class OutputPicture:
     shed_before: int = 0
     combed: bool = False
     orphan_fields: int = 0
+    transport: TransportHealth | None = None
     repeats_before: Sequence["OutputPicture"] = ()
     """The frames just before it that only showed the last picture again."""
 
@@ -93,6 +95,7 @@ def reduce_output(
         picture.shed_before,
         combed,
         picture.orphan_fields,
+        picture.transport,
     )
 
 

@@ -9,6 +9,7 @@ from farend_shared.areas import Area
 from farend_shared.budget import plan
 from farend_shared.families.family import Family, Rows
 from farend_shared.families.motion import Motion
+from farend_shared.families.transport import TransportHealth
 from farend_shared.protocol import Layout, rows_in
 from farend_shared.video import Region, VideoFormat
 
@@ -113,6 +114,8 @@ class PairedSecond(NamedTuple, Generic[T]):
     """Of the output's other pictures in that time, such as those of a freeze."""
     motion: Motion | None = None
     """At an output: what the pairing says of the rate shown."""
+    transport: TransportHealth | None = None
+    """At an output: what was counted in the stream that brought these pictures."""
 
 
 class Extractor(ABC, Generic[T]):

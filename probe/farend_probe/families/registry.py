@@ -12,6 +12,7 @@ from farend_probe.families.motion import MotionExtractor
 from farend_probe.families.picture.extractor import PictureExtractor
 from farend_probe.families.second_field import SecondFieldExtractor
 from farend_probe.families.signalling import SignallingExtractor
+from farend_probe.families.transport import TransportExtractor
 from farend_probe.picture import Picture, Planes, Runs
 from farend_shared.protocol import Section
 
@@ -23,6 +24,7 @@ EXTRACTORS: tuple[type[Extractor[Any]], ...] = (
     EdgeExtractor,
     SecondFieldExtractor,
     SignallingExtractor,
+    TransportExtractor,
 )
 
 

@@ -33,6 +33,7 @@ _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
 _ANALYSIS_S = 2
 _OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
+_LARGEST_DATAGRAM = 2**16
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
 _RESUME = {"reconnect": "1", "reconnect_delay_max": "3"}
 # HLS does not ask for file extensions. FFmpeg still checks them on a segment that is a local file.
@@ -138,6 +139,22 @@ def open_container(
         raise MediaError(_refusal(error, target, location)) from None
 
 
+def open_bytes(location: Location, options: SourceOptions) -> InputContainer:
+    """A network source as it comes: each of the container's packets is a datagram, or a read."""
+    wait_s = patience_s(location, options)
+    settings = _PROTOCOL_OPTIONS.get(location.scheme, {}) | dict(options.input_options)
+    try:
+        return av.open(
+            location.target,
+            "r",
+            format="data",
+            options=settings | {"probesize": "32", "raw_packet_size": str(_LARGEST_DATAGRAM)},
+            timeout=(wait_s + _OPENING_S, wait_s),
+        )
+    except av.FFmpegError as error:
+        raise MediaError(reason(error)) from None
+
+
 def patience_s(location: Location, options: SourceOptions) -> float:
     """How long to wait for a packet before connecting afresh."""
     if location.kind in {SourceKind.FILE, SourceKind.PIPE}:
@@ -156,7 +173,7 @@ def reason(error: av.FFmpegError) -> str:
 
 
 def _refusal(error: av.FFmpegError, target: str | Readable, location: Location) -> str:
-    if isinstance(target, PipeReader) and not target.received_bytes:
+    if getattr(target, "received_bytes", None) == 0:
         return "nothing arrived"
     if isinstance(error, av.InvalidDataError) and _is_mp4(location):
         return "it is an MP4 file without a whole index: truncated or unfinished"

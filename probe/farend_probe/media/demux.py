@@ -25,6 +25,7 @@ from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
 from farend_probe.media.relay import open_relay
 from farend_probe.media.sound import SoundDecoder, choose_track
+from farend_probe.media.tap import Tap, tapped
 from farend_shared.errors import MediaError
 
 _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
@@ -296,6 +297,8 @@ class Demuxer:
         self._wanted: list[Any] = [stream, track] if track else [stream]
         self._patience_s = patience_s
         self.decoder = decoder
+        self.tap: Tap | None = None
+        """On the raw packets, if it is a transport stream and they are wanted."""
         self.is_playlist = container.format.name == "hls"
         self.has_an_end = _has_an_end(container)
         self.duration_s = declared_duration_s(container, stream)
@@ -366,6 +369,7 @@ def open_demuxer(
             target = stack.enter_context(open_relay(location, options, stop))
         elif location.kind is SourceKind.PIPE:
             target = stack.enter_context(open_pipe(location, stop))
+        target, tap = tapped(target, location, options, stack)
         container = stack.enter_context(open_container(target, location, options, notes))
         is_file = location.kind is SourceKind.FILE
         stream = choose_stream(container, options, notes, is_file=is_file)
@@ -384,4 +388,6 @@ def open_demuxer(
             notes.add(ONLY_PLAYLIST_VERIFIED)
         decoder = Decoder(container, stream, options, notes, endless=endless)
         decoder.sound = sound
-        yield Demuxer(container, stream, decoder, patience_s(location, options))
+        demuxer = Demuxer(container, stream, decoder, patience_s(location, options))
+        demuxer.tap = tap if tap and tap.follow(stream) else None
+        yield demuxer

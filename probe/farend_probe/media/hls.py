@@ -11,6 +11,7 @@ import re
 import ssl
 import tempfile
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -246,6 +247,7 @@ class HlsClient:
         self._following: _Fetched | None = None
         """The first segment of the next period, once this one is over."""
         self._unread = io.BytesIO()
+        self.on_next_segment: Callable[[], None] = lambda: None
 
     def close(self) -> None:
         self._web.close()
@@ -266,6 +268,8 @@ class HlsClient:
             before, fetched = self._current, self._fetch()
             if fetched is not None and _continues(before, fetched):
                 self._current, self._unread = fetched, io.BytesIO(fetched.data)
+                if fetched.segment.number == before.segment.number + 1:
+                    self.on_next_segment()
             else:
                 self._current, self._following = None, fetched
         return data

@@ -124,6 +124,8 @@ class LiveSource:
         if self._skips(arrival, discarded, lag_s):
             self._note_signal()
             return
+        if not arrival.spoilt:
+            self._assembler.count(arrival.transport)
         for frame in arrival.decoder.decode(arrival.packet):
             if not self._shedder.sheds(lag_s):
                 shed = self._shedder.collect()

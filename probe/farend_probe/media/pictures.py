@@ -26,6 +26,7 @@ from farend_probe.media.reader import Notes, check_size
 from farend_probe.media.weave import FieldFlag
 from farend_probe.picture import Picture, Plane
 from farend_shared.errors import MediaError
+from farend_shared.families.transport import TransportHealth, joined
 from farend_shared.video import Matrix, Scan, Transfer, VideoFormat
 
 Planes = tuple[Plane, Plane, Plane]
@@ -128,6 +129,7 @@ class _Held:
     frame: av.VideoFrame
     clock_s: float
     shed_before: int
+    transport: TransportHealth | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,11 +161,16 @@ class Assembler:
         self._layout: _FrameFormat | None = None
         self._format: VideoFormat | None = None
         self._held: list[_Held] = []
+        self.uncounted: TransportHealth | None = None
+        """What will go with the next frame."""
 
     @property
     def step_s(self) -> float:
         """The usual time from one picture to the next."""
         return 1 / ASSUMED_RATE if self._layout is None else self._layout.step_s
+
+    def count(self, health: TransportHealth | None) -> None:
+        self.uncounted = joined(self.uncounted, health)
 
     def add(
         self, decoder: Decoder, frame: av.VideoFrame, clock_s: float = 0.0, shed_before: int = 0
@@ -179,11 +186,12 @@ class Assembler:
             elif decoder is not self._decoder:
                 self._timeline.disconnect()
             self._decoder, self._description, self._layout = decoder, description, None
+        held, self.uncounted = _Held(frame, clock_s, shed_before, self.uncounted), None
         if self._layout is not None:
             planes = self._planes(self._layout.orientation, frame)
-            yield self._picture(self._layout, _Held(frame, clock_s, shed_before), planes)
+            yield self._picture(self._layout, held, planes)
             return
-        self._held.append(_Held(frame, clock_s, shed_before))
+        self._held.append(held)
         if len(self._held) == _FRAMES_TO_JUDGE_RATE:
             yield from self.flush()
 
@@ -239,9 +247,9 @@ class Assembler:
         scan = self._interlace.scan
         track = layout.decoder.sound
         sound = track.take(time_s, self._timeline.origin_s) if track else None
-        return Picture(
-            *planes, layout.format, time_s, clock_s, shed_before, frame, aspect, scan, sound=sound
-        )
+        y, cb, cr = planes
+        facts = layout.format, time_s, clock_s, shed_before, frame, aspect, scan
+        return Picture(y, cb, cr, *facts, sound=sound, transport=held.transport)
 
     def _judge(self, decoder: Decoder, frames: list[av.VideoFrame]) -> _FrameFormat:
         stamp_of = _best_stamp(frames, decoder.timing)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import av.container.core
 
+from farend_probe.media.transport.analyser import TransportAnalyser
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE, Scan
 
@@ -71,6 +72,8 @@ class SourceOptions:
     """The field order of a file that opens progressive, but is known to turn interlaced."""
     motion_vectors: bool = False
     """Have the decoder attach its motion vectors to `Picture.decoded`."""
+    transport: TransportAnalyser | None = None
+    """Is given a transport stream's raw packets. Each picture then has its share of the counts."""
     threads: int = 1
     """Decoder threads; 0 for one a core. With more, how damage is concealed can vary by run."""
 

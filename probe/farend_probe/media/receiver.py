@@ -17,6 +17,7 @@ from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.overrun import OverrunWatch, datagram_sockets
 from farend_probe.media.reader import POLL_S, Notes, RefusedError, SourceOptions, Stop
 from farend_shared.errors import MediaError
+from farend_shared.families.transport import TransportHealth
 
 MAX_BYTES = 128 * 2**20
 MAX_PACKETS = 8192
@@ -47,6 +48,7 @@ class Arrival:
     delivery: Delivery
     spoilt: bool = False
     """Whether the probe itself may have lost part of it, or what came just before."""
+    transport: TransportHealth | None = None
 
     @property
     def size(self) -> int:
@@ -246,7 +248,10 @@ class PacketReceiver:
                 log.info("Receiving %s", self.location.shown)
             clock_s = time.monotonic()
             spoilt = self._streaming and self._overruns.spoils(packet, clock_s)
-            self.backlog.put(Arrival(demuxer.decoder, packet, clock_s, delivery, spoilt))
+            health = demuxer.tap.take(packet) if demuxer.tap else None
+            if demuxer.tap and spoilt:
+                demuxer.tap.forgive()
+            self.backlog.put(Arrival(demuxer.decoder, packet, clock_s, delivery, spoilt, health))
         if demuxer.failure == TIMED_OUT:
             return  # The decoder's last pictures would be stale by now.
         if self.location.scheme == "udp":  # Nothing else ends it: it has no connection to lose.

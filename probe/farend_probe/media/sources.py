@@ -17,6 +17,7 @@ from farend_probe.media.relay import find_ffmpeg
 from farend_probe.media.tls import trust
 from farend_probe.picture import Picture, Source
 from farend_shared.errors import MediaError, UsageError
+from farend_shared.families.transport import joined
 
 STILL_S = 5.0
 
@@ -80,15 +81,18 @@ class FileSource:
         try:
             with open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer:
                 self.duration_s = demuxer.duration_s
-                yield from _with_last_sound(self._read(demuxer), demuxer)
+                assembler = Assembler(self._notes, scan=self._options.scan)
+                pictures = _with_last_sound(self._read(demuxer, assembler), demuxer)
+                yield from _with_last_counts(pictures, assembler) if demuxer.tap else pictures
         except MediaError as error:
             if not self._stop.requested:
                 raise MediaError(f"{self._location.shown}: {error}") from None
 
-    def _read(self, demuxer: Demuxer) -> Iterator[Picture]:
-        decoder, assembler = demuxer.decoder, Assembler(self._notes, scan=self._options.scan)
+    def _read(self, demuxer: Demuxer, assembler: Assembler) -> Iterator[Picture]:
+        decoder, tap = demuxer.decoder, demuxer.tap
         for packet in demuxer.packets():
             demuxer.extent.add(packet)
+            assembler.count(tap.take(packet) if tap else None)
             for frame in decoder.decode(packet):
                 yield from assembler.add(decoder, frame)
         for frame in decoder.decode(None):
@@ -96,6 +100,7 @@ class FileSource:
         yield from assembler.flush()
         if self._stop.requested:
             return
+        assembler.count(tap.take(None) if tap else None)
         if warning := demuxer.extent.warning():
             self._notes.add(warning)
         elif demuxer.failure:
@@ -117,10 +122,22 @@ def _with_last_sound(pictures: Iterator[Picture], demuxer: Demuxer) -> Iterator[
         yield replace(last, sound=last.sound._replace(blocks=blocks))
 
 
+def _with_last_counts(pictures: Iterator[Picture], assembler: Assembler) -> Iterator[Picture]:
+    """Likewise the transport packets that follow it."""
+    last = next(pictures, None)
+    for picture in pictures:
+        assert last is not None
+        yield last
+        last = picture
+    if last is not None:
+        yield replace(last, transport=joined(last.transport, assembler.uncounted))
+
+
 def _held(still: Picture) -> Iterator[Picture]:
     video = still.format.model_copy(update={"frames_per_1000_s": round(ASSUMED_RATE * 1000)})
     for number in range(round(STILL_S * ASSUMED_RATE)):
         yield replace(still, format=video, time_s=number / ASSUMED_RATE, sound=None)
+        still = replace(still, transport=None)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from farend_probe.alignment.pictures import (
 )
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors, Features
+from farend_probe.families.transport import TransportTally
 from farend_probe.fingerprint.coding import ReferenceSecond
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
@@ -58,8 +59,10 @@ class Reporter:
         self._recent: deque[tuple[int, int]] = deque(maxlen=2 * _LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
         self._remeasured: tuple[int, Features | None] = (-1, None)
+        self._transport = TransportTally()
 
     def add(self, match: Match, measured: MeasuredPicture) -> None:
+        self._transport.add(match.picture.transport, match.original and match.original.second.index)
         self.timeline.add(match, measured)
 
     def _send(self, account: ShownSecond[MeasuredPicture]) -> None:
@@ -68,6 +71,7 @@ class Reporter:
         layouts = self._setup.layouts
         unpaired = [one.features for one in account.unpaired if one.setup.layouts == layouts]
         paired = PairedSecond(second.index, second.frames, (), unpaired=unpaired)
+        paired = paired._replace(transport=self._transport.take(second.index))
         found: dict[str, object] = {"state": account.unmeasured or State.SEARCHING}
         if last is not None and last.registration is not None and (shown or account.faults):
             matches = [one.match for one in account.shown] or [last]

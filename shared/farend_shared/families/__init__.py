@@ -9,6 +9,7 @@ from farend_shared.families.motion import MOTION
 from farend_shared.families.picture import PICTURE
 from farend_shared.families.second_field import SECOND_FIELD
 from farend_shared.families.signalling import SIGNALLING
+from farend_shared.families.transport import TRANSPORT
 
 FAMILIES: tuple[Family, ...] = (
     FINGERPRINT,
@@ -19,6 +20,7 @@ FAMILIES: tuple[Family, ...] = (
     EDGES,
     SECOND_FIELD,
     SIGNALLING,
+    TRANSPORT,
 )
 
 

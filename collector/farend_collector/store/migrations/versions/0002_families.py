@@ -27,6 +27,10 @@ def upgrade() -> None:
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
     op.add_column("tokens", sa.Column("only_end", sa.String(16)))
     op.add_column("tokens", sa.Column("only_points", sa.Text))
+    for name in ("lost_packets", "lost_before"):
+        op.add_column("events", sa.Column(name, sa.BigInteger))
+    op.add_column("pairings", sa.Column("counts", sa.LargeBinary))
+    op.add_column("alarm_watches", sa.Column("inherited", sa.Text))
 
 
 def _rename() -> None:

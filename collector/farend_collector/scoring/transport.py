@@ -1,0 +1,66 @@
+"""The transport family: an output probe's counts, and what they say of a fault's cause."""
+
+from farend_collector.results import Transport, TransportCause
+from farend_collector.scoring.comparison import Comparison, Figures, Findings, SecondPair
+from farend_shared.events import EventKind
+from farend_shared.families.transport import TRANSPORT, TransportCounts, TransportHealth
+from farend_shared.protocol import Fault
+
+COUNTS = tuple(name for name in Transport.model_fields if name != "bitrate_bps")
+CHECKS = tuple(name for name in COUNTS if not name.endswith("packets"))
+LOST, LOST_BEFORE = "lost_video_packets", "lost_video_packets_before"
+EXPLAINED = {
+    kind.key
+    for kind in (
+        *(EventKind.PICTURE_DAMAGE, EventKind.FRAMES_DROPPED, EventKind.FRAME_RATE_LOSS),
+        *(EventKind.FREEZE, EventKind.FRAME_ORDER, EventKind.BLACK, EventKind.BLANK),
+    )
+}
+"""The kinds of event that lost video packets can cause."""
+
+_BROKEN = (
+    *("sync_byte_errors", "continuity_errors", "lost_packets", "transport_errors"),
+    *("crc_errors", "rtp_lost", "pid_errors"),
+)
+_LATE = ("pat_errors", "pmt_errors")
+"""These keep a receiver from tuning in, which nobody does to a file."""
+_FAULT = (Fault(kind=EventKind.TRANSPORT_ERRORS, start_ms=0, end_ms=1000),)
+
+
+def figures_of(counts: TransportCounts) -> dict[str, float]:
+    """Most are 0 in most seconds, and are then left out."""
+    figures = {name: getattr(counts, name) for name in (*COUNTS, "bitrate_bps")}
+    return {name: value for name, value in figures.items() if value or name == "packets"}
+
+
+def summarise(figures: Figures) -> Transport | None:
+    if "packets" not in figures:
+        return None
+    names = Transport.model_fields.keys() & figures.keys()
+    return Transport(**{name: round(figures[name]) for name in names})
+
+
+def cause_of(kind: str, lost_packets: int | None) -> tuple[TransportCause | None, str | None]:
+    """The cause of an event or an alarm, by name and as a sentence."""
+    is_own = kind == EventKind.TRANSPORT_ERRORS.key
+    if lost_packets:
+        what = "packet" if is_own else "video packet"
+        were = " was" if lost_packets == 1 else "s were"
+        return "packet_loss", f"At least {lost_packets} {what}{were} lost in transport"
+    if lost_packets is None or is_own:
+        return None, None
+    return "clean_transport", "The video's transport was clean, so the fault came in before it"
+
+
+def _compare(pair: SecondPair) -> Findings:
+    layers = pair.output.layers_of(TRANSPORT)
+    if (health := TransportHealth.unpack(layers[0]) if layers else None) is None:
+        return Findings()
+    figures = figures_of(health.counts)
+    if health.lost_before:
+        figures[LOST_BEFORE] = health.lost_before
+    is_faulty = figures.keys() & (_BROKEN + _LATE * health.is_live)
+    return Findings(faults=_FAULT if is_faulty else (), figures=figures)
+
+
+COMPARISON = Comparison(TRANSPORT, _compare, "transport", summarise, counts=COUNTS)
