@@ -75,9 +75,9 @@ def _live_share(path: Path, scheme: str, options: SourceOptions) -> float:
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as trial:
         trial.bind(("127.0.0.1", 0))
         port = trial.getsockname()[1]
-    sender = multiprocessing.get_context("spawn").Process(target=_send, args=(path, scheme, port))
+    sender = multiprocessing.get_context("fork").Process(target=_send, args=(path, scheme, port))
+    sender.start()
     with closing(PacketReceiver(locate(f"{scheme}://127.0.0.1:{port}", options), options)) as ours:
-        sender.start()
         pictures, began_s, cpu_s = 0, 0.0, 0.0
         while sender.is_alive():
             pictures += ours.backlog.take()[0] is not None

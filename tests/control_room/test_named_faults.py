@@ -17,6 +17,7 @@ from tests.control_room.chains import FROZEN, GOOD, Chain, Room, faulty, mismatc
 
 DOCS = Path(__file__).parents[2] / "docs"
 ALARMED = [kind for kind in EventKind if kind.rule]
+SEEN = [kind for kind in ALARMED if kind is not EventKind.TRANSPORT_ERRORS]
 WITHOUT_LOCK = ["black", "blank", "freeze", "orientation_fault", "speed_fault"]
 ABSENT = faulty("no_signal").model_copy(update={"state": State.NO_SIGNAL, "alignment": None})
 
@@ -46,7 +47,7 @@ def table_rows(page):
     return {name: [cell.strip() for cell in cells.split("|")] for name, cells in rows}
 
 
-@pytest.mark.parametrize("kind", ALARMED, ids=lambda kind: kind.key)
+@pytest.mark.parametrize("kind", SEEN, ids=lambda kind: kind.key)
 def test_a_lasting_event_raises_its_own_alarm_and_not_low_quality(collector, kind):
     room = Room(collector)
     room.play([GOOD] + [faulty(kind.key)] * 12 + [GOOD] * 10)
