@@ -14,6 +14,7 @@ from operator import sub
 from typing import BinaryIO, Protocol, runtime_checkable
 
 import av
+from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from farend_probe.media.container import Readable, open_bytes, reason
@@ -27,6 +28,10 @@ from farend_shared.families.transport import TransportCounts, TransportHealth
 
 _MOST_WAITING_BYTES = 16 * 2**20
 """Past this they are counted early. FFmpeg reads 5 MB at most to find a stream's format."""
+_PROMPT_S = 1e-4
+"""A read that takes longer found nothing waiting."""
+_GATHERING_S = 0.003
+"""Chosen: at 100 Mbit/s, a fifth of the socket buffer that Linux gives by default."""
 _MOST_REORDERED = 16
 """So many pictures that follow a key frame in the stream may be shown before it."""
 _MOST_PACKETS_TO_HEAL = 300
@@ -183,7 +188,7 @@ def _receive(
 ) -> Readable | None:
     """None for RTP that holds no transport stream, which is left to FFmpeg."""
     container = stack.enter_context(open_bytes(location, options))
-    pieces = (bytes(packet) for packet in container.demux() if packet.size)
+    pieces = _in_batches(container)
     if location.scheme == "tcp":
         return _Pieces(pieces)
     try:
@@ -196,6 +201,18 @@ def _receive(
         return _Pieces(chain([first], pieces))
     container.close()
     return None
+
+
+def _in_batches(container: InputContainer) -> Iterator[bytes]:
+    """Waking for each datagram costs more than reading it, so a few are left to gather."""
+    asked_s = time.monotonic()
+    for packet in container.demux():
+        has_waited = time.monotonic() - asked_s > _PROMPT_S
+        if packet.size:
+            yield bytes(packet)
+        if has_waited:
+            time.sleep(_GATHERING_S)
+        asked_s = time.monotonic()
 
 
 def _payloads(datagrams: Iterator[bytes], sequence: RtpSequence) -> Iterator[bytes]:
