@@ -100,6 +100,11 @@ def test_the_lost_packets_are_counted_until_the_counter_wraps(lost):
     assert (totals.lost_packets, totals.continuity_errors) == (lost, lost < 15)
 
 
+def test_a_multiplexer_that_starts_again_breaks_continuity_but_loses_nothing(broadcast):
+    found = errors([broadcast.read_bytes()[: 188 * 500], broadcast.read_bytes()])
+    assert found["continuity_errors"] >= 2 and "lost_packets" not in found
+
+
 def test_each_kind_of_damage_has_its_own_count():
     video, lost = nth(VIDEO_PID, 50), {"continuity_errors": 1, "lost_packets": 1}
     assert errors(changed(CLEAN, video, 0, 1)) == {"sync_byte_errors": 1} | lost

@@ -85,7 +85,7 @@ def test_counts_add_up_over_roll_ups_and_reach_the_csv_and_the_metrics(collector
     ("bad", "kind", "ending"),
     [
         (carried(30, "picture_damage", lost=4), "picture_damage", "At least 20 video packets were"),
-        (carried(30, "picture_damage"), "picture_damage", "The video's transport was clean"),
+        (carried(30, "picture_damage"), "picture_damage", "The transport was clean"),
         (carried(30, lost=1), "low_quality", "At least 5 video packets were"),
         (carried(pat_errors=2), "transport_errors", "has errors (pat)"),
         (carried(lost=1), "transport_errors", "(continuity). At least 8 packets were"),
@@ -96,6 +96,14 @@ def test_one_alarm_is_raised_and_names_the_cause(collector, bad, kind, ending):
     room.play([carried(lost=9), *[carried()] * 31, *[bad] * (6 if kind == "low_quality" else 12)])
     (alarm,) = room.alarms()
     assert alarm.kind == kind and ending in alarm.message
+
+
+def test_a_transport_with_any_sign_of_loss_is_not_called_clean(collector):
+    """Sixteen packets in a row leave the video's counter as it was."""
+    room, damaged = Room(collector), carried(30, "picture_damage")
+    room.play([damaged, carried(30, "picture_damage", rtp_lost=3), *[damaged] * 4])
+    assert [alarm.message for alarm in room.alarms()] == ["Part of the picture is damaged"]
+    assert {event.cause for event in collector.report("news", "edge").events} == {None}
 
 
 def test_without_a_transport_stream_no_cause_is_claimed(collector):

@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+import subprocess
 import time
 from functools import reduce
 from itertools import islice
@@ -13,9 +14,10 @@ from benchmarks.transport.streams import VIDEO_PID, in_rtp, programme
 from farend_probe.media import SourceOptions, TransportAnalyser, open_source
 from farend_probe.picture import NoSignal
 from farend_shared.families.transport import joined
-from tests.media.clips import assert_same_pictures, convert, read
+from tests.media.clips import FFMPEG, assert_same_pictures, convert, read
 from tests.media.senders import chunks, from_second, in_background, udp_port, web_server
 from tests.media.test_hls import cut, publish
+from tests.media.test_protocols import pictures_of
 from tests.support import assert_refused, run_farend
 
 
@@ -95,6 +97,24 @@ def test_datagrams_that_are_lost_or_swapped_are_counted(broadcast, scheme, is_rt
     assert (counts.lost_packets, counts.rtp_lost, counts.rtp_reordered) == (7, is_rtp, is_rtp)
     assert not counts.sync_byte_errors
     assert times_of_loss(pictures) == [pytest.approx(3.9, abs=0.11)]
+
+
+@pytest.mark.slow
+def test_srt_is_counted_as_a_decoder_would_get_it(broadcast):
+    url, data = f"srt://127.0.0.1:{udp_port()}", with_loss(broadcast, 2)
+    lossy = broadcast.with_name("for-srt.ts")
+    lossy.write_bytes(data)
+    unchanged = ["-f", "data", "-raw_packet_size", 1316, "-i", lossy, "-map", 0, "-c", "copy"]
+    command = [*FFMPEG, *unchanged, "-f", "data", f"{url}?mode=listener&linger=9"]
+    with (
+        subprocess.Popen(list(map(str, command))) as sender,
+        open_source(url, counting()) as source,
+    ):
+        try:
+            pictures = pictures_of(source, 100)
+        finally:
+            sender.kill()
+    assert (total(pictures).continuity_errors, total(pictures).lost_video_packets) == (1, 3)
 
 
 @pytest.mark.slow

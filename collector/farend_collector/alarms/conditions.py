@@ -13,7 +13,7 @@ from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Ob
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
-from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST, LOST_BEFORE
+from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST_BEFORE, video_lost
 from farend_collector.store.records import read_run, read_status, unpack_figures
 from farend_collector.store.runs import duplicated_runs
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
@@ -168,7 +168,9 @@ def lost_since(connection: Connection, pairing_id: int, kind: str, since_ms: int
     if counted and kind == TRANSPORT:
         return round(sum(one.get("lost_packets", 0) for one in counted))
     if counted and kind in (*EXPLAINED, "low_quality"):
-        return round(counted[-1].get(LOST_BEFORE, 0) + sum(one.get(LOST, 0) for one in counted))
+        each = [video_lost(figures) for _, figures in found[: oldest + 1]]
+        lost = round(counted[-1].get(LOST_BEFORE, 0)) + sum(filter(None, each))
+        return lost if lost or None not in each else None
     return None
 
 

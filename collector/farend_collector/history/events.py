@@ -40,7 +40,9 @@ def add_event_part(
     reach = {"after_ms": start_ms - gap_ms, "before_ms": end_ms + gap_ms}
     utc_ms, frames = utc_ms + part.start_ms, part.frames
     losses = {"lost_packets": part.lost_packets, "lost_before": part.lost_before}
+    is_doubtful = part.lost_packets is None
     for other in _NEIGHBOURS.run(connection, **alike, **reach):
+        is_doubtful |= other.lost_packets is None
         if other.lost_packets is not None:
             if other.start_ms <= start_ms or losses["lost_packets"] is None:
                 losses["lost_before"] = other.lost_before
@@ -48,6 +50,8 @@ def add_event_part(
         start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)
         utc_ms, frames = min(utc_ms, other.utc_ms), frames + other.frames
         _REMOVE.run(connection, id=other.id)
+    if is_doubtful and not any(losses.values()):
+        losses["lost_packets"] = None  # A transport is called clean only if all of it was.
     times = {"start_ms": start_ms, "end_ms": end_ms, "utc_ms": utc_ms}
     _ADD.run(connection, **alike, **times, **losses, frames=frames)
 

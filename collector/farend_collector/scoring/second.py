@@ -13,7 +13,7 @@ from farend_collector.scoring.measurement import Measurement, charged, dmos, gra
 from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.registry import COMPARISONS
 from farend_collector.scoring.signalling import is_tone_mapped
-from farend_collector.scoring.transport import EXPLAINED, LOST, LOST_BEFORE
+from farend_collector.scoring.transport import EXPLAINED, LOST_BEFORE, video_lost
 from farend_collector.store.records import Packed, format_key
 from farend_collector.store.runs import StoredRun
 from farend_shared import wire
@@ -108,12 +108,12 @@ def score_second(
 
 def with_losses(parts: list[EventPart], figures: Figures) -> Iterator[EventPart]:
     """A second's loss goes to the first part of each kind, so that joining counts it once."""
-    lost, before = (round(figures.get(name, 0)) for name in (LOST, LOST_BEFORE))
+    lost, before = video_lost(figures), round(figures.get(LOST_BEFORE, 0))
     for n, part in enumerate(parts):
         losses = {}
         if part.kind == EventKind.TRANSPORT_ERRORS.key:
             losses = {"lost_packets": round(figures.get("lost_packets", 0))}
-        elif part.kind in EXPLAINED and "packets" in figures:
+        elif part.kind in EXPLAINED and lost is not None:
             own = 0 if any(other.kind == part.kind for other in parts[:n]) else lost
             losses = {"lost_packets": own, "lost_before": before + lost - own}
         yield part.model_copy(update=losses)

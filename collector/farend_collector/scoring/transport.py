@@ -18,10 +18,9 @@ EXPLAINED = {
 }
 """The kinds of event that lost video packets can cause."""
 
-_BROKEN = (
-    *("sync_byte_errors", "continuity_errors", "lost_packets", "transport_errors"),
-    *("crc_errors", "rtp_lost", "pid_errors"),
-)
+_LOSSES = ("sync_byte_errors", "lost_packets", "transport_errors", "rtp_lost")
+_BROKEN = (*_LOSSES, "crc_errors", "pid_errors")
+"""A continuity error with no packet lost is a multiplexer's restart, and is only counted."""
 _LATE = ("pat_errors", "pmt_errors")
 """These keep a receiver from tuning in, which nobody does to a file."""
 _FAULT = (Fault(kind=EventKind.TRANSPORT_ERRORS, start_ms=0, end_ms=1000),)
@@ -40,6 +39,13 @@ def summarise(figures: Figures) -> Transport | None:
     return Transport(**{name: round(figures[name]) for name in names})
 
 
+def video_lost(figures: Figures) -> int | None:
+    """In one second. None where it cannot be said: a counter does not show 16 lost in a row."""
+    lost = round(figures.get(LOST, 0))
+    is_clean = "packets" in figures and not figures.keys() & {*_LOSSES, "continuity_errors"}
+    return lost if lost or is_clean or figures.get(LOST_BEFORE) else None
+
+
 def cause_of(kind: str, lost_packets: int | None) -> tuple[TransportCause | None, str | None]:
     """The cause of an event or an alarm, by name and as a sentence."""
     is_own = kind == EventKind.TRANSPORT_ERRORS.key
@@ -49,7 +55,7 @@ def cause_of(kind: str, lost_packets: int | None) -> tuple[TransportCause | None
         return "packet_loss", f"At least {lost_packets} {what}{were} lost in transport"
     if lost_packets is None or is_own:
         return None, None
-    return "clean_transport", "The video's transport was clean, so the fault came in before it"
+    return "clean_transport", "The transport was clean, so look to the encoder or what feeds it"
 
 
 def _compare(pair: SecondPair) -> Findings:

@@ -87,7 +87,7 @@ class TransportAnalyser:
         array, state, at = np.frombuffer(data, np.uint8), self._state, self._skip
         while True:
             at = packets.scan(array, at, last, state, self._pids, self._totals)
-            _, _, clock, past, deadline, _, table_at, follows = state.tolist()
+            _, _, clock, past, deadline, _, table_at, follows, _ = state.tolist()
             if table_at != packets.UNKNOWN:
                 packet = data[table_at : table_at + PACKET_BYTES]
                 self.tables.add(packet, clock, follows=bool(follows))

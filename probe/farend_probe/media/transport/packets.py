@@ -15,14 +15,14 @@ NEVER = 2**62
 
 # The columns of the table that has a row for each PID. The first five are counts.
 PACKETS, CONTINUITY_ERRORS, LOST_PACKETS, TRANSPORT_ERRORS, PCR_ERRORS = range(5)
-COUNTER, REPEATS, TAIL, PCR, PCR_TIME, SEEN, HAS_TABLES = range(5, 12)
-COLUMNS = 12
+COUNTER, REPEATS, TAIL, PCR, PCR_TIME, SEEN, HAS_TABLES, NUMBER = range(5, 13)
+COLUMNS = 13
 UNKNOWN = -1
 """As a `COUNTER` or a `PCR`: the next packet's is accepted, whatever it is."""
 
 # The scan's own state.
-SIZE, AFTER_ERROR, CLOCK, PAST, DEADLINE, UNTIMED, TABLE_AT, TABLE_FOLLOWS = range(8)
-STATES = 8
+SIZE, AFTER_ERROR, CLOCK, PAST, DEADLINE, UNTIMED, TABLE_AT, TABLE_FOLLOWS, FIRST_PAT = range(9)
+STATES = 9
 
 # The places of the totals.
 _PACKETS, _TIMED_PACKETS, _TIMED_US, _CONTINUITY_ERRORS, _LOST_PACKETS = range(5)
@@ -115,7 +115,13 @@ def _count(data: Bytes, at: int, state: Numbers, pids: Numbers, totals: Numbers)
     adaptation = int(data[at + 4]) if data[at + 3] & 0x20 else 0
     flags = int(data[at + 5]) if adaptation else 0
     announced = flags & 0x80 != 0
-    step = _follow_counter(data, at, announced, pids, pid, totals)
+    # A multiplexer that starts again begins with its tables, and each PID with a counter of 0.
+    is_first = data[at + 3] & 15 == 0 and data[at + 1] & 0x40 != 0
+    if is_first and pid == 0:
+        state[FIRST_PAT] = totals[_PACKETS]
+    restarts = is_first and (pids[pid, HAS_TABLES] == 1 or pids[pid, NUMBER] < state[FIRST_PAT])
+    pids[pid, NUMBER] = totals[_PACKETS]
+    step = _follow_counter(data, at, announced, restarts, pids, pid, totals)
     if announced:
         pids[pid, PCR] = UNKNOWN
     if flags & 0x10 and adaptation >= 7:
@@ -126,7 +132,7 @@ def _count(data: Bytes, at: int, state: Numbers, pids: Numbers, totals: Numbers)
 
 @subkernel
 def _follow_counter(
-    data: Bytes, at: int, announced: bool, pids: Numbers, pid: int, totals: Numbers
+    data: Bytes, at: int, announced: bool, restarts: bool, pids: Numbers, pid: int, totals: Numbers
 ) -> int:
     """How many packets on this one is: 0 for a duplicate, and 1 for the next."""
     counter, before = int(data[at + 3]) & 15, pids[pid, COUNTER]
@@ -150,8 +156,9 @@ def _follow_counter(
     totals[_CONTINUITY_ERRORS] += is_error
     if is_repeat and is_copy:
         return 0
-    pids[pid, LOST_PACKETS] += lost
-    totals[_LOST_PACKETS] += lost
+    if not restarts:
+        pids[pid, LOST_PACKETS] += lost
+        totals[_LOST_PACKETS] += lost
     return int(lost + 1)
 
 
