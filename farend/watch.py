@@ -14,6 +14,7 @@ from rich.styled import Styled
 from rich.table import Table
 from rich.text import Text
 
+from farend_collector.results import Sound
 from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
@@ -42,6 +43,9 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Table:
     table.add_column("Score", no_wrap=True)
     table.add_column("State", no_wrap=True)
     table.add_column("Last minute" if bars else "", no_wrap=True)
+    has_sound = any(tile.sound for tile in wall.points)
+    if has_sound:
+        table.add_column("Sound", no_wrap=True)
     table.add_column("Why", overflow="fold")
     for tile in wall.points:
         style = "dim" if tile.stale else _GRADE_STYLES.get(tile.grade or "", "red")
@@ -52,9 +56,20 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Table:
             Text(score, style),
             Text("stale" if late else (tile.fault or tile.state).replace("_", " ")),
             Text(_sparkline(tile.sparkline) if bars else "", style),
+            *[_sound(tile.sound)] * has_sound,
             Text(", ").join(_reasons(tile, wall)),
         )
     return table
+
+
+def _sound(sound: Sound | None) -> Text:
+    if sound is None:
+        return Text()
+    if sound.state in ("lost", "mismatch"):
+        return Text("lost" if sound.state == "lost" else "wrong", "red")
+    level, sync_ms = sound.loudness.output_short_term_lufs, sound.sync_ms
+    words = "  - LUFS" if level is None else f"{level:3.0f} LUFS"
+    return Text(words + ("" if sync_ms is None else f" {sync_ms:+z.0f} ms"))
 
 
 def _sparkline(scores: list[int | None]) -> str:

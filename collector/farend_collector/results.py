@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 StateName = Literal["searching", "locked", "still", "mismatch", "no_signal", "silent"]
 TransportCause = Literal["packet_loss", "clean_transport"]
+SoundStateName = Literal["searching", "locked", "steady", "mismatch", "lost"]
 
 
 class Result(BaseModel):
@@ -149,6 +150,28 @@ class Transport(Answer):
     rtp_reordered: int = 0
 
 
+class Loudness(Answer):
+    """By ITU-R BS.1770. Null is unmeasured, or under the absolute gate of -70 LUFS."""
+
+    source_lufs: float | None = None
+    output_lufs: float | None = None
+    """Both are gated, and integrated over the time that was paired."""
+    change_lu: float | None = None
+    source_momentary_lufs: float | None = None
+    output_momentary_lufs: float | None = None
+    source_short_term_lufs: float | None = None
+    output_short_term_lufs: float | None = None
+    """Only for a single second: over the 400 ms and the 3 s up to its end."""
+
+
+class Sound(Answer):
+    state: SoundStateName
+    """It is `steady` while the source is silent or a tone, which cannot be timed."""
+    sync_ms: float | None = None
+    """The error of lip-sync: positive when the sound is early. Over a period, its mean."""
+    loudness: Loudness = Loudness()
+
+
 class Format(Answer):
     width: int
     height: int
@@ -207,6 +230,7 @@ class Entry(Answer):
     delay_s: float | None = None
     frame_rate: FrameRate | None = None
     transport: Transport | None = None
+    sound: Sound | None = None
 
 
 class DetailedEntry(Entry):
@@ -291,6 +315,7 @@ class Quality(Measured):
     state: StateName
     frame_rate: FrameRate | None = None
     transport: Transport | None = None
+    sound: Sound | None = None
     detection: Detections = Detections()
     calibration: Alignment = Alignment()
     bandwidth: Bandwidth = Bandwidth()

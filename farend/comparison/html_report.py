@@ -1,6 +1,7 @@
 """A report as one HTML file that needs no server and no network."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -8,8 +9,8 @@ from typing import Any
 
 import plotly.io
 
-from farend.comparison.summary import mismatch_fault
-from farend_collector.results import Causes, DamageMap, Entry, Event, FrameRate, Report
+from farend.comparison.summary import describe_sync, mismatch_fault
+from farend_collector.results import Causes, DamageMap, Entry, Event, FrameRate, Report, Sound
 from farend_shared.errors import UsageError
 from farend_shared.events import BY_KEY, sentence_of
 from farend_shared.units import format_rate
@@ -20,6 +21,8 @@ _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inl
 
 _MOST_SHADED = 200
 _MUTED, _RULE, _ACCENT, _RED = "#9aa8ba", "#273241", "#6cc4ff", "#ff6b72"
+_AMBER = "#f5c451"
+_LEAST_SYNC_MS = 100
 _FILLED_SYMBOLS = 25
 """Plotly numbers its symbols, and those below this are filled shapes."""
 
@@ -40,7 +43,9 @@ def write_html(report: Report, path: Path | str, *, title: str) -> None:
         _tag("style", *(_Markup(style.read_text("utf-8")) for style in styles)),
     )
     chart = _card("Score", _tag("div.chart", _Markup(report_chart(report))), _period(report))
-    main = _tag("main.stack", _headline(report, title), chart, _tag("div.cards", *_cards(report)))
+    charts = [chart, _sound(report, report.sound)] if report.sound else [chart]
+    cards = _tag("div.cards", *_cards(report))
+    main = _tag("main.stack", _headline(report, title), *charts, cards)
     page = "<!doctype html>\n" + _tag("html", head, _tag("body", main), lang="en") + "\n"
     try:
         # A file's name need not be valid text.
@@ -84,6 +89,17 @@ def _period(report: Report) -> _Markup:
         ("Measured", f"{period.measured_seconds} of {period.seconds} s"),
         ("Errored seconds", str(period.errored_seconds)),
     )
+
+
+def _sound(report: Report, sound: Sound) -> _Markup:
+    figures = _figures(
+        "dl.figures.period",
+        ("Lip-sync", describe_sync(sound)),
+        ("Source loudness", _number(sound.loudness.source_lufs, 1, " LUFS")),
+        ("Output loudness", _number(sound.loudness.output_lufs, 1, " LUFS")),
+        ("Change", _number(sound.loudness.change_lu, 1, " LU")),
+    )
+    return _card("Sound", _tag("div.chart", _Markup(_sound_chart(report))), figures)
 
 
 def _cards(report: Report) -> Iterable[_Markup]:
@@ -214,11 +230,36 @@ def report_chart(report: Report) -> str:
         traces.append(_line(report.timeline, "vmaf", "Estimated VMAF", style))
     for kind in sorted({event.kind for event in report.events}):
         traces.append(_marks(kind, [event for event in report.events if event.kind == kind]))
-    figure = {"data": traces, "layout": _layout(report)}
-    config = {"displayModeBar": False, "responsive": True}
-    return str(
-        plotly.io.to_html(figure, config, full_html=False, validate=False, div_id="score-chart")
+    return _drawn(traces, _layout(report), div_id="score-chart")
+
+
+def _sound_chart(report: Report) -> str:
+    """It uses the chart library that the score's chart holds."""
+    source, output, sync = (
+        _line(report.timeline, f"sound.{field}", name, style)
+        for field, name, style in (
+            ("loudness.source_lufs", "Source", {"color": _MUTED, "width": 1.2, "dash": "dot"}),
+            ("loudness.output_lufs", "Output", {"color": _ACCENT, "width": 2}),
+            ("sync_ms", "Sound early by", {"color": _AMBER, "width": 1.5}),
+        )
     )
+    layout = _layout(report)
+    reach_ms = 1.1 * max(_LEAST_SYNC_MS, *(abs(ms or 0) for ms in sync["y"]))
+    layout["yaxis"] = layout["xaxis"] | {"ticksuffix": " LUFS", "rangemode": "normal"}
+    layout["yaxis2"] = layout["xaxis"] | {"ticksuffix": " ms", "range": [-reach_ms, reach_ms]}
+    layout["yaxis2"] |= {"overlaying": "y", "side": "right", "showgrid": False, "tickmode": "auto"}
+    traces = [source, output, sync | {"yaxis": "y2"}]
+    return _drawn(traces, layout, div_id="sound-chart", include_plotlyjs=False)
+
+
+def _drawn(traces: list[dict[str, Any]], layout: dict[str, Any], **options: Any) -> str:
+    figure = {"data": traces, "layout": layout}
+    config = {"displayModeBar": False, "responsive": True}
+    return str(plotly.io.to_html(figure, config, full_html=False, validate=False, **options))
+
+
+def _field(entry: Entry, path: str) -> Any:
+    return reduce(lambda part, name: part and getattr(part, name), path.split("."), entry)
 
 
 def _line(timeline: list[Entry], field: str, name: str, style: dict[str, Any]) -> dict[str, Any]:
@@ -226,7 +267,7 @@ def _line(timeline: list[Entry], field: str, name: str, style: dict[str, Any]) -
     return {
         "name": name,
         "x": [t_s for entry in timeline for t_s in (entry.t_s, entry.t_s + entry.duration_s)],
-        "y": [getattr(entry, field) for entry in timeline for _ in range(2)],
+        "y": [_field(entry, field) for entry in timeline for _ in range(2)],
         "mode": "lines",
         "line": style,
         "hovertemplate": "%{y:.3~f}",

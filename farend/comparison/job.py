@@ -40,16 +40,19 @@ def compare(
     region: str | None = None,
     max_delay: str | float = "30s",
     ignore: Iterable[AreaText] | None = None,
+    sound: bool = True,
+    audio: str | int | None = None,
 ) -> Report:
     """Score the video file `output` against `reference`, as two probes would over `bandwidth`.
 
     `model` is `farend`, `wolf-pinson`, `ntia-general`, `dct-vqm` or a fitted model's file. Without
     `calibrate`, frames are paired in order. `ignore` lists areas to leave out, each as X, Y, W
-    and H in fractions of the reference. Bad input raises a `FarendError`.
+    and H in fractions of the reference. `audio` chooses the sound track by index, PID or
+    language. Bad input raises a `FarendError`.
     """
-    job = Job(
-        reference, output, bandwidth, calibrate, region, max_delay, ignored=parse_areas(ignore)
-    )
+    sources = SourceOptions(sound=sound, audio=None if audio is None else str(audio).lower())
+    areas = parse_areas(ignore)
+    job = Job(reference, output, bandwidth, calibrate, region, max_delay, sources, ignored=areas)
     return job.report(os.fspath(model))
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from farend_collector import Report
-from farend_collector.results import Alignment, Transport
+from farend_collector.results import Alignment, Sound, Transport
 from farend_collector.scoring.transport import CHECKS
 from farend_shared.events import BY_KEY, Effect, sentence_of
 from farend_shared.units import format_rate
@@ -13,6 +13,11 @@ from farend_shared.units import format_rate
 _UNSCORED = {
     "mismatch": "the output does not show the reference's content",
     "searching": "the output could not be aligned with the reference",
+}
+_UNTIMED = {
+    "steady": "the reference is silent or a steady tone",
+    "mismatch": "the output has other sound",
+    "lost": "the output has no sound",
 }
 _MOST_EVENTS = 10
 _MOST_COLUMNS = 60
@@ -37,6 +42,9 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
         if rate := report.frame_rate:
             yield "Frame rate", f"{rate.shown_fps:g} fps shown, of the source's {rate.source_fps:g}"
         yield "Alignment", ", ".join(_alignment(report.calibration, report.state))
+    if sound := report.sound:
+        yield "Lip-sync", describe_sync(sound)
+        yield "Loudness", _loudness(sound)
     if report.transport:
         yield "Transport", describe_transport(report.transport)
     period = report.period
@@ -79,6 +87,24 @@ def mismatch_fault(report: Report) -> str | None:
     if kind is None or report.state != "mismatch":
         return None
     return kind if lengths_s[kind] > report.period.states.get("mismatch", 0) / 2 else None
+
+
+def describe_sync(sound: Sound) -> str:
+    if sound.sync_ms is None:
+        return f"unknown: {_UNTIMED.get(sound.state, 'sound and picture could not both be timed')}"
+    if not round(sound.sync_ms):
+        return "in step"
+    return f"sound {abs(sound.sync_ms):.0f} ms {'early' if sound.sync_ms > 0 else 'late'}"
+
+
+def _loudness(sound: Sound) -> str:
+    found = sound.loudness
+    source, output = (
+        "silence" if level is None else f"{level:.1f} LUFS"
+        for level in (found.source_lufs, found.output_lufs)
+    )
+    change = "" if found.change_lu is None else f" ({found.change_lu:+z.1f} LU)"
+    return f"{source} in, {output} out{change}"
 
 
 def _why_unscored(report: Report) -> str:

@@ -26,8 +26,12 @@ EXCHANGE_BYTES = 192
 # What msgpack adds around a second's two items, around each section, and around each layer.
 _SECOND_BYTES, _SECTION_BYTES, _LAYER_BYTES = 22, 4, 2
 
+Extras = tuple[Family, ...]
+"""The optional families that a source has."""
+_ALWAYS = tuple(family for family in FAMILIES if not family.optional)
 
-def share(video: VideoFormat, families: Sequence[Family] = FAMILIES) -> dict[Family, Rows]:
+
+def share(video: VideoFormat, families: Sequence[Family] = _ALWAYS) -> dict[Family, Rows]:
     """Each family's layers, for every profile."""
     offers = {family: family.offers(video) for family in families}
     granted = {family: [layers[-1] for layers in offers[family]] for family in families}
@@ -41,11 +45,13 @@ def share(video: VideoFormat, families: Sequence[Family] = FAMILIES) -> dict[Fam
 
 
 @lru_cache(maxsize=256)
-def plan(video: VideoFormat, region: Region | None, layers: int) -> tuple[Layout, ...]:
+def plan(
+    video: VideoFormat, region: Region | None, layers: int, extras: Extras = ()
+) -> tuple[Layout, ...]:
     """What an input's run states: the first layers of each family that it sends."""
     return tuple(
         Layout(family=family.tag, version=family.version, rows=rows[:layers])
-        for family, rows in _granted(video, region).items()
+        for family, rows in _granted(video, region, extras).items()
         if any(family.layer_bytes(row, 1) for row in rows[:layers]) or family is PICTURE
     )
 
@@ -68,13 +74,13 @@ def stated_bytes(layouts: Sequence[Layout], layers: int, frames: int) -> int:
     )
 
 
-def needed_bps(video: VideoFormat, region: Region | None, layers: int) -> int:
+def needed_bps(video: VideoFormat, region: Region | None, layers: int, extras: Extras = ()) -> int:
     """The least budget that carries the first `layers` layers."""
     if region is None or layers <= REGION_LAYER:
         return PROFILES[min(layers, len(PROFILES)) - 1].budget_bps
     budgets = []
     for profile in PROFILES:  # A larger budget sends more often, and so spends more on headers.
-        steady = steady_bytes(video, _granted(video, region), layers, profile.interval_s)
+        steady = steady_bytes(video, _granted(video, region, extras), layers, profile.interval_s)
         budget = max(profile.budget_bps, _rounded_up(steady * 8 / STEADY_SHARE))
         if interval_s(budget) == profile.interval_s:
             budgets.append(budget)
@@ -82,17 +88,18 @@ def needed_bps(video: VideoFormat, region: Region | None, layers: int) -> int:
 
 
 def choose_layers(
-    video: VideoFormat, region: Region | None, budget_bps: int, *, strict: bool
+    video: VideoFormat, region: Region | None, budget_bps: int, *, strict: bool, extras: Extras = ()
 ) -> int:
     """The finest profile that fits, and at least the coarsest.
 
     If `strict`, a budget too small for the region, or for any score at all, is refused.
     """
-    sizes = [PICTURE.layer_bytes(row, 1) for row in _granted(video, region)[PICTURE]]
+    sizes = [PICTURE.layer_bytes(row, 1) for row in _granted(video, region, extras)[PICTURE]]
     counts = range(1, len(sizes) + 1)
-    layers = max((n for n in counts if needed_bps(video, region, n) <= budget_bps), default=1)
+    affordable = (n for n in counts if needed_bps(video, region, n, extras) <= budget_bps)
+    layers = max(affordable, default=1)
     if strict and region is not None and layers <= REGION_LAYER:
-        needed = needed_bps(video, region, REGION_LAYER + 1)
+        needed = needed_bps(video, region, REGION_LAYER + 1, extras)
         raise _refusal(f"the region {region} at {video.width}x{video.height}", needed, budget_bps)
     if strict and region is None and not any(sizes[:layers]):
         needed = next(one for one, size in zip(PROFILES, sizes, strict=True) if size).budget_bps
@@ -118,8 +125,8 @@ def _fits(video: VideoFormat, granted: Mapping[Family, Sequence[Row]], number: i
 
 
 @lru_cache(maxsize=64)
-def _granted(video: VideoFormat, region: Region | None) -> dict[Family, Rows]:
-    granted = share(video)
+def _granted(video: VideoFormat, region: Region | None, extras: Extras) -> dict[Family, Rows]:
+    granted = share(video, _ALWAYS + extras)
     return granted | {PICTURE: with_region(granted[PICTURE], video, region)}
 
 

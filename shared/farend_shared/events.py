@@ -68,6 +68,7 @@ _SETTING = DefaultRule(Severity.MAJOR, 5, 5, bad_seconds=10)
 _SHAPE = DefaultRule(Severity.MINOR, 10, 10, bad_seconds=15)
 _LEVEL = _SHAPE._replace(name="level")
 _WRONG = DefaultRule(Severity.CRITICAL, 5, 3, bad_seconds=10)
+_SILENCE = DefaultRule(Severity.CRITICAL, 3, 5, bad_seconds=4)
 # Slower and milder than a glitch, so that loss which viewers see raises only the picture's alarm.
 _TRANSPORT = DefaultRule(Severity.MINOR, 8, 10, bad_seconds=8, from_loss=True)
 
@@ -95,6 +96,12 @@ class EventKind(IntEnum):
     ASPECT_FAULT = 13, "The picture is squeezed or stretched", Effect.ERRORED, _SHAPE
     ORIENTATION_FAULT = 14, "The right programme is turned or mirrored", Effect.UNAVAILABLE, _WRONG
     SPEED_FAULT = 15, "The right programme plays at the wrong speed", Effect.UNAVAILABLE, _WRONG
+    SOUND_LOST = 32, "The sound is missing while the source has some", Effect.ERRORED, _SILENCE
+    LIP_SYNC = 33, "The sound is early or late for the picture", Effect.ERRORED, _SETTING
+    LOUDNESS_CHANGE = 34, "The sound is louder or quieter than the source's", Effect.ERRORED, _SHAPE
+    CHANNEL_FAULT = 35, "A sound channel is dead, swapped or inverted", Effect.ERRORED, _SETTING
+    WRONG_SOUND = 36, "The sound is of another programme or language", Effect.ERRORED, _WRONG
+    SOUND_DAMAGE = 37, "The sound is muffled, clipped or noisy", Effect.ERRORED, _SETTING
     TRANSPORT_ERRORS = 40, "The transport stream has errors", Effect.NONE, _TRANSPORT
 
     def __new__(

@@ -9,6 +9,7 @@ import pytest
 from sqlalchemy import insert, update
 
 from farend_collector.alarms.rules import RULE_NAMES, CountingRule, Kind, Rules
+from farend_collector.alarms.sound import SOUND_EVENTS
 from farend_collector.store.schema import alarm_watches, alarms
 from farend_collector.web.wall import Wall, current_wall
 from farend_shared.events import Effect, EventKind
@@ -50,7 +51,8 @@ def table_rows(page):
 @pytest.mark.parametrize("kind", SEEN, ids=lambda kind: kind.key)
 def test_a_lasting_event_raises_its_own_alarm_and_not_low_quality(collector, kind):
     room = Room(collector)
-    room.play([GOOD] + [faulty(kind.key)] * 12 + [GOOD] * 10)
+    bad = second(faults=[(kind.key, 0, 1000)]) if kind in SOUND_EVENTS else faulty(kind.key)
+    room.play([GOOD] + [bad] * 12 + [GOOD] * 10)
     assert room.story == [
         (1 + kind.rule.raise_after_s, "raised", kind.rule_name),
         (13 + kind.rule.clear_after_s, "cleared", kind.rule_name),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, null, select
 
 from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Observation, Rules
+from farend_collector.alarms.sound import SOUND_EVENTS, sound_complaints
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
@@ -30,8 +31,10 @@ _GRACE_MS = 3000
 
 _SECOND_MS = 1000
 _USUAL_LEVEL = Rules().level
-ALARMED_EVENTS = {event.rule_name: event for event in EventKind if event.rule_name}
-"""By the name of their rule."""
+ALARMED_EVENTS = {
+    event.rule_name: event for event in EventKind if event.rule_name and event not in SOUND_EVENTS
+}
+"""By the name of their rule, but for those of sound."""
 TRANSPORT = EventKind.TRANSPORT_ERRORS.key
 """Viewers do not see it, so it is judged whatever the picture shows, and hides no other fault."""
 _MOST_EXPLAINED_S = 300
@@ -228,6 +231,18 @@ def _seen_spans(
         complaints["low_quality"] = low
     for name, complaint in complaints.items():
         spans[name] = [Observation(second.shown_ms, _SECOND_MS, complaint)]
+    return spans
+
+
+def sound_spans(
+    second: StoredSecond, rules: Rules, window: list[dict[str, float]]
+) -> dict[str, list[Observation]]:
+    """What a second says about each of `SOUND_KINDS`."""
+    spans = {}
+    for kind, complaint in sound_complaints(second.detail, rules, window).items():
+        spans[kind] = [Observation(second.shown_ms, _SECOND_MS, complaint)]
+        if complaint and (parts := [part for part in second.detail.faults if part.kind == kind]):
+            spans[kind] = _outage_spans(second, parts, complaint)
     return spans
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model, model_validator
 
+from farend_collector.scoring.sound import MAX_CHANGE_LU, MAX_EARLY_MS, MAX_LATE_MS
 from farend_shared.events import DefaultRule, EventKind, Severity
 from farend_shared.units import parse_duration
 
@@ -81,6 +82,24 @@ class LatencyRule(CountingRule):
     """Just inside the 30 s that a probe searches by default, past which there is no lock."""
 
 
+class LipSyncRule(CountingRule):
+    max_early_ms: Annotated[float, Field(gt=0)] = MAX_EARLY_MS
+    max_late_ms: Annotated[float, Field(gt=0)] = MAX_LATE_MS
+
+
+class LoudnessChangeRule(CountingRule):
+    max_change_lu: Annotated[float, Field(gt=0)] = MAX_CHANGE_LU
+
+
+class LoudnessRule(Rule):
+    """It is silent until it has a target."""
+
+    target_lufs: Annotated[float, Field(ge=-60, le=0)] | None = None
+    tolerance_lu: Annotated[float, Field(gt=0)] = 2
+    window: Annotated[Seconds, Field(ge=6)] = 300
+    """The time over which the output's loudness is integrated."""
+
+
 def _keys(default: DefaultRule | None) -> dict[str, Any]:
     assert default is not None
     return {
@@ -109,6 +128,11 @@ class _OwnRules(Table):
     not_measured: Rule = Rule(severity=Severity.MINOR, raise_after=60, clear_after=3)
     level: LevelRule = LevelRule(**_keys(EventKind.LEVEL_FAULT.rule))
     latency: LatencyRule = LatencyRule(severity=Severity.WARNING, raise_after=10, clear_after=10)
+    lip_sync: LipSyncRule = LipSyncRule(**_keys(EventKind.LIP_SYNC.rule))
+    loudness_change: LoudnessChangeRule = LoudnessChangeRule(
+        **_keys(EventKind.LOUDNESS_CHANGE.rule)
+    )
+    loudness: LoudnessRule = LoudnessRule(severity=Severity.MINOR, raise_after=10, clear_after=10)
 
     def of(self, kind: str) -> Rule:
         rule: Rule = getattr(self, kind)
@@ -116,7 +140,9 @@ class _OwnRules(Table):
 
 
 _EVENT_RULES = {
-    event.key: _event_rule(event.rule) for event in EventKind if event.rule and not event.rule.name
+    event.key: _event_rule(event.rule)
+    for event in EventKind
+    if event.rule and event.rule_name not in _OwnRules.model_fields
 }
 if TYPE_CHECKING:
     Rules = _OwnRules

@@ -18,6 +18,7 @@ from farend_collector.alarms.conditions import (
     StoredSecond,
     is_from_loss,
     picture_spans,
+    sound_spans,
 )
 from farend_collector.alarms.rules import (
     RULE_NAMES,
@@ -29,6 +30,7 @@ from farend_collector.alarms.rules import (
     SourceRule,
     Timer,
 )
+from farend_collector.alarms.sound import SOUND_KINDS
 from farend_shared.events import Effect, EventKind
 from farend_shared.protocol import State
 
@@ -40,6 +42,7 @@ _RECOVERY_MS = 5000
 """Beyond the chain's delay, for a point to find a key frame and lock once the source is back."""
 _MATCHED_STATES = (State.LOCKED, State.STILL)
 _SCORABLE_STATES = (State.SEARCHING, *_MATCHED_STATES)
+_SECONDS_KINDS = (*PICTURE_KINDS, *SOUND_KINDS)
 
 _Timers = dict[str, Timer]
 
@@ -93,6 +96,8 @@ class AlarmState(BaseModel):
     source_lost: bool = False
     excused_until_ms: int = 0
     """Until then the source's last absence may still be on its way to this point."""
+    loudness: list[dict[str, float]] = Field(default_factory=list)
+    """Histograms of the window of a loudness target, oldest first."""
 
     @property
     def open_kinds(self) -> set[str]:
@@ -123,7 +128,7 @@ class AlarmCheck:
             timely = (second.complete_ms if self._probe.live else second.stored_ms) >= since_ms
             if second.detail.measurement is not None:
                 if (gap_s := second.t_s - watch.t_s - 1) > _BRIDGED_GAP_S:
-                    for kind in PICTURE_KINDS:
+                    for kind in _SECONDS_KINDS:
                         self._interrupt(watch.timers, kind, 1000 * gap_s)
                 watch.t_s = second.t_s
                 if timely:
@@ -132,7 +137,8 @@ class AlarmCheck:
                 watch.delay_s = max(0, math.ceil(alignment.delay_s))
             amid_loss = any(map(is_from_loss, watch.open_kinds - {TRANSPORT}))
             spans = picture_spans(second, self._rules, amid_loss=amid_loss) if timely else {}
-            for kind in PICTURE_KINDS:
+            spans |= sound_spans(second, self._rules, watch.loudness) if timely else {}
+            for kind in _SECONDS_KINDS:
                 if kind not in spans:
                     self._interrupt(watch.timers, kind, 1000)
                 for span in spans.get(kind, ()):

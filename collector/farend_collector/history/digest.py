@@ -7,6 +7,7 @@ from itertools import islice
 from pydantic import AliasChoices, Field
 
 from farend_collector.results import Alignment, Result, WorstRegion
+from farend_collector.scoring.comparison import TOTAL
 from farend_collector.scoring.measurement import Measurement, main_cause, pool
 from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
@@ -78,7 +79,8 @@ class Digest(Packed):
     def means(self) -> dict[str, float]:
         """Of every figure, over the seconds that have it. A count is left as its total."""
         names = (name.removesuffix(_COUNTED) for name in self.sums if name.endswith(_COUNTED))
-        return {
+        totals = {name: total for name, total in self.sums.items() if name.startswith(TOTAL)}
+        return totals | {
             name: self.sums[name] / (1 if name in COUNTS else self.sums[name + _COUNTED])
             for name in names
         }
@@ -130,7 +132,7 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
         )
     for name, value in means.items():
         if value is not None:
-            sums |= {name: value, name + _COUNTED: 1}
+            sums |= {name: value} if name.startswith(TOTAL) else {name: value, name + _COUNTED: 1}
     return Digest(
         sums=sums,
         tallies={name: [(value, 1)] for name, value in values.items() if value is not None},

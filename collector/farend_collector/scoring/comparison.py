@@ -13,6 +13,8 @@ from farend_shared.video import VideoFormat
 
 Figures = Mapping[str, float]
 """Numbers by name. No two families use one name, and a stored name never changes its meaning."""
+TOTAL = "+"
+"""Begins the names of figures that are added up over a period, such as the bins of a histogram."""
 
 
 class SecondPair(NamedTuple):

@@ -1,7 +1,7 @@
 """The list of comparisons."""
 
 from farend_collector.results import Answer
-from farend_collector.scoring import detectors, motion, signalling, transport
+from farend_collector.scoring import detectors, motion, signalling, sound, transport
 from farend_collector.scoring.comparison import Figures
 from farend_collector.scoring.picture import score as picture
 
@@ -10,6 +10,7 @@ COMPARISONS = (
     detectors.COMPARISON,
     motion.COMPARISON,
     signalling.COMPARISON,
+    sound.COMPARISON,
     transport.COMPARISON,
 )
 COUNTS = frozenset(name for one in COMPARISONS for name in one.counts)

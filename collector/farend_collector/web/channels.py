@@ -14,6 +14,7 @@ from farend_collector.results import (
     ChannelStatus,
     DetailedEntry,
     FrameRate,
+    Loudness,
     PointStatus,
     Report,
     Timeline,
@@ -26,11 +27,12 @@ from farend_shared.protocol import Name
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
 _POINT = "/{channel}/points/{point}"
 
-_NESTED = ("measurement", "detection", "frame_rate", "transport")
+_NESTED = ("measurement", "detection", "frame_rate", "transport", "sound")
 COLUMNS = [
     *(name for name in DetailedEntry.model_fields if name not in _NESTED),
     *FrameRate.model_fields,
     *Transport.model_fields,
+    *("sound_state", "sync_ms", *Loudness.model_fields),
 ]
 
 
@@ -131,8 +133,11 @@ def to_csv(timeline: Timeline) -> str:
     writer = csv.DictWriter(text, COLUMNS)
     writer.writeheader()
     for entry in timeline.timeline:
-        rates = dict(entry.frame_rate or ()) | dict(entry.transport or ())
-        writer.writerow(entry.model_dump(mode="json", exclude=set(_NESTED)) | rates)
+        row = entry.model_dump(mode="json", exclude=set(_NESTED)) | dict(entry.frame_rate or ())
+        row |= dict(entry.transport or ())
+        if sound := entry.sound:
+            row |= {"sound_state": sound.state, "sync_ms": sound.sync_ms, **dict(sound.loudness)}
+        writer.writerow(row)
     return text.getvalue()
 
 

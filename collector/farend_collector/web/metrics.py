@@ -26,6 +26,18 @@ _QUALITY: dict[str, tuple[str, Callable[[PointStatus], float | None]]] = {
         "The source's frames that reach the screen.",
         lambda point: point.frame_rate.shown_fps if point.frame_rate else None,
     ),
+    "lip_sync_seconds": (
+        "How early the sound is for the picture.",
+        lambda point: point.sound.sync_ms and point.sound.sync_ms / 1000 if point.sound else None,
+    ),
+    "source_loudness_lufs": (
+        "The source's short-term loudness.",
+        lambda point: point.sound.loudness.source_short_term_lufs if point.sound else None,
+    ),
+    "output_loudness_lufs": (
+        "The output's short-term loudness.",
+        lambda point: point.sound.loudness.output_short_term_lufs if point.sound else None,
+    ),
     "delay_seconds": ("The output's delay.", lambda point: point.calibration.delay_s),
     "luma_gain_ratio": ("The output's luma gain.", lambda point: point.calibration.gain),
     "luma_offset": ("The output's luma offset.", lambda point: point.calibration.offset),

@@ -16,6 +16,7 @@ from farend_collector.results import (
     PictureRef,
     PointStatus,
     ProbeStatus,
+    Sound,
     StateName,
 )
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
@@ -47,6 +48,7 @@ class Tile(Answer):
     grade: str | None = None
     cause: str | None = None
     cause_points: float | None = None
+    sound: Sound | None = None
     age_s: float | None = None
     stale: bool = False
     """The score no longer describes the present."""
@@ -136,6 +138,7 @@ def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
         grade=point.grade,
         cause=point.cause if notable else None,
         cause_points=cost if notable else None,
+        sound=None if stale else point.sound,
         age_s=point.age_s,
         stale=stale,
         profile=point.profile,

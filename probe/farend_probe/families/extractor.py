@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from farend_probe.picture import Levels, Picture, Planes, Runs
 from farend_shared.areas import Area
-from farend_shared.budget import plan
+from farend_shared.budget import Extras, plan
 from farend_shared.families.family import Family, Rows
 from farend_shared.families.motion import Motion
 from farend_shared.families.transport import TransportHealth
@@ -34,9 +34,12 @@ class Setup(NamedTuple):
     """An output's own. The input has sampled them, so whatever they touch is sent as missing."""
 
     @classmethod
-    def planned(cls, video: VideoFormat, region: Region | None, layers: int) -> "Setup":
+    def planned(
+        cls, video: VideoFormat, region: Region | None, layers: int, extras: Extras = ()
+    ) -> "Setup":
         """An input's own."""
-        return cls(video, region, plan(video, region, layers), video.motion_lag, at_input=True)
+        layouts = plan(video, region, layers, extras)
+        return cls(video, region, layouts, video.motion_lag, at_input=True)
 
     def rows_of(self, family: Family) -> Rows:
         return rows_in(self.layouts, family)

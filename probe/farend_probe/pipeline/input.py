@@ -16,12 +16,13 @@ from farend_probe.media import Scaler
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
 from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.sound import InputSound, extras_of
 from farend_probe.pipeline.thumbnails import InputThumbnails, chosen_position
 from farend_shared.areas import Area
-from farend_shared.budget import choose_layers, plan
+from farend_shared.budget import choose_layers
 from farend_shared.events import EventKind
 from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
-from farend_shared.video import Region, Scan, VideoFormat
+from farend_shared.video import Region, Scan
 
 _ROUNDING_S = 1e-3
 # In grey levels of a reduced picture's cells, which average noise and coding away. All are chosen.
@@ -58,19 +59,24 @@ def run_input_probe(
     thumbnails: InputThumbnails | None = None,
 ) -> Scan:
     """Measure the source until it ends or is stopped. Returns interlace that showed too late."""
+    link = sound = InputSound(link)
     description = Description(link, source, live=live, budget_bps=budget_bps, ignored=ignored)
     cutter: _SecondCutter | None = None
     for item in source:
         if isinstance(item, NoSignal):
             if cutter is not None:
                 cutter.interrupt()
+            sound.interrupt()
             link.set_state(State.NO_SIGNAL, shed_frames=cutter.shed if cutter else 0)
             continue
+        sound.hear(item)
         if cutter is None:
-            layers = choose_layers(item.format, region, budget_bps, strict=True)
-            description.update(item.format, region, plan(item.format, region, layers))
+            extras = extras_of(item)
+            layers = choose_layers(item.format, region, budget_bps, strict=True, extras=extras)
+            setup = Setup.planned(item.format, region, layers, extras)._replace(ignored=ignored)
+            description.update(item.format, region, setup.layouts)
             link.set_layers(layers)
-            cutter = _SecondCutter(link, item.format, region, layers, ignored, live=live)
+            cutter = _SecondCutter(link, setup, layers, live=live)
             cutter.thumbnails = thumbnails
         if cutter.add(item):
             fault = cutter.stillness.fault if live else None
@@ -79,6 +85,7 @@ def run_input_probe(
     description.update()
     if cutter is not None:
         cutter.finish()
+    sound.interrupt()
     return Scan.PROGRESSIVE if cutter is None else cutter.later_scan
 
 
@@ -110,22 +117,14 @@ class SourceStillness:
 class _SecondCutter:
     """Pictures in, seconds out. A later change of size is scaled back to the first format."""
 
-    def __init__(
-        self,
-        link: Link,
-        video: VideoFormat,
-        region: Region | None,
-        layers: int,
-        ignored: tuple[Area, ...],
-        *,
-        live: bool,
-    ) -> None:
+    def __init__(self, link: Link, setup: Setup, layers: int, *, live: bool) -> None:
+        video, ignored = setup.video, setup.ignored
         self.shed = 0
         self.later_scan = Scan.PROGRESSIVE
         self.stillness = SourceStillness()
         self.thumbnails: InputThumbnails | None = None
         self._link, self._video, self._layers, self._live = link, video, layers, live
-        self._extractor = Extractors(Setup.planned(video, region, layers)._replace(ignored=ignored))
+        self._extractor = Extractors(setup)
         self._ignored, self._plain = ignored, Geometry.plain((video.width, video.height), video)
         self._scaler, self._fields = Scaler(), FieldMatcher()
         self._format = video

@@ -146,6 +146,7 @@ class _Replay(OutputProbe):
         self._replay_link = _ReplayLink(link, live.reference.id, int(live.reference.history.end_s))
         options = replace(probe._options, reopen=None, observe=None, thumbnails=None)
         super().__init__(probe._source, self._replay_link, options)
+        self._link.go_on_from(probe._link)
         memo: dict[int, Any] = {id(probe._link): self._link, id(probe._second_pass): None}
         memo[id(live.reporter.packer)] = live.reporter.packer
         for picture, measured in probe._waiting.items():
@@ -282,6 +283,7 @@ class RecoveringProbe(OutputProbe):
             self._endure(outage, now_s, has_heard)
         elif not has_heard and self._is_cut_off(now_s):
             self._endure(self._begin(), now_s, has_heard=False)
+        self._link.keep_for_outage(wanted=bool(self._outages))
         if self._outages:
             self._keep_within_memory()
             self._replay()

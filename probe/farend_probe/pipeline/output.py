@@ -21,9 +21,10 @@ from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPa
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
 from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.sound import OutputSound, extras_of
 from farend_probe.pipeline.thumbnails import OutputThumbnails, SourceGuess
 from farend_shared.areas import Area
-from farend_shared.budget import choose_layers, plan
+from farend_shared.budget import Extras, choose_layers, plan
 from farend_shared.events import EventKind
 from farend_shared.protocol import Layout, State
 from farend_shared.video import Region, VideoFormat
@@ -72,6 +73,7 @@ class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
         self.has_matched = False
         self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
+        link = OutputSound(link, live=options.live, max_delay_s=options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
             link, source, live=options.live, budget_bps=options.budget_bps, ignored=options.ignored
@@ -113,10 +115,11 @@ class OutputProbe:
         self._source.stop()
 
     def _take(self, picture: Picture) -> None:
+        self._link.hear(picture)
         last, video = self._ahead[-1][0] if self._ahead else self._last, picture.format
         if last is None or (video is not last.format and video != last.format):
             self._catch_up()
-            self._change_format(video)
+            self._change_format(video, extras_of(picture))
         if self._setup is None:
             assert self._source_setup is not None
             geometry = self._following.aligner.geometry if self._following else None
@@ -154,7 +157,7 @@ class OutputProbe:
                 self._silent = False
                 self._step(output)
 
-    def _change_format(self, video: VideoFormat) -> None:
+    def _change_format(self, video: VideoFormat, extras: Extras = ()) -> None:
         self._description.update(video)
         self._setup = None
         if self._following is not None and self._last is not None:
@@ -166,7 +169,7 @@ class OutputProbe:
             region, budget_bps = self._options.region, self._options.budget_bps
             layers = choose_layers(video, region, budget_bps, strict=False)
             self._measure_by(
-                video, region, plan(video, region, layers), layers, self._options.ignored
+                video, region, plan(video, region, layers, extras), layers, self._options.ignored
             )
             self._follow_input()
 
@@ -302,6 +305,7 @@ class OutputProbe:
             self._waiting = dict(list(self._waiting.items())[excess:])
 
     def _lose_signal(self, loss: NoSignal) -> None:
+        self._link.interrupt()
         self._follow_input()
         self._link.set_state(State.NO_SIGNAL, shed_frames=self._shed)
         if (following := self._following) is None:
@@ -319,6 +323,7 @@ class OutputProbe:
 
     def _finish(self) -> None:
         self._ended = True
+        self._link.interrupt()
         deadline_s = time.monotonic() + _LAST_FINGERPRINTS_S
         while self._awaits_fingerprints() and not self._stopped and time.monotonic() < deadline_s:
             self._feed.receive(wait=True)

@@ -8,6 +8,7 @@ from farend_probe.alignment.pictures import reduce_output
 from farend_probe.alignment.search import search
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors
+from farend_probe.families.sound.meter import warm_up_meter
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.link import Link
 from farend_probe.media.fields import combing, lags
@@ -78,6 +79,7 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     features = [extractor.measure((one.y, one.cb, one.cr), one) for one in pictures[:3]]
     extractor.pack(PairedSecond(0, 3, [Shown(n, one) for n, one in enumerate(features)]))
     Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
+    warm_up_meter()
     combing(lumas[1], lumas[0], 8)
     lags(lumas[1], lumas[0])
     outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]

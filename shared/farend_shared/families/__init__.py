@@ -9,6 +9,7 @@ from farend_shared.families.motion import MOTION
 from farend_shared.families.picture import PICTURE
 from farend_shared.families.second_field import SECOND_FIELD
 from farend_shared.families.signalling import SIGNALLING
+from farend_shared.families.sound import SOUND, SOUND_FINGERPRINT
 from farend_shared.families.transport import TRANSPORT
 
 FAMILIES: tuple[Family, ...] = (
@@ -21,6 +22,8 @@ FAMILIES: tuple[Family, ...] = (
     SECOND_FIELD,
     SIGNALLING,
     TRANSPORT,
+    SOUND_FINGERPRINT,
+    SOUND,
 )
 
 

@@ -29,6 +29,8 @@ class Family:
     version: int
     """Raised whenever the same layout would give other bytes, or the bytes another meaning."""
     priority = Priority.ESSENTIAL
+    optional = False
+    """Whether only some sources have it, so that the others keep its bytes for the picture."""
 
     def offers(self, video: VideoFormat) -> Sequence[Sequence[Row]]:
         """For each profile from the coarsest, the layers that an input could add, best first.
