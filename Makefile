@@ -7,7 +7,7 @@ WORKERS ?= 3
 export OPENBLAS_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test test-slow test-wheel lint models clean
+.PHONY: demo kernels test test-slow test-lowest test-wheel lint models clean
 
 demo: .venv/.base
 	$(BIN)/farend demo $(ARGS)
@@ -23,6 +23,9 @@ test: kernels
 test-slow: .venv/.dev kernels
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m "slow and not realtime"
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal -m realtime
+
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest -n $(WORKERS) -m "not slow"
 
 test-wheel: .venv/.dev
 	.ci/wheel
