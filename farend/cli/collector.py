@@ -11,7 +11,10 @@ from farend_shared.units import parse_duration, parse_size
 
 DEFAULT_DATABASE = "sqlite:///farend.db"
 Database = Annotated[
-    str, typer.Option(metavar="URL", help="A SQLite file, or postgresql://user@host/name.")
+    str,
+    typer.Option(
+        metavar="URL", help="A SQLite file, postgresql://user@host/name, or libpq's keywords."
+    ),
 ]
 
 

@@ -117,11 +117,10 @@ def _existing(database: str) -> closing[Store]:
 
 
 def _absent_file(database: str) -> Path | None:
-    from farend_collector.store.database import parse_location
+    from farend_collector.store.location import sqlite_file
 
-    url = parse_location(database)
-    path = Path(str(url.database)).absolute()
-    return path if url.get_backend_name() == "sqlite" and not path.exists() else None
+    path = sqlite_file(database)
+    return path.absolute() if path and not path.exists() else None
 
 
 def _now_ms() -> int:

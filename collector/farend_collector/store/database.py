@@ -8,20 +8,25 @@ times the database's. Values are not converted on the way, so SQLite gives boole
 
 import sqlite3
 import threading
+import time
 import zlib
 from collections import namedtuple
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func, make_url
+from sqlalchemy import URL, Connection, Engine, Table, create_engine, event, exc, func
 from sqlalchemy import select as sql_select
 from sqlalchemy.dialects import sqlite
 from sqlalchemy.pool import StaticPool
 
-from farend_collector.store.schema import metadata
+from farend_collector.store.location import describe, postgresql_parameters, sqlite_file
+from farend_collector.store.schema import channels, metadata
 from farend_shared.errors import StoreError, UsageError
+
+if TYPE_CHECKING:
+    from farend_collector.store.postgresql import Server
 
 WAIT_S = 10
 """The longest wait for a connection or a lock."""
@@ -33,18 +38,14 @@ _SQLITE_SETTINGS = (
     "PRAGMA foreign_keys = ON",
     "PRAGMA journal_size_limit = 67108864",
 )
-_POSTGRESQL_SETTINGS = (
-    f"SET lock_timeout = '{WAIT_S}s'",
-    # A collector that hangs must not keep its channels locked against the others.
-    "SET idle_in_transaction_session_timeout = '60s'",
-)
 
 
 class Store:
     """One database, safe to use from many threads."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, server: "Server | None" = None) -> None:
         self._engine = engine
+        self._server = server
         self.is_sqlite = engine.dialect.name == "sqlite"
         self._one_connection = isinstance(engine.pool, StaticPool)
         # SQLite has one writer; queueing here is fairer and quicker than its sleep-and-retry.
@@ -52,19 +53,29 @@ class Store:
 
     @classmethod
     def open(cls, location: str) -> Self:
-        """Open a URL or a SQLite file's path, creating or upgrading the tables."""
+        """Open a SQLite file or a PostgreSQL database, creating or upgrading the tables."""
         from farend_collector.store.migrations import upgrade
 
-        url = parse_location(location)
-        store = cls(_sqlite(url) if url.get_backend_name() == "sqlite" else _postgresql(url))
+        if path := sqlite_file(location):
+            store, shown = cls(_sqlite(path)), str(path)
+        else:
+            try:
+                from farend_collector.store import postgresql
+            except ImportError:
+                raise UsageError(
+                    "PostgreSQL needs its driver: pip install 'farend[postgres]'"
+                ) from None
+            parameters = postgresql_parameters(location)
+            server = postgresql.Server(parameters, WAIT_S)
+            store, shown = cls(server.engine(**_POOL), server), describe(parameters)
         try:
             with store.writing() as connection:
-                if not store.is_sqlite:
+                if store._server:
                     connection.execute(sql_select(func.pg_advisory_xact_lock(_key("migration"))))
+                    store._server.check_encoding(connection)
                 upgrade(connection)
         except StoreError as error:
             store.close()
-            shown = url.database if store.is_sqlite else url.set(drivername="postgresql", query={})
             raise StoreError(f"cannot open {shown}: {error}") from None
         return store
 
@@ -83,6 +94,18 @@ class Store:
     def close(self) -> None:
         with self._turn:
             self._engine.dispose()
+
+    def give_up_after(self, wait_s: float) -> None:
+        """On the way to closing: from then on, whatever waits for a server fails at once."""
+        if self._server:
+            self._server.give_up_at_s = time.monotonic() + wait_s
+
+    def check(self) -> None:
+        """Raise unless the database answers and would take a write."""
+        with self.reading() as connection:
+            connection.execute(sql_select(channels.c.id).limit(1)).all()
+            if self._server:
+                self._server.check_writable(connection)
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
@@ -117,11 +140,15 @@ class Store:
     @contextmanager
     def _transaction(self, *, exclusive: bool) -> Iterator[Connection]:
         turn: AbstractContextManager[None] = self._taking_turn() if exclusive else nullcontext()
+        driver_error = self._engine.dialect.loaded_dbapi.Error
         try:
             with turn, self._engine.begin() as connection:
                 yield connection
-        except (exc.DBAPIError, self._engine.dialect.loaded_dbapi.Error) as error:
-            raise StoreError(str(getattr(error, "orig", error)).partition("\n")[0]) from error
+        except (exc.DBAPIError, driver_error) as error:
+            failure = _first_failure(error, driver_error)
+            if self._server:
+                self._server.check_text(failure)
+            raise StoreError(str(failure).partition("\n")[0]) from error
         except exc.TimeoutError as error:
             raise StoreError("every database connection is busy") from error
 
@@ -135,38 +162,21 @@ class Store:
             self._turn.release()
 
 
-def parse_location(location: str) -> URL:
-    """The URL for `postgresql://…`, `sqlite:///…` or a plain path."""
-    try:
-        url = make_url(location) if "://" in location else URL.create("sqlite", database=location)
-    except (exc.ArgumentError, ValueError):
-        raise UsageError("the database is not a URL like postgresql://user@host/name") from None
-    backend = url.get_backend_name()
-    if backend in ("postgres", "postgresql"):
-        return url.set(drivername="postgresql+psycopg")
-    if backend != "sqlite":
-        raise UsageError(f"the database must be SQLite or PostgreSQL, not {backend}")
-    if url.host or url.database in (None, "", ":memory:"):
-        raise UsageError("a SQLite database is a file: write farend.db or sqlite:///farend.db")
-    return URL.create("sqlite", database=str(Path(str(url.database)).expanduser()))
-
-
-def _sqlite(url: URL) -> Engine:
+def _sqlite(path: Path) -> Engine:
     # The driver's own transaction handling is off: it would begin too late for a snapshot.
     options = {"isolation_level": None, "check_same_thread": False, "timeout": WAIT_S}
-    engine = create_engine(url, connect_args=options, **_POOL)
+    engine = create_engine(URL.create("sqlite", database=str(path)), connect_args=options, **_POOL)
     _on_connect(engine, _SQLITE_SETTINGS)
     return engine
 
 
-def _postgresql(url: URL) -> Engine:
-    defaults = {"connect_timeout": "5", "tcp_user_timeout": "20000", "application_name": "farend"}
-    try:
-        engine = create_engine(url.set(query={**defaults, **url.query}), **_POOL)
-    except ImportError:
-        raise UsageError("PostgreSQL needs its driver: pip install 'farend[postgres]'") from None
-    _on_connect(engine, _POSTGRESQL_SETTINGS)
-    return engine
+def _first_failure(error: BaseException, kind: type[Exception]) -> BaseException:
+    """The driver's own error. Rolling back a lost connection raises another, which says less."""
+    first, link = error, getattr(error, "orig", error)
+    while link is not None:
+        first = link if isinstance(link, kind) else first
+        link = link.__cause__ or (None if link.__suppress_context__ else link.__context__)
+    return first
 
 
 def _on_connect(engine: Engine, statements: tuple[str, ...]) -> None:

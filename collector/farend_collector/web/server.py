@@ -96,9 +96,14 @@ def serve(
     )
     host, port = listener.getsockname()[:2]
     url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+    def stop() -> None:
+        app.state.stopping.set()
+        app.state.collector.store.give_up_after(_SHUTDOWN_S)
+
     server = _Server(config)
     server.on_ready = lambda: on_ready(url)
-    server.on_stopping = app.state.stopping.set
+    server.on_stopping = stop
     for number in (signal.SIGINT, signal.SIGTERM):
         # uvicorn raises the signal again once it has stopped; being asked to stop is no failure.
         signal.signal(number, server.handle_exit)

@@ -3,11 +3,9 @@
 from typing import Literal
 
 from fastapi import APIRouter, HTTPException
-from sqlalchemy import select
 
 from farend_collector.results import Answer
 from farend_collector.store.database import Store
-from farend_collector.store.schema import channels
 from farend_collector.store.tokens import Role
 from farend_collector.web.access import ANONYMOUS, Reader
 from farend_collector.web.health import STALLED_S, Vitals
@@ -33,8 +31,7 @@ def router(store: Store, handler: IngestHandler, vitals: Vitals) -> APIRouter:
     @routes.get("/healthz")
     def get_health() -> Health:
         """Whether the database answers and takes batches, and alarms are judged. Needs no token."""
-        with store.reading() as connection:
-            connection.execute(select(channels.c.id).limit(1)).all()
+        store.check()
         if handler.is_failing:
             raise HTTPException(503, "batches cannot be stored")
         if vitals.alarm_lag_s > STALLED_S:
