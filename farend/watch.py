@@ -1,6 +1,8 @@
 """`farend watch`: a collector's wall, followed and drawn in a terminal."""
 
 import time
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -14,7 +16,8 @@ from rich.styled import Styled
 from rich.table import Table
 from rich.text import Text
 
-from farend_collector.results import Sound
+from farend_collector.results import Hop, Sound
+from farend_collector.store.hops import Hops
 from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
@@ -30,8 +33,8 @@ _TIMEOUT_S = 10
 _PIPED_WIDTH = 200
 
 
-def wall_table(wall: Wall, *, bars: bool = True) -> Table:
-    """A row for each point. `bars` needs a terminal that can show block characters."""
+def wall_table(wall: Wall, *, bars: bool = True) -> Group:
+    """A row for each point, then the routes. `bars` needs a terminal with block characters."""
     table = Table(
         title=f"{wall.time:%H:%M:%S} UTC   points: {len(wall.points)}   alarms: {len(wall.alarms)}",
         title_justify="left",
@@ -59,7 +62,25 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Table:
             *[_sound(tile.sound)] * has_sound,
             Text(", ").join(_reasons(tile, wall)),
         )
-    return table
+    return Group(table, *_route_lines(wall, "→" if bars else "->"))
+
+
+def _route_lines(wall: Wall, arrow: str) -> Iterator[Text]:
+    """Each point with the score that its hop loses and the delay that it adds."""
+    by_channel: dict[str, dict[str, Hop]] = defaultdict(dict)
+    for tile in wall.points:
+        if tile.point and tile.hop:
+            by_channel[tile.channel][tile.point] = tile.hop
+    for channel, hops in sorted(by_channel.items()):
+        for route in Hops({point: hop.after for point, hop in hops.items()}).routes():
+            steps = (f" {arrow} {point} ({_added(hops[point])})" for point in route)
+            yield Text(f"Route of {channel}: input{''.join(steps)}")
+
+
+def _added(hop: Hop) -> str:
+    score = "?" if hop.score_loss is None else f"{-round(hop.score_loss):+}"
+    delay = "?" if hop.added_delay_s is None else f"{hop.added_delay_s:+z.2f}"
+    return f"score {score}, delay {delay} s"
 
 
 def _sound(sound: Sound | None) -> Text:
@@ -90,12 +111,16 @@ def _reasons(tile: Tile, wall: Wall) -> list[Text]:
             seen = " (seen)" if alarm.acknowledged_at else ""
             text = f"{alarm.severity.name} {name} since {alarm.started_at:%H:%M:%S}{seen}"
             reasons.append(Text(text, _SEVERITY_STYLES.get(alarm.severity, "bold red")))
+    for kind, origin in tile.hop.inherited.items() if tile.hop else ():
+        reasons.append(Text(f"{kind.replace('_', ' ')} inherited from {origin}", "dim"))
     if tile.fault and not reasons:
         reasons.append(Text(sentence_of(tile.fault), "red"))
     if tile.cause:
         reasons.append(Text(f"{tile.cause.replace('_', ' ')} -{tile.cause_points:.0f}"))
     if tile.adapted:
         reasons.append(Text(f"profile adapted to {tile.profile}", "cyan"))
+    if tile.hop and tile.hop.problem:
+        reasons.append(Text(tile.hop.problem, "yellow"))
     return reasons
 
 

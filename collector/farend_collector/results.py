@@ -193,6 +193,8 @@ class Event(Answer):
     lost_packets: int | None = None
     explanation: str | None = None
     """The last two, as a sentence."""
+    inherited_from: str | None = None
+    """In a report or a timeline: the first point of the route that had this fault too."""
 
 
 class Measured(Answer):
@@ -361,6 +363,20 @@ class ProbeStatus(Answer):
     """Another live probe is running under the same name."""
 
 
+class Hop(Answer):
+    """What the chain does between a point and the one before it."""
+
+    after: str | None
+    """The point before it; null for the input."""
+    score_loss: float | None = None
+    """The mean over the newest 10 seconds of the source that both points have reached."""
+    added_delay_s: float | None = None
+    inherited: dict[str, str] = Field(default_factory=dict)
+    """For each kind of alarm that is withheld here, the earlier point that raised it."""
+    problem: str | None = None
+    """Why its `--after` is ignored: a loop, or an unknown name."""
+
+
 class PointStatus(Quality):
     """A point now: its newest second and the events that reach into it."""
 
@@ -374,6 +390,8 @@ class PointStatus(Quality):
     """That second's sections and events that this collector does not know."""
     transport_total: Transport | None = None
     """The counts since the input's run began. `transport` has the newest second's."""
+    hop: Hop | None = None
+    """Null unless it has `--after`, or another point is after it."""
     probe: ProbeStatus
     recent: list[float | None] = Field(default_factory=list)
     """The scores of the `recent_s` seconds up to its newest, oldest first."""
@@ -383,3 +401,5 @@ class ChannelStatus(Answer):
     name: str
     input: ProbeStatus | None
     points: list[PointStatus]
+    routes: list[list[str]] = Field(default_factory=list)
+    """The names of the points from the input to each last one, where they use `--after`."""

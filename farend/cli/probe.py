@@ -13,6 +13,7 @@ from farend.cli import uplink_options as uplink
 from farend.cli.options import Bandwidth, Ignore, MaxDelay, RegionSize, grouped
 from farend.cli.source_options import source_options
 from farend_shared import logs
+from farend_shared.errors import UsageError
 
 if TYPE_CHECKING:
     from farend_probe.media import SourceOptions
@@ -116,6 +117,10 @@ def output_probe(
     point: Annotated[
         str, typer.Option(metavar="NAME", help="This place in the chain, such as a rung or a hop.")
     ] = "output",
+    after: Annotated[
+        str | None,
+        typer.Option(metavar="POINT", help="The point before this one, so that they form a route."),
+    ] = None,
     realtime: Realtime = False,
     bandwidth: Bandwidth = "64k",
     max_delay: MaxDelay = "30s",
@@ -135,9 +140,12 @@ def output_probe(
     from farend_shared.areas import parse_areas
     from farend_shared.families.picture import parse_region
     from farend_shared.profiles import parse_budget
+    from farend_shared.protocol import check_name
     from farend_shared.units import parse_max_delay
 
     logs.stamp_lines(connect.keywords["channel"], point)
+    if after is not None and check_name(after) == point:
+        raise UsageError(f"--after {after} makes a loop: that is this probe's own --point")
     budget_bps, max_delay_s = parse_budget(bandwidth), parse_max_delay(max_delay)
     size = None if region is None else parse_region(region)
     ignored = parse_areas(ignore)
@@ -152,7 +160,14 @@ def output_probe(
     ):
         reopen = partial(open_source, location, reading) if source.rewindable else None
         options = OutputOptions(
-            source.live, budget_bps, max_delay_s, size, names, reopen=reopen, ignored=ignored
+            source.live,
+            budget_bps,
+            max_delay_s,
+            size,
+            names,
+            reopen=reopen,
+            ignored=ignored,
+            after=after,
         )
         if not no_pictures:
             thumbnails = OutputThumbnails(link, budget_bps, live=source.live)

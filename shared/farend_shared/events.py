@@ -128,6 +128,38 @@ class EventKind(IntEnum):
 BY_CODE = {kind.value: kind for kind in EventKind}
 BY_KEY = {kind.key: kind for kind in EventKind}
 """A later release may send or store kinds that are in neither."""
+SOUND_EVENTS = (
+    *(EventKind.SOUND_LOST, EventKind.LIP_SYNC, EventKind.LOUDNESS_CHANGE),
+    *(EventKind.CHANNEL_FAULT, EventKind.WRONG_SOUND, EventKind.SOUND_DAMAGE),
+)
+
+
+def is_outage(key: str) -> bool:
+    """Whether this kind of event or alarm leaves the viewer without the programme."""
+    return key == "wrong_content" or (key in BY_KEY and BY_KEY[key].effect is Effect.UNAVAILABLE)
+
+
+def explains(earlier: str, later: str) -> bool:
+    """Whether an event or alarm at one point would show so at the next, through a healthy hop."""
+    if later in ("not_measured", EventKind.PROBE_OVERLOAD.key):
+        return later == "not_measured" and is_outage(earlier)
+    if earlier == later:
+        return True
+    if BY_KEY.get(later) in SOUND_EVENTS:
+        return earlier in (EventKind.NO_SIGNAL.key, EventKind.SOUND_LOST.key)
+    if BY_KEY.get(earlier) in SOUND_EVENTS:
+        return False
+    cause, effect = (BY_KEY[key].rule if key in BY_KEY else None for key in (earlier, later))
+    is_loss = bool(effect and effect.from_loss)
+    if earlier == EventKind.NO_SIGNAL.key:
+        return is_loss or is_outage(later) or later == "low_quality"
+    if is_outage(later):
+        flat = EventKind.BLACK.key, EventKind.BLANK.key
+        return earlier in flat and later in (*flat, EventKind.FREEZE.key)
+    if later == "low_quality":
+        is_seen = earlier in BY_KEY and BY_KEY[earlier].effect is not Effect.NONE
+        return is_seen or is_outage(earlier) or earlier == EventKind.LEVEL_FAULT.rule_name
+    return is_loss and bool(cause and cause.from_loss) and earlier != EventKind.TRANSPORT_ERRORS.key
 
 
 def sentence_of(key: str) -> str:

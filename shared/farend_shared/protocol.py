@@ -144,6 +144,8 @@ class Run(Message):
     """Stated by an input, with its format. Its outputs measure by the same."""
     ignored: Annotated[tuple[Area, ...], Field(max_length=MAX_AREAS)] = ()
     """The areas that this probe was told to leave out. An input's hold for its outputs too."""
+    after: Name | None = None
+    """An output's: the point before it in the chain."""
 
     def rows_of(self, family: Family) -> Rows:
         return rows_in(self.layouts, family)
@@ -332,6 +334,8 @@ class Reply(Message):
     """The answer to `Want.gap`. It has `ended` once no more will come from before `Gap.stop`."""
     wanted_second: Index | None = None
     """A source second whose thumbnail an alarm would keep as evidence."""
+    warning: Annotated[str, Field(max_length=240)] = ""
+    """For the probe's log: what is wrong with the `Run` that came with the batch."""
 
 
 class Batches(Message):

@@ -65,11 +65,13 @@ FROZEN = frozen()
 class Chain:
     """An input probe and one point, whose first second was `age_s` ago."""
 
-    def __init__(self, collector, channel="news", point="edge", *, age_s=0, live=True, run_id=1):
+    def __init__(
+        self, collector, channel="news", point="edge", *, age_s=0, live=True, run_id=1, after=None
+    ):
         self.run_id = run_id
         self.collector, self.channel, self.point = collector, channel, point
         self.begun_ms = collector.now_ms() - 1000 * age_s
-        self.run = Run(live=live, budget_bps=64_000, format=VIDEO)
+        self.run = Run(live=live, budget_bps=64_000, format=VIDEO, after=after)
         self.next_second = 0
         self.report()
 
@@ -110,12 +112,12 @@ class Chain:
             batch = self.batch(point, State.LOCKED)
             self.collector.take(batch.model_copy(update={"thumbnail": piece}))
 
-    def record(self, seconds, *, first=None):
+    def record(self, seconds, *, first=None, delay_ms=0):
         """Store seconds from the second `first`, or after the last ones. None is a gap."""
         first = self.next_second if first is None else first
         self.next_second = max(self.next_second, first + len(seconds))
         scored = [
-            Scored(index, self.begun_ms + 1000 * index, self.begun_ms + 1000 * index, each)
+            Scored(index, utc_ms := self.begun_ms + 1000 * index, utc_ms + delay_ms, each)
             for index, each in enumerate(seconds, first)
             if each is not None
         ]

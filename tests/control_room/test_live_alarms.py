@@ -49,8 +49,8 @@ class Site:
         self._stack, self._folder, self._url = stack, folder, url
         self._probes = []
 
-    def start(self, point=None):
-        role = ("output", "--point", point) if point else ("input",)
+    def start(self, point=None, *options, latency_s=0.4):
+        role = ("output", "--point", point, *options) if point else ("input",)
         arguments = ("probe", *role, "-", "--collector", self._url, "--channel", "live")
         log = self._stack.enter_context((self._folder / f"{point}.log").open("ab"))
         probe = self._stack.enter_context(
@@ -58,7 +58,7 @@ class Site:
         )
         if not point:
             probe.stdin.write(y4m_header(PROGRAMME))
-        feed = point and self._stack.enter_context(DemoFeed(PROGRAMME, zoom=1, latency_s=0.4))
+        feed = point and self._stack.enter_context(DemoFeed(PROGRAMME, zoom=1, latency_s=latency_s))
         self._probes.append((point, probe, feed))
         return probe
 
@@ -98,7 +98,8 @@ class Site:
 
 
 @contextmanager
-def on_air(folder, points, rules=""):
+def on_air(folder, points, rules="", *, as_route=False):
+    """In a route each point is after the one before it, and a second later."""
     warm_up()  # Fills the cache of kernels, so that the probes need not each compile them.
     (folder / "alarms.toml").write_text(rules)
     with ExitStack() as stack:
@@ -107,8 +108,11 @@ def on_air(folder, points, rules=""):
         collector, url = stack.enter_context(collector_process(*options, stderr=log))
         site = Site(stack, folder, url)
         site.collector, site.input = collector, site.start()
-        for point in points:
-            site.start(point)
+        for n, point in enumerate(points):
+            if as_route and n:
+                site.start(point, "--after", points[n - 1], latency_s=0.4 + n)
+            else:
+                site.start(point)
         wait_for(lambda: len(site.points()) == len(points), 150)
         wait_for(lambda: site.client.get("/v1/channels/live").json()["input"], 150)
         stop = threading.Event()

@@ -9,10 +9,9 @@ import pytest
 from sqlalchemy import insert, update
 
 from farend_collector.alarms.rules import RULE_NAMES, CountingRule, Kind, Rules
-from farend_collector.alarms.sound import SOUND_EVENTS
 from farend_collector.store.schema import alarm_watches, alarms
 from farend_collector.web.wall import Wall, current_wall
-from farend_shared.events import Effect, EventKind
+from farend_shared.events import SOUND_EVENTS, Effect, EventKind
 from farend_shared.protocol import State
 from tests.control_room.chains import FROZEN, GOOD, Chain, Room, faulty, mismatched, second
 

@@ -43,6 +43,7 @@ def samples():
     video = VideoFormat.model_validate([1920, 1080, 29_970, 1, 2, 1, 1.5])
     region, layouts = Region(width=8, height=16, frames=6), [[1, 1, [[0, 1, 1, 2]]]]
     run = Run.model_validate([True, 64_000, video, region, ["é"], layouts, [[1, 2, 3, 4]]])
+    run = run.model_copy(update={"after": "Köln 1"})
     status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6, 1])
     status = status.model_copy(update={"backlog_from": 2})
     sections = [[1, 1, [b"\x04", b"\x05\x06"]]]
@@ -61,6 +62,7 @@ def samples():
     piece = Thumbnail.model_validate([7_900, 3_000, 7, 225, 99, 800, b"\x07"])
     far = far.model_copy(update={"thumbnail": piece})
     reply = Reply.model_validate([1_800_000_061_000, 4, reference, True, "refused", reference, 7])
+    reply = reply.model_copy(update={"warning": "no such point"})
     return [Batches(batches=(near, far)), Replies(replies=(reply,))]
 
 

@@ -68,6 +68,8 @@ def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
     for kind in ("low_quality", "freeze", "frame_rate_loss", "colour_fault"):
         for change in ("raised", "cleared"):
             assert f"Alarm {change}: {kind} on {GOOD_POINT}" in result.stdout
+    assert re.search(r"Alarm raised: .* At least \d+ video packets were lost", result.stdout)
+    assert re.search(r"Alarm raised: low_quality .* The transport was clean", result.stdout)
     assert re.search(r"mobile: [\d.]+ s behind the source", result.stdout)
     assert not list(tmp_path.iterdir())
 

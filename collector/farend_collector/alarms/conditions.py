@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, bindparam, null, select
 
 from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Observation, Rules
-from farend_collector.alarms.sound import SOUND_EVENTS, sound_complaints
+from farend_collector.alarms.sound import sound_complaints
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
@@ -18,7 +18,7 @@ from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST_BEFORE, v
 from farend_collector.store.records import read_run, read_status, unpack_figures
 from farend_collector.store.runs import duplicated_runs
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
-from farend_shared.events import BY_CODE, Effect, EventKind
+from farend_shared.events import BY_CODE, SOUND_EVENTS, Effect, EventKind
 from farend_shared.profiles import PROFILES, interval_s
 from farend_shared.protocol import State
 
@@ -64,6 +64,7 @@ class ProbeView(NamedTuple):
     pairing_id: int | None
     last_t_s: int | None
     last_scored_t_s: int | None
+    after: str | None
 
     @property
     def overdue_ms(self) -> int:
@@ -80,14 +81,16 @@ class StoredSecond(NamedTuple):
     complete_ms: int
     """When both ends had seen it, whichever was later."""
     detail: Second
+    source_ms: int
+    """When the input saw it."""
 
 
 _RUN = (channels.c.name, *runs.c["point", "id", "ended", "heard_ms", "description", "status"])
-_INPUTS = select(*_RUN, null(), null(), null()).join_from(
+_INPUTS = select(*_RUN, null(), null(), null(), null()).join_from(
     channels, runs, runs.c.id == channels.c.run_id
 )
 _OUTPUTS = (
-    select(*_RUN, *pairings.c["id", "last_t_s", "last_scored_t_s"])
+    select(*_RUN, *pairings.c["id", "last_t_s", "last_scored_t_s"], runs.c.after_point)
     .join_from(points, channels, channels.c.id == points.c.channel_id)
     .join(runs, runs.c.id == points.c.run_id)
     .outerjoin(pairings, pairings.c.id == points.c.pairing_id)
@@ -129,7 +132,7 @@ def seconds_after(
         second, complete_ms = Second.unpack(detail), max(shown_ms, utc_ms)
         # A second that was not paired has no time of its own at the output.
         shown_ms = shown_ms if second.alignment else complete_ms
-        found.append(StoredSecond(t_s, shown_ms, stored_ms, complete_ms, second))
+        found.append(StoredSecond(t_s, shown_ms, stored_ms, complete_ms, second, utc_ms))
     return found
 
 

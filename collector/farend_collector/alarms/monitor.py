@@ -4,8 +4,10 @@ A round is one transaction under a database lock. The counts, the alarms and the
 together or not at all, so neither a crash nor a second collector can raise an alarm twice.
 """
 
+import json
 import logging
 import math
+from collections import defaultdict
 
 from sqlalchemy import Connection, delete, select
 
@@ -19,18 +21,20 @@ from farend_collector.alarms.conditions import (
     read_probes,
     seconds_after,
 )
+from farend_collector.alarms.inheritance import Inheritance, Station
 from farend_collector.alarms.rules import Change
 from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.alarms.state import AlarmCheck, AlarmState, SourceView, Transition
 from farend_collector.collector import Collector
 from farend_collector.scoring.transport import cause_of
+from farend_collector.store.hops import Hops
 from farend_collector.store.schema import alarm_watches
 from farend_shared import logs
 from farend_shared.errors import StoreError
 
 log = logging.getLogger(__name__)
 
-_HOPS = 4
+_REQUESTS = 4
 """Requests that a second waits for: its fingerprint up and down, its features up, and a retry."""
 _AT_REST = AlarmState().model_dump_json()
 
@@ -73,17 +77,27 @@ class Monitor:
         transitions: dict[ProbeName, list[Transition]] = {}
         changed = []
         sources: dict[str, SourceView] = {}
-        for probe in read_probes(connection, now_ms):
+        stations: dict[ProbeName, Station] = {}
+        for probe, before in _in_route_order(read_probes(connection, now_ms)):
             channel, point = probe.place
             source = sources.get(channel)
+            rules = self._settings.rules_for(*probe.place)
             if probe.live and not point:
-                rules = self._settings.rules_for(*probe.place)
                 sources[channel] = SourceView.of(probe, rules, now_ms)
             state = stored.pop(probe.place, _AT_REST)
             watch = AlarmState.model_validate_json(state)
-            transitions[probe.place] = self._look_at(connection, probe, source, watch, now_ms)
+            own = stations[probe.place] = Station(probe, watch, rules)
+            were_open = watch.open_kinds
+            look = self._look_at(connection, own, source, now_ms)
+            found = look.transitions
+            if before is not None or watch.withheld:
+                earlier = [stations[ProbeName(channel, name)] for name in before or ()]
+                found = Inheritance(connection, own, earlier, now_ms).sift(look.course, were_open)
+            transitions[probe.place] = [_explained(connection, probe, one) for one in found]
             if (new_state := watch.model_dump_json()) != state:
-                changed.append(probe.place._asdict() | {"state": new_state})
+                origins = {one.kind: one.origin for one in watch.withheld if one.origin}
+                inherited = json.dumps(origins) if origins else None
+                changed.append(probe.place._asdict() | {"state": new_state, "inherited": inherited})
         self._save(connection, changed)
         for removed, state in stored.items():
             kinds = sorted(AlarmState.model_validate_json(state).open_kinds)
@@ -102,28 +116,23 @@ class Monitor:
         return notices
 
     def _look_at(
-        self,
-        connection: Connection,
-        probe: ProbeView,
-        source: SourceView | None,
-        watch: AlarmState,
-        now_ms: int,
-    ) -> list[Transition]:
-        allowance_ms = round(self._settings.late_after_s * 1000) + _HOPS * probe.interval_ms
-        look = AlarmCheck(probe, watch, self._settings.rules_for(*probe.place), now_ms)
+        self, connection: Connection, station: Station, source: SourceView | None, now_ms: int
+    ) -> AlarmCheck:
+        probe, watch, rules = station
+        allowance_ms = round(self._settings.late_after_s * 1000) + _REQUESTS * probe.interval_ms
+        look = AlarmCheck(probe, watch, rules, now_ms)
         is_catching_up = probe.live and (probe.has_backlog or bool(source and source.has_backlog))
         wait_from_ms = now_ms - allowance_ms // 2 if is_catching_up else math.inf
         seconds = _new_seconds(connection, probe, watch, allowance_ms, wait_from_ms)
         look.at_seconds(seconds, since_ms=now_ms - allowance_ms)
         look.at_status(source, listening_since_ms=self._listening_since_ms or now_ms)
-        return [_explained(connection, probe, one) for one in look.transitions]
+        return look
 
-    def _save(self, connection: Connection, watches: list[dict[str, str]]) -> None:
+    def _save(self, connection: Connection, watches: list[dict[str, str | None]]) -> None:
         if watches:
             insert = self._collector.store.insert(alarm_watches)
-            upsert = insert.on_conflict_do_update(
-                index_elements=ProbeName._fields, set_={"state": insert.excluded.state}
-            )
+            changes = {name: insert.excluded[name] for name in ("state", "inherited")}
+            upsert = insert.on_conflict_do_update(index_elements=ProbeName._fields, set_=changes)
             connection.execute(upsert, watches)
 
     def _record(
@@ -142,6 +151,19 @@ class Monitor:
                 now_ms=now_ms,
             )
         return None if alarm is None else notifier.Notice.about(alarm)
+
+
+def _in_route_order(probes: list[ProbeView]) -> list[tuple[ProbeView, list[str] | None]]:
+    """Each with the points before it, which come first; or with None if it is in no route."""
+    after: dict[str, dict[str, str | None]] = defaultdict(dict)
+    for probe in probes:
+        if probe.place.point:
+            after[probe.place.channel][probe.place.point] = probe.after
+    found = []
+    for probe in probes:
+        hops, point = Hops(after[probe.place.channel]), probe.place.point
+        found.append((probe, hops.before(point) if point in hops else None))
+    return sorted(found, key=lambda one: len(one[1] or ()))
 
 
 def _explained(connection: Connection, probe: ProbeView, transition: Transition) -> Transition:

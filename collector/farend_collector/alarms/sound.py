@@ -6,11 +6,10 @@ from farend_collector.alarms.rules import LipSyncRule, LoudnessChangeRule, Loudn
 from farend_collector.scoring import sound
 from farend_collector.scoring.comparison import Figures
 from farend_collector.scoring.second import Second
-from farend_shared.events import EventKind
+from farend_shared.events import SOUND_EVENTS, EventKind
 from farend_shared.families.sound import SoundState
 
 _NEED_PAIRING = (EventKind.CHANNEL_FAULT, EventKind.WRONG_SOUND, EventKind.SOUND_DAMAGE)
-SOUND_EVENTS = (EventKind.SOUND_LOST, EventKind.LIP_SYNC, EventKind.LOUDNESS_CHANGE, *_NEED_PAIRING)
 SOUND_KINDS = (*(event.key for event in SOUND_EVENTS), "loudness")
 _PARTS = 6
 """The window of the loudness target moves on by so small a part of itself."""

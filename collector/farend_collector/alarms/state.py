@@ -54,6 +54,46 @@ class Transition(NamedTuple):
     message: str = ""
 
 
+class Sighting(NamedTuple):
+    """A stretch of a fault, timed by when the input saw those pictures, so that points compare."""
+
+    kind: str
+    complaint: str
+    start_ms: int
+    end_ms: int
+    lag_ms: int
+    """How much later this point showed them."""
+
+
+class Spell(NamedTuple):
+    """Neighbouring sightings of one kind, joined."""
+
+    kind: str
+    start_ms: int
+    end_ms: int
+    told: str | None
+    """The kind of the alarm that this point raised for it."""
+
+    def reaches(self, start_ms: int, end_ms: int) -> bool:
+        return self.start_ms - _RECOVERY_MS <= end_ms and start_ms <= self.end_ms + _RECOVERY_MS
+
+
+class Withheld(BaseModel):
+    """An alarm that was due, but that an earlier hop has raised or may be about to."""
+
+    kind: str
+    message: str
+    started_ms: int
+    seen_ms: int
+    """The end of the sighting to explain."""
+    lag_ms: int
+    due_since_ms: int | None
+    """Set while it waits for the earlier points."""
+    origin: str | None = None
+    unexplained_ms: int = 0
+    goes_on: bool = True
+
+
 class SourceView(NamedTuple):
     """What a channel's points need to know of its live input, so as not to take its blame."""
 
@@ -98,6 +138,11 @@ class AlarmState(BaseModel):
     """Until then the source's last absence may still be on its way to this point."""
     loudness: list[dict[str, float]] = Field(default_factory=list)
     """Histograms of the window of a loudness target, oldest first."""
+    judged_ms: int = 0
+    """When the input saw the end of the newest second that was judged."""
+    # These are kept only for the points of a route.
+    spells: list[Spell] = Field(default_factory=list)
+    withheld: list[Withheld] = Field(default_factory=list)
 
     @property
     def open_kinds(self) -> set[str]:
@@ -109,7 +154,8 @@ class AlarmCheck:
     """One look at a probe. It changes `watch`, and gathers the alarms raised and cleared."""
 
     def __init__(self, probe: ProbeView, watch: AlarmState, rules: Rules, now_ms: int) -> None:
-        self.transitions: list[Transition] = []
+        self.course: list[Transition | Sighting] = []
+        self._lag_ms = 0
         self._probe = probe
         self._watch = watch
         self._rules = rules
@@ -119,7 +165,11 @@ class AlarmCheck:
             if kind not in RULE_NAMES or not self._rule(kind).enabled:
                 watch.timers.pop(kind, None)
                 watch.status_timers.pop(kind, None)
-                self.transitions.append(Transition(kind, Change.CLEARED))
+                self.course.append(Transition(kind, Change.CLEARED))
+
+    @property
+    def transitions(self) -> list[Transition]:
+        return [step for step in self.course if isinstance(step, Transition)]
 
     def at_seconds(self, seconds: Sequence[StoredSecond], *, since_ms: int) -> None:
         """Judge new seconds, but for those that had happened before `since_ms`."""
@@ -138,6 +188,9 @@ class AlarmCheck:
             amid_loss = any(map(is_from_loss, watch.open_kinds - {TRANSPORT}))
             spans = picture_spans(second, self._rules, amid_loss=amid_loss) if timely else {}
             spans |= sound_spans(second, self._rules, watch.loudness) if timely else {}
+            self._lag_ms = second.shown_ms - second.source_ms
+            if spans:
+                watch.judged_ms = max(watch.judged_ms, second.source_ms + 1000)
             for kind in _SECONDS_KINDS:
                 if kind not in spans:
                     self._interrupt(watch.timers, kind, 1000)
@@ -148,7 +201,7 @@ class AlarmCheck:
         """Judge what the probe last said, and how long ago. `source` is a point's live input."""
         probe, watch = self._probe, self._watch
         before = dict(watch.timers), dict(watch.status_timers)
-        heard = probe.is_heard(self._now_ms)
+        heard, self._lag_ms = probe.is_heard(self._now_ms), 1000 * (watch.delay_s or 0)
         # A file has an end. A live probe that stops leaves its chain unwatched.
         why = "The probe has stopped" if probe.ended else "The probe is not being heard"
         silence = Observation(probe.heard_ms, self._now_ms - probe.heard_ms, why)
@@ -247,6 +300,10 @@ class AlarmCheck:
         rule, timer = self._rule(kind), timers.get(kind, Timer())
         if not rule.enabled:
             return
+        if span.complaint:
+            start_ms = span.start_ms - self._lag_ms
+            times = start_ms, start_ms + span.length_ms, self._lag_ms
+            self.course.append(Sighting(kind, span.complaint, *times))
         was_open = kind in self._watch.open_kinds
         if span.complaint and not was_open and self._is_covered(kind, timer, span):
             timer, may_raise = timer._replace(recent="", left_ms=0), False
@@ -256,7 +313,7 @@ class AlarmCheck:
             message = span.complaint or ""
             if timer.held and isinstance(rule, CountingRule):
                 message += f", on and off ({rule.bad_seconds} s or more in {rule.within:g} s)"
-            self.transitions.append(Transition(kind, change, timer.started_ms, message))
+            self.course.append(Transition(kind, change, timer.started_ms, message))
 
     def _is_covered(self, kind: str, timer: Timer, span: Observation) -> bool:
         """Whether an open alarm, at least as severe, already tells of this loss of data.

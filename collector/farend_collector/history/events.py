@@ -91,7 +91,7 @@ def events_between(
     return sorted(rows, key=lambda row: (row.start_ms, row.kind))
 
 
-def as_event(row: AnyRow, *, dated: bool = True) -> Event:
+def as_event(row: AnyRow, *, dated: bool = True, origin: str | None = None) -> Event:
     lost = None if row.lost_packets is None else row.lost_before + row.lost_packets
     cause, explanation = cause_of(row.kind, lost)
     return Event(
@@ -103,4 +103,5 @@ def as_event(row: AnyRow, *, dated: bool = True) -> Event:
         cause=cause,
         lost_packets=lost,
         explanation=explanation,
+        inherited_from=origin,
     )

@@ -12,6 +12,7 @@ from farend_collector.ingest.join import Join
 from farend_collector.scoring.picture.model import Model
 from farend_collector.store import runs
 from farend_collector.store.database import Store
+from farend_collector.store.hops import Hops
 from farend_collector.store.runs import StoredRun
 from farend_collector.store.schema import AnyRow
 from farend_shared import protocol1, wire
@@ -114,6 +115,9 @@ class Exchange:
         wanted = thumbnails.wanted_second(connection, run, channel.run_id)
         layers = _useful_layers(named, current)
         reply = Reply(now_ms=run.heard_ms, layers=layers, wanted_second=wanted)
+        if batch.run and batch.run.after:
+            problem = Hops.read(connection, channel.id).problem(run.point)
+            reply = reply.model_copy(update={"warning": problem or ""})
         if batch.want is None:
             return reply
         request = reference.ReferenceRequest(connection, point, run, batch.want, reply)

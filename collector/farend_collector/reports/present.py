@@ -12,6 +12,7 @@ from farend_collector.reports.figures import (
     quality_fields,
     rounded,
 )
+from farend_collector.reports.hops import with_hops
 from farend_collector.results import (
     Alignment,
     Bandwidth,
@@ -54,14 +55,16 @@ def channels_now(
     inputs = {channel.id: current.get(channel.run_id) for channel in owners}
     twice = duplicated_runs(connection, now_ms)
     by_channel: dict[int, list[PointStatus]] = defaultdict(list)
+    after: dict[str, dict[str, str | None]] = defaultdict(dict)
     for row in _newest_seconds(connection, chosen):
+        after[row.channel][row.name] = current[row.run_id].after_point
         fields = _point_fields(
             row, inputs[row.channel_id], current[row.run_id], twice, model, now_ms
         )
         shown_events = ongoing.get(row.id, []) if "t_s" in fields else []
         status = PointStatus(**fields, events=shown_events, recent=recent.get(row.id, []))
         by_channel[row.channel_id].append(status)
-    return [
+    found = [
         ChannelStatus(
             name=channel.name,
             input=_probe(run, run, probe_state(run, now_ms), twice, now_ms)
@@ -71,6 +74,7 @@ def channels_now(
         )
         for channel in sorted(owners, key=lambda channel: channel.name)
     ]
+    return with_hops(connection, chosen, found, after)
 
 
 def _current_runs(connection: Connection, chosen: ColumnElement[bool]) -> dict[int, StoredRun]:

@@ -10,6 +10,7 @@ from farend_collector.history.digest import Digest
 from farend_collector.history.events import MAX_EVENTS, as_event, events_between
 from farend_collector.history.rollups import CHART_COLUMNS, MINUTE, minute_of, within, worst_of
 from farend_collector.reports.figures import quality_fields, rounded
+from farend_collector.reports.hops import origins
 from farend_collector.reports.periods import Span
 from farend_collector.results import Entry, Event, Quality
 from farend_collector.scoring.comparison import Figures
@@ -77,7 +78,9 @@ def events_of(connection: Connection, spans: list[Span], *, date_files: bool) ->
     for span in reversed(spans):
         room = MAX_EVENTS - len(found)
         rows = events_between(connection, span.pairing.id, span.start, span.end, room)
-        found[:0] = [as_event(row, dated=date_files or span.live) for row in rows]
+        earlier = origins(connection, span.source, span.output, rows)
+        dated = date_files or span.live
+        found[:0] = [as_event(row, dated=dated, origin=earlier.get(row.id)) for row in rows]
     return found
 
 

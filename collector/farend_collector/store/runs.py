@@ -73,6 +73,7 @@ class StoredRun:
     length_s: int
     description: Run
     status: Status
+    after_point: str | None = None
 
     @classmethod
     def of(cls, row: AnyRow) -> Self:
@@ -162,6 +163,7 @@ def add_run(
         length_s=0,
         description=pack_message(description),
         status=pack_message(batch.status),
+        after_point=description.after if batch.point else None,
     )
     connection.execute(new)
     return StoredRun.of(_RUN_BY_NUMBER.first(connection, **keys))
@@ -173,7 +175,8 @@ def hear(connection: Connection, run: StoredRun, batch: Batch, now_ms: int) -> N
     changes: dict[str, object] = {"key": run.id}
     if batch.run and _replaces(batch.run, run, is_latest):
         run.description = batch.run
-        changes["description"] = pack_message(batch.run)
+        run.after_point = batch.run.after if run.point else None
+        changes |= {"description": pack_message(batch.run), "after_point": run.after_point}
     if is_latest:
         run.status, run.ended = batch.status, batch.status.ended
         run.begun_ms = batch.status.epoch_ms or run.begun_ms

@@ -95,6 +95,7 @@ runs = Table(
     _required("length_s", BigInteger),  # of an input run: one more than the highest heard of
     _required("description", LargeBinary),  # a packed `Run`
     _required("status", LargeBinary),  # the latest `Status`, packed
+    Column("after_point", String(64)),  # as in its description, for joins
     Index("runs_by_number", "channel_id", "point", "number", unique=True),
     sqlite_autoincrement=True,
 )

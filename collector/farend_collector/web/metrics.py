@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector as MetricSource
 from farend_collector.alarms.history import Alarm
 from farend_collector.results import ChannelStatus, PointStatus, ProbeStatus, StateName
 from farend_collector.scoring.transport import CHECKS
-from farend_collector.web.wall import faults_of, is_adapted, is_stale, state_of
+from farend_collector.web.wall import current_hop, faults_of, is_adapted, is_stale, state_of
 
 _PLACE = ["channel", "point"]
 
@@ -66,6 +66,7 @@ class Metrics(MetricSource):
     def collect(self) -> Iterator[Metric]:
         yield from self._quality()
         yield from self._transport()
+        yield from self._hops()
         yield from self._states()
         yield from self._events()
         yield from self._probes()
@@ -109,6 +110,22 @@ class Metrics(MetricSource):
                 for check in CHECKS:
                     errors.add_metric([*place, check], getattr(total, check))
         yield from (rate, packets, lost, errors)
+
+    def _hops(self) -> Iterator[Metric]:
+        loss = _gauge("hop_score_loss", "The score lost since the point before.")
+        delay = _gauge("hop_delay_seconds", "The delay added since the point before.")
+        inherited = _gauge("alarm_inherited", "1 for a fault raised earlier.", "kind", "origin")
+        for channel in self.channels:
+            for point in channel.points:
+                if (hop := current_hop(point, channel)) is None:
+                    continue
+                place = [point.channel, point.name]
+                for family, value in ((loss, hop.score_loss), (delay, hop.added_delay_s)):
+                    if value is not None:
+                        family.add_metric(place, value)
+                for kind, origin in hop.inherited.items():
+                    inherited.add_metric([*place, kind, origin], 1)
+        yield from (loss, delay, inherited)
 
     def _states(self) -> Iterator[Metric]:
         states = _gauge("point_state", "1 for the state that the point is in.", "state")

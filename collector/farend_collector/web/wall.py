@@ -13,6 +13,7 @@ from farend_collector.reports.pictures import newest_pictures
 from farend_collector.results import (
     Answer,
     ChannelStatus,
+    Hop,
     PictureRef,
     PointStatus,
     ProbeStatus,
@@ -55,6 +56,7 @@ class Tile(Answer):
     profile: str | None = None
     adapted: bool = False
     """A link carries less than its budget, so the profile is coarser than was asked for."""
+    hop: Hop | None = None
     sparkline: list[int | None]
     """The scores of the last minute, oldest first."""
     picture: PictureRef | None = None
@@ -74,7 +76,7 @@ def build_wall(
     now_s: float,
     pictures: Mapping[tuple[str, str], PictureRef] | None = None,
 ) -> Wall:
-    tiles = [_tile(point, channel.input) for channel in channels for point in channel.points]
+    tiles = [_tile(point, channel) for channel in channels for point in channel.points]
     tiles += [
         Tile(channel=channel.name, point=None, state="waiting", sparkline=[None] * SPARKLINE_S)
         for channel in channels
@@ -122,7 +124,17 @@ def is_adapted(point: PointStatus, source: ProbeStatus | None) -> bool:
     return _PROFILE_RATES.get(point.profile or "", asked_bps) < asked_bps
 
 
-def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
+def current_hop(point: PointStatus, channel: ChannelStatus) -> Hop | None:
+    """Without its figures if either of its live points no longer describes the present."""
+    if (hop := point.hop) is None:
+        return None
+    ends = (one for one in channel.points if one.name in (point.name, hop.after))
+    if any(one.probe.live and is_stale(one) for one in ends):
+        return hop.model_copy(update={"score_loss": None, "added_delay_s": None})
+    return hop
+
+
+def _tile(point: PointStatus, channel: ChannelStatus) -> Tile:
     stale = is_stale(point)
     cost = getattr(point.causes, point.cause) if point.cause else 0.0
     notable = cost >= _NOTABLE_POINTS and not stale
@@ -142,7 +154,8 @@ def _tile(point: PointStatus, source: ProbeStatus | None) -> Tile:
         age_s=point.age_s,
         stale=stale,
         profile=point.profile,
-        adapted=not stale and is_adapted(point, source),
+        adapted=not stale and is_adapted(point, channel.input),
+        hop=current_hop(point, channel),
         sparkline=[None if score is None else round(score) for score in scores[-SPARKLINE_S:]],
     )
 

@@ -60,6 +60,8 @@ class OutputOptions:
     search needs. If its geometry is not the plain one, that much has to be read again."""
     ignored: tuple[Area, ...] = ()
     thumbnails: OutputThumbnails | None = None
+    after: str | None = None
+    """The point before this one in the chain."""
 
 
 @dataclass(slots=True)
@@ -76,7 +78,12 @@ class OutputProbe:
         link = OutputSound(link, live=options.live, max_delay_s=options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
-            link, source, live=options.live, budget_bps=options.budget_bps, ignored=options.ignored
+            link,
+            source,
+            live=options.live,
+            budget_bps=options.budget_bps,
+            ignored=options.ignored,
+            after=options.after,
         )
         self._stopped = False
         self._feed = ReferenceFeed(link, patient=not options.live, stopped=lambda: self._stopped)

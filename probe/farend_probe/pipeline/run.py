@@ -33,9 +33,10 @@ class Description:
         live: bool,
         budget_bps: int,
         ignored: tuple[Area, ...] = (),
+        after: str | None = None,
     ) -> None:
         self._link, self._source = link, source
-        self._run = Run(live=live, budget_bps=budget_bps, ignored=ignored)
+        self._run = Run(live=live, budget_bps=budget_bps, ignored=ignored, after=after)
         self._own_notes: list[str] = []
         link.describe(self._run)
 

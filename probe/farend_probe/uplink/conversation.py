@@ -84,6 +84,7 @@ class Conversation:
         self._clock_ms = -1
         self._envelope_bytes = 0
         self._failures = 0
+        self._warning = ""
         self._returned = False
         """The last exchange was the heartbeat that ended an outage, so the next need not wait."""
         self._retry_s = self._failed_s = -math.inf
@@ -163,6 +164,9 @@ class Conversation:
             self._acknowledged_run = None
             self._retry_s = outcome.ended_s + _FIRST_RETRY_S
             return
+        if reply.warning and reply.warning != self._warning:
+            self._warning = reply.warning
+            log.warning("%s", "".join(filter(str.isprintable, reply.warning)))
         self.outbox.acknowledge(request.load)
         self._body_limit.accept(request.load)
         if batch.thumbnail is not None:

@@ -30,6 +30,7 @@ def upgrade() -> None:
     for name in ("lost_packets", "lost_before"):
         op.add_column("events", sa.Column(name, sa.BigInteger))
     op.add_column("pairings", sa.Column("counts", sa.LargeBinary))
+    op.add_column("runs", sa.Column("after_point", sa.String(64)))
     op.add_column("alarm_watches", sa.Column("inherited", sa.Text))
 
 
