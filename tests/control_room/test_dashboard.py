@@ -32,10 +32,11 @@ def database(tmp_path):
 
 
 @pytest.fixture
-def site(database):
+def site(database, page):
     """A collector's address, and a second collector on its database through which to feed it."""
     with Collector(database) as collector, collector_process(database) as (_, url):
         yield url, collector
+        page.close()  # Or it would ask a collector that has gone.
 
 
 @contextmanager

@@ -2,17 +2,24 @@
 
 import { request } from "./api.js";
 import { element, table } from "./dom.js";
-import { duration, moment, secondsBetween, words } from "./format.js";
+import { MISSING, duration, moment, secondsBetween, words } from "./format.js";
 import { reportFailure } from "./notice.js";
+import { hasPictures } from "./pair.js";
 import { incidentAddress, pointAddress } from "./route.js";
+import { thumbnail } from "./thumbnail.js";
 
-export function alarmTable(alarms, now) {
-  const headings = ["Severity", "Alarm", "Where", "Since (UTC)", "For", "Acknowledged"];
-  const rows = alarms.map((alarm) => row(alarm, now));
+export function alarmTable(alarms, now, { evidence = alarms.some(pictured) } = {}) {
+  const pictures = evidence ? "At its worst" : "";
+  const headings = ["Severity", "Alarm", "Where", "Since (UTC)", "For", pictures, "Acknowledged"];
+  const rows = alarms.map((alarm) => row(alarm, now, evidence));
   return element("div.alarm-table", {}, table(headings, rows));
 }
 
-function row(alarm, now) {
+function pictured(alarm) {
+  return hasPictures(alarm.evidence);
+}
+
+function row(alarm, now, withEvidence) {
   const what = [element("b", {}, words(alarm.kind)), element("span.detail", {}, alarm.message)];
   return element(
     "tr",
@@ -22,7 +29,17 @@ function row(alarm, now) {
     element("td", {}, place(alarm)),
     element("td", {}, moment(alarm.started_at, now)),
     element("td", {}, duration(secondsBetween(alarm.started_at, alarm.cleared_at ?? now))),
+    element("td", {}, withEvidence && pictured(alarm) && evidenceLink(alarm)),
     element("td", {}, acknowledgement(alarm, now)),
+  );
+}
+
+function evidenceLink({ id, evidence }) {
+  const ends = Object.entries({ Source: evidence.source, Output: evidence.output });
+  return element(
+    "a.evidence",
+    { href: `#/alarms/${id}`, "aria-label": "Evidence", title: "The source, and the output" },
+    ends.map(([label, reference]) => thumbnail(reference, { label, absent: MISSING })),
   );
 }
 

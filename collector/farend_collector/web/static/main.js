@@ -1,5 +1,6 @@
 // Joins the live stream to the view that the address names.
 
+import { alarmView } from "./alarm.js";
 import { alarmsView } from "./alarms.js";
 import { forgetToken, storedToken } from "./api.js";
 import { timeOfDay } from "./format.js";
@@ -11,7 +12,7 @@ import { followWall } from "./stream.js";
 import { wallView } from "./wall.js";
 
 // Each takes `(root, route, signal)`, fills `root`, and returns a function to call with each wall.
-const VIEWS = { wall: wallView, alarms: alarmsView, point: pointView };
+const VIEWS = { wall: wallView, alarms: alarmsView, alarm: alarmView, point: pointView };
 
 const byId = (id) => document.getElementById(id);
 let latest = null;

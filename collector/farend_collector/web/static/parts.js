@@ -3,7 +3,8 @@
 // A part is a module whose export has any of these members. The functions are called about once a
 // second, and return an element, a list of them, or nothing where the subject does not apply.
 //
-//   badges(tile, wall)   a word or two in the status line of a tile and of a point's headline
+//   badges(tile, wall)   a word or two in the status line of a tile and of a point's headline.
+//                        A tile has room for about 20 letters of them; the smallest tiles show none.
 //   figures(shown)       `figure`s in a point's headline
 //   panels(shown)        `card`s of the page's whole width, under the headline
 //   cards(shown)         `card`s under the charts

@@ -1,9 +1,11 @@
 // Each view's address, kept in the URL's fragment.
 
-/** `{view, channel, point, query}` for the address now shown. */
+/** `{view, query}`, with a point's `channel` and `point` or an alarm's `id`, for the address now shown. */
 export function currentRoute() {
   const [path, search] = location.hash.slice(1).split("?");
   const query = Object.fromEntries(new URLSearchParams(search));
+  const id = path.match(/^\/alarms\/([^/]+)$/)?.[1];
+  if (id) return { view: "alarm", id: decoded(id), query };
   const names = path.match(/^\/channels\/([^/]+)\/points\/([^/]+)$/)?.slice(1);
   if (!names) return { view: path === "/alarms" ? "alarms" : "wall", query };
   const [channel, point] = names.map(decoded);

@@ -2,9 +2,11 @@
 
 import { element } from "./dom.js";
 import { duration, number, secondsBetween, sentence, words } from "./format.js";
+import { hasPictures } from "./pair.js";
 import { fromParts } from "./parts.js";
 import { pointAddress } from "./route.js";
 import { sparkline } from "./sparkline.js";
+import { thumbnail } from "./thumbnail.js";
 
 /** The open alarms that bear on a point: its own and its input probe's. */
 export function alarmsOf(point, wall) {
@@ -19,37 +21,62 @@ export function gradeText(point) {
   return point.grade ? words(point.grade) : "No score";
 }
 
-export function tile(point, wall) {
+export function keyOf(point) {
+  return `${point.channel}/${point.point ?? ""}`;
+}
+
+/** A tile of one of the kinds in `fit.js`. A paired one shows `pair`, once that has come. */
+export function tile(point, wall, kind, pair) {
   const alarms = alarmsOf(point, wall);
+  const title = [point.channel, point.point].filter(Boolean).join(" / ");
   return element(
     point.point === null ? "div.tile" : "a.tile",
     {
       href: point.point !== null && pointAddress(point.channel, point.point),
-      "data-key": `${point.channel}/${point.point ?? ""}`,
+      "data-key": keyOf(point),
       "data-grade": !point.stale && point.grade,
       "data-severity": alarms[0]?.severity,
       "data-stale": point.stale,
+      "data-state": point.state,
     },
+    element("div.screens", {}, screens(point, wall.time, kind, pair)),
     element(
-      "div.names",
+      "div.label",
       {},
-      element("h2", { title: point.channel }, point.channel),
-      element("span.point-name", { title: point.point }, point.point),
+      element(
+        "div.names",
+        { title },
+        element("h2", {}, point.channel),
+        element("span.point-name", {}, point.point),
+      ),
+      element(
+        "div.reading",
+        {},
+        element("span.score", {}, number(point.score)),
+        element("span.grade", {}, gradeText(point)),
+      ),
     ),
-    element(
-      "div.reading",
-      {},
-      element("span.score", {}, number(point.score)),
-      element("span.grade", {}, gradeText(point)),
-    ),
-    sparkline(point.sparkline),
-    element("div.status", {}, badges(point, wall), mainCause(point)),
-    alarms.map((alarm) => alarmLine(alarm, wall.time)),
+    kind !== "compact" && footer(point, wall),
+    banner(point, alarms, wall.time),
   );
 }
 
 export function badges(point, wall) {
   return [stateBadge(point), adaptedBadge(point), fromParts("badges", point, wall)];
+}
+
+function footer(point, wall) {
+  const status = element("div.status", {}, badges(point, wall), mainCause(point));
+  return element("div.footer", {}, sparkline(point.sparkline), status);
+}
+
+function screens(point, now, kind, pair) {
+  const screen = (label, reference) =>
+    element("div.screen", { "data-key": label }, thumbnail(reference, { label, now }));
+  if (point.point === null) return screen("Source", point.picture);
+  if (kind !== "paired") return screen("Output", point.picture);
+  const { source, output } = hasPictures(pair) ? pair : { output: point.picture };
+  return [screen("Source", source), screen("Output", output)];
 }
 
 function stateBadge(point) {
@@ -67,13 +94,20 @@ function mainCause(point) {
   return element("span.cause", {}, `${words(point.cause)} ${number(-point.cause_points)}`);
 }
 
-function alarmLine(alarm, now) {
-  const name = alarm.point === null ? `Input: ${words(alarm.kind)}` : words(alarm.kind);
+/** The most severe alarm or, without one, why the point is not being scored. */
+function banner(point, alarms, now) {
+  if (!alarms.length) {
+    if (["locked", "still"].includes(point.state)) return null;
+    return element("div.banner", {}, words(point.fault ?? point.state));
+  }
+  const [alarm] = alarms;
+  const name = (each) => (each.point === null ? "Input: " : "") + words(each.kind);
+  const title = alarms.map((each) => `${words(each.severity)}: ${each.message}`).join("\n");
   const age = duration(secondsBetween(alarm.started_at, now));
   return element(
-    "div.alarm-line",
-    { "data-severity": alarm.severity, title: `${words(alarm.severity)}: ${alarm.message}` },
-    element("span.severity", {}, name),
-    element("span", {}, alarm.acknowledged_at ? `✓ seen · ${age}` : `for ${age}`),
+    "div.banner",
+    { title, "data-seen": alarms.every((each) => each.acknowledged_at) },
+    element("span.severity", {}, alarms.map(name).join(", ")),
+    element("span.since", {}, alarm.acknowledged_at ? `✓ seen · ${age}` : `for ${age}`),
   );
 }

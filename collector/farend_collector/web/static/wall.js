@@ -1,18 +1,26 @@
 // Every point, worst first.
 
 import { alarmTable } from "./alarm-table.js";
+import { pointPath } from "./api.js";
 import { element, update } from "./dom.js";
+import { MOST_PAIRED, fitTiles } from "./fit.js";
 import { plural, words } from "./format.js";
+import { paced } from "./paced.js";
+import { loadPair } from "./pair.js";
 import { withQuery } from "./route.js";
-import { alarmsOf, tile } from "./tile.js";
+import { alarmsOf, keyOf, tile } from "./tile.js";
 import { welcome } from "./welcome.js";
 
 const LISTED_ALARMS = 5;
 const HOLD_MS = 3000;
+const MARGIN_REM = 0.9;
+const ALARM_LIST_REM = 9;
 
 export function wallView(root, route, signal) {
   let wall = null;
   let heldUntil = 0;
+  let paired = [];
+  let pairs = new Map();
   const filter = element("input", {
     id: "filter",
     type: "search",
@@ -27,21 +35,37 @@ export function wallView(root, route, signal) {
   const tally = element("div.tally");
   const toolbar = element("div.toolbar", {}, tally, filter);
   const tiles = element("div.tiles");
-  const rest = element("div");
-  root.replaceChildren(toolbar, tiles, rest);
+  const [problem, rest] = [element("p.problem"), element("div")];
+  root.replaceChildren(toolbar, tiles, problem, rest);
+  addEventListener("resize", () => show(wall), { signal });
   addEventListener("keydown", (event) => focusOnSlash(event, filter), { signal });
   for (const use of ["focusin", "pointermove"]) {
     tiles.addEventListener(use, () => (heldUntil = performance.now() + HOLD_MS));
   }
 
+  const refreshPairs = paced(problem, async () => {
+    const load = async (point) => {
+      const path = `${pointPath(point.channel, point.point)}/pictures`;
+      return [keyOf(point), await loadPair(path, { signal })];
+    };
+    pairs = new Map(await Promise.all(paired.map(load)));
+    if (!signal.aborted) draw();
+    return 0;
+  });
+
   function show(latest) {
     wall = latest;
+    draw();
+    if (paired.length) refreshPairs();
+  }
+
+  function draw() {
     const matching = wall.points.filter((point) => matches(point, wall, filter.value));
-    const fresh = matching.map((point) => tile(point, wall));
     toolbar.hidden = !wall.points.length;
-    tiles.classList.toggle("roomy", wall.points.length <= 3);
-    tiles.classList.toggle("dense", matching.length > 20);
     update(tally, counts(wall));
+    const kind = arrange(tiles, matching, wall);
+    paired = kind === "paired" ? matching.filter((point) => point.point !== null) : [];
+    const fresh = matching.map((point) => tile(point, wall, kind, pairs.get(keyOf(point))));
     update(tiles, performance.now() < heldUntil ? inPresentOrder(fresh, tiles) : fresh);
     update(
       rest,
@@ -51,6 +75,28 @@ export function wallView(root, route, signal) {
     );
   }
   return show;
+}
+
+/** Size the grid for these points, and return the kind of tile. */
+function arrange(tiles, points, wall) {
+  const rem = parseFloat(getComputedStyle(document.documentElement).fontSize);
+  const canPair = points.length <= MOST_PAIRED && points.some((point) => point.picture);
+  const below = MARGIN_REM + (points.length <= MOST_PAIRED ? ALARM_LIST_REM : 0);
+  const { kind, columns, width, height, gap, enlarges } = fitTiles({
+    count: points.length,
+    alarmed: points.filter((point) => alarmsOf(point, wall).length).length,
+    canPair,
+    // A scroll bar takes from the margins, or its coming and going would resize every tile.
+    width: (tiles.clientWidth + innerWidth - document.documentElement.clientWidth) / rem,
+    height: (innerHeight - tiles.offsetTop) / rem - below,
+  });
+  tiles.dataset.kind = kind;
+  tiles.classList.toggle("enlarges", enlarges);
+  tiles.style.setProperty("--columns", columns);
+  for (const [name, length] of Object.entries({ width, height, between: gap })) {
+    tiles.style.setProperty(`--${name}`, `${Math.floor(length * rem)}px`);
+  }
+  return kind;
 }
 
 function focusOnSlash(event, filter) {

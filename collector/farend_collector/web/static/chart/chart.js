@@ -17,8 +17,10 @@ const REACH_PX = 5;
  *     limits? values to rule a dashed line at
  *     scale?  {low, high, ticks}; by default it fits the lines and the limits
  *     empty?  what to say if no line has a step
+ *
+ * A drag calls `onZoom(from, to)` and a click `onPick(at)`, with times in ISO 8601.
  */
-export function timeChart(node, signal, onZoom) {
+export function timeChart(node, signal, { onZoom, onPick }) {
   const legend = element("div.legend");
   const drawing = element("svg", { role: "img" });
   const [cursor, readout, note] = ["div.cursor", "div.readout", "p.none"].map((each) => element(each));
@@ -75,9 +77,10 @@ export function timeChart(node, signal, onZoom) {
     const ends = [dragFromX, pointerX];
     dragFromX = null;
     point();
-    if (ends.includes(null) || Math.abs(ends[0] - ends[1]) < LEAST_DRAG_PX) return;
-    const [from, to] = ends.map(frame.time).sort((one, other) => one - other);
-    if (to > from) onZoom(new Date(from).toISOString(), new Date(to).toISOString());
+    if (ends.includes(null)) return;
+    const [from, to] = ends.map((x) => new Date(frame.time(x)).toISOString()).sort();
+    if (Math.abs(ends[0] - ends[1]) < LEAST_DRAG_PX) onPick(from);
+    else if (to > from) onZoom(from, to);
   }
 
   area.addEventListener("pointerdown", (event) => {

@@ -24,14 +24,14 @@ const style = (place) => ({
  * The score's chart in `scoreNode`, and each part's in `partsNode`.
  * Returns `draw(timelines, period, now)`, where the first timeline is the point's own.
  */
-export function pointCharts(scoreNode, partsNode, signal, onZoom) {
-  const drawScore = timeChart(scoreNode, signal, onZoom);
+export function pointCharts(scoreNode, partsNode, signal, actions) {
+  const drawScore = timeChart(scoreNode, signal, actions);
   const others = PARTS.flatMap((part) => part.charts ?? []).map((chart) => {
     const node = element("div.chart.small");
     const attributes = { "aria-label": chart.title, hidden: true };
     const panel = element("section.panel", attributes, element("h2", {}, chart.title), node);
     partsNode.append(panel);
-    return { chart, panel, draw: timeChart(node, signal, onZoom) };
+    return { chart, panel, draw: timeChart(node, signal, actions) };
   });
 
   return (timelines, period, now) => {

@@ -9,18 +9,28 @@ export function damageMap(caption, quality, format) {
     const unmeasured = element("div.map.unmeasured", { style: shape }, "Not measured");
     return element("figure", {}, unmeasured, element("figcaption", {}, caption));
   }
-  const cells = map.cells.map((damage) => element("i", { style: `--damage: ${damage}%` }));
   const where = worstPlace(map);
   const style = `${shape}; grid-template-columns: repeat(${map.columns}, 1fr)`;
   return element(
     "figure",
     {},
-    element("div.map", { style, role: "img", "aria-label": where }, cells),
+    element("div.map", { style, role: "img", "aria-label": where }, cells(map)),
     element("figcaption", {}, caption, element("span.detail", {}, where)),
   );
 }
 
-function worstPlace({ cells, columns, rows }) {
+/** The map for laying over a picture, of which it covers the shares `[left, top, right, bottom]`. */
+export function damageOverlay(map, [left, top, right, bottom]) {
+  const inset = [top, 1 - right, 1 - bottom, left].map((share) => `${100 * share}%`).join(" ");
+  const style = `inset: ${inset}; grid-template-columns: repeat(${map.columns}, 1fr)`;
+  return element("div.overlay", { style }, cells(map));
+}
+
+function cells(map) {
+  return map.cells.map((damage) => element("i", { style: `--damage: ${damage}%` }));
+}
+
+export function worstPlace({ cells, columns, rows }) {
   const worst = Math.max(...cells);
   if (worst === Math.min(...cells)) return worst ? `${worst} everywhere` : "No damage";
   const place = cells.indexOf(worst);

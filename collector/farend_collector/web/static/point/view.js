@@ -3,6 +3,8 @@
 import { alarmTable } from "../alarm-table.js";
 import { json, pointPath } from "../api.js";
 import { element, update } from "../dom.js";
+import { paced } from "../paced.js";
+import { loadPair } from "../pair.js";
 import { fromParts } from "../parts.js";
 import { pointAddress } from "../route.js";
 import { alarmsOf } from "../tile.js";
@@ -10,6 +12,7 @@ import { cards } from "./cards.js";
 import { pointCharts } from "./charts.js";
 import { headline } from "./headline.js";
 import { periodControls, periodOf } from "./period.js";
+import { pictureTime, picturesPanel } from "./pictures.js";
 import { periodFigures } from "./summary.js";
 
 const CHART_ENTRIES = 1200;
@@ -21,17 +24,28 @@ export function pointView(root, route, signal) {
   const [controls, plot] = [element("div.controls"), element("div.chart")];
   const [problem, details] = [element("p.problem"), element("div.cards")];
   const history = element("section.panel", {}, controls, problem, plot, figures);
-  const body = element("div.stack", {}, alarms, panels, history, charts, details);
+  const pictures = element("div.stack");
+  const body = element("div.stack", {}, alarms, pictures, panels, history, charts, details);
   root.replaceChildren(element("div.stack", {}, head, body));
 
-  const drawCharts = pointCharts(plot, charts, signal, (from, to) => {
-    location.hash = pointAddress(channel, point, { from, to, overlay: route.query.overlay });
+  const go = (query) => (location.hash = pointAddress(channel, point, query));
+  const drawCharts = pointCharts(plot, charts, signal, {
+    onZoom: (from, to) => go({ from, to, overlay: route.query.overlay }),
+    onPick: (at) => shown.tile.picture && go({ ...route.query, at }),
   });
-  const shown = { wall: null, tile: null, period: null, status: null, report: null };
+  const shown = { wall: null, tile: null, period: null, status: null, report: null, pair: null };
   const fetchPart = (name, part, query) => json(pointPath(channel, name) + part, { query, signal });
   const siblings = () => shown.wall.points.filter((tile) => tile.channel === channel);
 
+  const refreshPictures = paced(problem, async () => {
+    const at = pictureTime(route.query, shown.report);
+    if (at === undefined) return 0;
+    shown.pair = await loadPair(`${pointPath(channel, point)}/pictures`, { query: { at }, signal });
+    render();
+    return at === null ? 0 : 5;
+  });
   const refreshers = [
+    refreshPictures,
     paced(problem, async () => {
       shown.status = await fetchPart(point, "");
       render();
@@ -50,6 +64,7 @@ export function pointView(root, route, signal) {
     paced(problem, async () => {
       shown.report = await fetchPart(point, "/report", { ...shown.period.range, max_entries: 1 });
       render();
+      if (!shown.pair) refreshPictures();
       return Math.min(2 + shown.report.period.seconds / 300, 60);
     }),
   ];
@@ -61,6 +76,7 @@ export function pointView(root, route, signal) {
     update(head, headline(shown, siblings(), route.query));
     alarms.hidden = !open.length;
     update(alarms, element("section.panel", {}, alarmTable(open, wall.time)));
+    update(pictures, picturesPanel(route, shown));
     update(panels, status && fromParts("panels", shown));
     update(controls, periodControls(route, period, siblings().length > 1));
     update(figures, report && periodFigures(report));
@@ -78,25 +94,6 @@ export function pointView(root, route, signal) {
     shown.period ??= periodOf(route.query, shown.tile);
     render();
     for (const refresh of refreshers) refresh();
-  };
-}
-
-/** Runs `load` when called, unless it is running or in the pause, in seconds, that it asked for. */
-function paced(problem, load) {
-  let due = 0;
-  let failed = false;
-  return async () => {
-    if (performance.now() < due) return;
-    due = Infinity;
-    try {
-      due = (await load()) * 1000 + performance.now();
-      if (failed) update(problem);
-      failed = false;
-    } catch (error) {
-      due = performance.now() + 3000;
-      failed = true;
-      update(problem, `Could not load this view: ${error.message}`);
-    }
   };
 }
 
