@@ -40,6 +40,9 @@ def command(
     html: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write a self-contained report.")
     ] = None,
+    no_pictures: Annotated[
+        bool, typer.Option("--no-pictures", help="Leave the pictures out of that report.")
+    ] = False,
     fail_under: Annotated[
         float | None,
         typer.Option(metavar="SCORE", help="Exit 1 if lower, or if much is unscored."),
@@ -54,6 +57,7 @@ def command(
     """
     from farend.comparison.job import Job
     from farend.comparison.pairing import PAIR_MODELS
+    from farend.comparison.stills import StillFinder
     from farend_probe.media import redact
     from farend_shared.areas import parse_areas
 
@@ -73,6 +77,7 @@ def command(
             max_delay,
             reading,
             progress,
+            StillFinder() if html is not None and not no_pictures else None,
             ignored=parse_areas(ignore),
         )
         report = job.report(model)
@@ -88,7 +93,8 @@ def command(
         from farend.comparison.html_report import write_html
 
         names = (Path(redact(location)).name for location in (output, reference))
-        write_html(report, html, title=" against ".join(names))
+        stills = job.stills() if report.period.worst_moments else {}
+        write_html(report, html, title=" against ".join(names), stills=stills)
     if failure := _failure(report, fail_under):
         print(f"farend: {failure}", file=sys.stderr)
         raise typer.Exit(1)

@@ -1,6 +1,7 @@
 """A report as one HTML file that needs no server and no network."""
 
-from collections.abc import Iterable, Sequence
+from base64 import b64encode
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from html import escape
 from importlib.resources import files
@@ -9,10 +10,21 @@ from typing import Any
 
 import plotly.io
 
+from farend.comparison.stills import Image, Still
 from farend.comparison.summary import describe_sync, mismatch_fault
-from farend_collector.results import Causes, DamageMap, Entry, Event, FrameRate, Report, Sound
+from farend_collector.results import (
+    Causes,
+    DamageMap,
+    Entry,
+    Event,
+    FrameRate,
+    Moment,
+    Report,
+    Sound,
+)
 from farend_shared.errors import UsageError
 from farend_shared.events import BY_KEY, sentence_of
+from farend_shared.thumbnails import MEDIA_TYPE
 from farend_shared.units import format_rate
 
 MAX_LISTED_EVENTS = 200
@@ -31,9 +43,11 @@ class _Markup(str):
     """Text that is already HTML. Any other text is escaped on its way into the page."""
 
 
-def write_html(report: Report, path: Path | str, *, title: str) -> None:
-    """Write the page, in the dashboard's style, with its chart library inside it."""
-    styles = (_STYLES / f"{name}.css" for name in ("base", "wall", "point"))
+def write_html(
+    report: Report, path: Path | str, *, title: str, stills: Mapping[float, Still] | None = None
+) -> None:
+    """Write the page, in the dashboard's style, with its chart library and pictures inside it."""
+    styles = (_STYLES / f"{name}.css" for name in ("base", "pictures", "wall", "point"))
     head = _tag(
         "head",
         _Markup('<meta charset="utf-8"><link rel="icon" href="data:,">'),
@@ -43,9 +57,14 @@ def write_html(report: Report, path: Path | str, *, title: str) -> None:
         _tag("style", *(_Markup(style.read_text("utf-8")) for style in styles)),
     )
     chart = _card("Score", _tag("div.chart", _Markup(report_chart(report))), _period(report))
-    charts = [chart, _sound(report, report.sound)] if report.sound else [chart]
+    sound = [_sound(report, report.sound)] if report.sound else []
     cards = _tag("div.cards", *_cards(report))
-    main = _tag("main.stack", _headline(report, title), *charts, cards)
+    pictured = [
+        _still(moment, stills[moment.t_s])
+        for moment in report.period.worst_moments
+        if stills and moment.t_s in stills
+    ]
+    main = _tag("main.stack", _headline(report, title), chart, *pictured, *sound, cards)
     page = "<!doctype html>\n" + _tag("html", head, _tag("body", main), lang="en") + "\n"
     try:
         # A file's name need not be valid text.
@@ -102,6 +121,35 @@ def _sound(report: Report, sound: Sound) -> _Markup:
     return _card("Sound", _tag("div.chart", _Markup(_sound_chart(report))), figures)
 
 
+def _still(moment: Moment, still: Still) -> _Markup:
+    measured = still.measured
+    faults = ", ".join(map(_words, measured.faults or filter(None, [moment.cause])))
+    caption = " · ".join(
+        filter(None, [f"At {moment.t_s:g} s", f"scored {moment.score:.0f}", faults])
+    )
+    figures = [
+        _picture("figure", name, f"at {image.time_s:.2f} s of its file", image)
+        for name, image in (("Reference", still.source), ("Output", still.output))
+    ]
+    if (damage := measured.damage_map) and measured.damage_area:
+        left, top, right, bottom = measured.damage_area
+        inset = " ".join(f"{share:.2%}" for share in (top, 1 - right, 1 - bottom, left))
+        style = f"inset: {inset}; grid-template-columns: repeat({damage.columns}, 1fr)"
+        overlay = _tag("div.overlay", *_cells(damage), style=style)
+        most = f"up to {max(damage.cells)}"
+        figures.append(_picture("figure.damage", "Damage", most, still.output, overlay))
+    heading = _tag("h2", "A worst moment", _tag("span.caption", caption))
+    return _tag("section.panel", heading, _tag("div.pair.large", *figures))
+
+
+def _picture(selector: str, name: str, detail: str, image: Image, *over: str) -> _Markup:
+    data = f"data:{MEDIA_TYPE};base64,{b64encode(image.webp).decode()}"
+    drawn = _Markup(f'<img alt="{escape(name)}" src="{data}">')
+    frame = _tag("div.frame", drawn, *over, style=f"--shape: {image.shape:.4f}")
+    caption = _tag("figcaption", _tag("b", name), _tag("span.detail", detail))
+    return _tag(selector, _tag("div.thumbnail", frame), caption)
+
+
 def _cards(report: Report) -> Iterable[_Markup]:
     if report.notes:
         yield _card("Notes", *(_tag("p", note) for note in report.notes))
@@ -133,11 +181,14 @@ def _causes(causes: Causes) -> _Markup:
     return _tag("div.causes", _table(rows))
 
 
+def _cells(damage: DamageMap) -> Iterable[_Markup]:
+    return (_tag("i", style=f"--damage: {cell}%", title=str(cell)) for cell in damage.cells)
+
+
 def _damage_map(damage: DamageMap, aspect: float) -> _Markup:
-    cells = (_tag("i", style=f"--damage: {cell}%", title=str(cell)) for cell in damage.cells)
     style = f"aspect-ratio: {aspect:.3f}; grid-template-columns: repeat({damage.columns}, 1fr)"
     label = f"Damage from {min(damage.cells)} to {max(damage.cells)}"
-    grid = _tag("div.map", *cells, style=style, role="img", aria_label=label)
+    grid = _tag("div.map", *_cells(damage), style=style, role="img", aria_label=label)
     return _tag("div", grid, _tag("div.scale", "0", _tag("span"), "100"))
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from farend.comparison.pairing import PAIR_MODELS, Pairing
+from farend.comparison.stills import Still, StillFinder
 from farend_collector import Collector, Report
 from farend_probe.alignment.pictures import Match
 from farend_probe.media import SourceOptions, TransportAnalyser, open_source
@@ -104,6 +105,8 @@ class Job:
     sources: SourceOptions = field(default_factory=SourceOptions)
     progress: Callable[[float, float | None], None] | None = None
     """Called with the seconds of output that are done, and its duration if that is known."""
+    finder: StillFinder | None = None
+    """With one, `stills` can be had after `report`."""
     opener: Callable[[Location, SourceOptions], AbstractContextManager[Source]] = open_source
     reference_scan: Scan = Scan.PROGRESSIVE
     """The field order of a reference that has been found to turn interlaced."""
@@ -114,6 +117,8 @@ class Job:
         with Collector.temporary("farend" if pairing else model) as collector:
             scan = self.run(collector.exchange, pairing.add if pairing else None)
             report = collector.report(CHANNEL, POINT)
+            if self.finder is not None:
+                self.finder.choose(report, collector, CHANNEL, POINT)
         if scan:
             return replace(self, reference_scan=scan).report(model)
         if pairing is None:
@@ -138,6 +143,8 @@ class Job:
             def seen(match: Match) -> None:
                 if observe is not None:
                     observe(match)
+                if self.finder is not None:
+                    self.finder.add(match)
                 if self.progress is not None:
                     self.progress(match.picture.time_s, output.duration_s)
 
@@ -154,6 +161,14 @@ class Job:
             scan = _run_probes(reference, output, exchange, region, options)
             again = reference.rewindable and output.rewindable and not self.reference_scan
             return scan if again else Scan.PROGRESSIVE
+
+    def stills(self) -> dict[float, Still]:
+        """Pictures of the report's worst moments, for which both files are read again."""
+        if self.finder is None or not all(map(os.path.isfile, (self.reference, self.output))):
+            return {}
+        silent = replace(self, sources=replace(self.sources, sound=False))
+        with silent._open(self.reference) as reference, silent._open(self.output) as output:
+            return self.finder.read(reference, output)
 
     def _open(
         self,

@@ -78,6 +78,12 @@ def pair_at(connection: Connection, input_run_id: int, t_s: int, point: str) -> 
     return PicturePair.model_validate(found | measured | {"t_s": t_s})
 
 
+def pair_of_second(connection: Connection, channel: str, point: str, t_s: int) -> PicturePair:
+    """As `pair_at`, in the input's present run."""
+    current = connection.execute(select(channels.c.run_id).filter_by(name=channel)).scalar_one()
+    return pair_at(connection, current, t_s, point)
+
+
 def newest_pictures(connection: Connection) -> dict[tuple[str, str], PictureRef]:
     """By channel and point, for every probe that has one."""
     places = union_all(

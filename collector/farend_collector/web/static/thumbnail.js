@@ -8,6 +8,7 @@ import { duration, secondsBetween } from "./format.js";
 const AT_ONCE = 3;
 const REMEMBERED = 32;
 const RETRY_MS = 10_000;
+const TURN_MS = 400;
 /** However many pictures are in sight, each waits long enough that so many change in a second. */
 const CHANGES_A_SECOND = 20;
 /** Past two of the thinnest profile's intervals. */
@@ -45,6 +46,11 @@ function bitmap(url, isWanted = () => true) {
     if (recent.size > REMEMBERED) recent.delete(recent.keys().next().value);
   }
   return recent.get(url);
+}
+
+/** A crowded wall takes its new pictures a few times a second, not at every frame. */
+function nextTurn() {
+  return new Promise((resume) => setTimeout(resume, TURN_MS - (performance.now() % TURN_MS)));
 }
 
 const inSight = new Set();
@@ -95,7 +101,9 @@ class Thumbnail extends HTMLElement {
     if (performance.now() < this.#dueMs && !recent.has(url)) return;
     this.#dueMs = Infinity;
     try {
-      this.#draw(await bitmap(url, () => this.isConnected));
+      const picture = await bitmap(url, () => this.isConnected);
+      if (inSight.size > CHANGES_A_SECOND) await nextTurn();
+      this.#draw(picture);
       this.#drawn = { url, utc };
       this.#dueMs = performance.now() + (1000 * inSight.size) / CHANGES_A_SECOND;
       this.refresh();
