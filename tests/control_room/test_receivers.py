@@ -53,6 +53,24 @@ def test_pagerduty_resolves_what_it_triggered(collector, monkeypatch):
     assert cleared == same | {"event_action": "resolve"}
 
 
+@pytest.mark.parametrize("kind", ["webhooks", "alertmanager", "pagerduty", "teams", "discord"])
+def test_a_notice_links_to_its_alarms_page(collector, kind):
+    secrets = {"webhooks": {"secret": "s" * 32}, "pagerduty": {"routing_key": "k" * 32}}
+    with receiving() as (url, calls):
+        receiver = {"url": url} | secrets.get(kind, {})
+        room = Room(collector, {kind: [receiver], "dashboard_url": "https://qc.test/farend"})
+        room.play([FROZEN] * 4)
+        deliver(room)
+    (alarm,) = room.alarms()
+    assert f"https://qc.test/farend/#/alarms/{alarm.id}" in json.dumps(calls[0].notice)
+
+
+@pytest.mark.parametrize("url", ["https://me:secret@qc.test/", "https://qc.test/#/", "qc.test"])
+def test_a_dashboard_url_must_be_a_plain_address(url):
+    with pytest.raises(UsageError, match="dashboard_url"):
+        AlarmSettings({"dashboard_url": url})
+
+
 def test_teams_gets_a_card_without_markdown(collector):
     raised, _ = one_freeze(collector, "teams")
     (attachment,) = raised.notice["attachments"]

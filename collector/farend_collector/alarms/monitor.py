@@ -56,7 +56,8 @@ class Monitor:
                 now_ms = self._collector.now_ms()
                 self._listening_since_ms = self._listening_since_ms or now_ms
                 if locked and now_ms - self._reminded_ms >= notifier.REMINDER_MS:
-                    notifier.remind(connection, self._settings.receivers, now_ms)
+                    settings = self._settings
+                    notifier.remind(connection, settings.receivers, now_ms, settings.dashboard_url)
                     self._reminded_ms = now_ms
                 if locked and now_ms - self._reviewed_ms >= evidence.REVIEW_MS:
                     self._reviewed_ms = now_ms
@@ -150,7 +151,7 @@ class Monitor:
                 started_ms=transition.started_ms,
                 now_ms=now_ms,
             )
-        return None if alarm is None else notifier.Notice.about(alarm)
+        return None if alarm is None else notifier.Notice.about(alarm, self._settings.dashboard_url)
 
 
 def _in_route_order(probes: list[ProbeView]) -> list[tuple[ProbeView, list[str] | None]]:

@@ -48,9 +48,11 @@ class Notice(Answer):
     text: str
     """One line, under the name that chat services show."""
     alarm: Alarm
+    link: str | None = None
+    """The alarm's page, with its evidence, if the alarms file has a `dashboard_url`."""
 
     @classmethod
-    def about(cls, alarm: Alarm) -> Self:
+    def about(cls, alarm: Alarm, dashboard_url: str | None = None) -> Self:
         cleared = alarm.cleared_at is not None
         what = alarm.subject
         return cls(
@@ -59,6 +61,7 @@ class Notice(Answer):
             timestamp=alarm.cleared_at or alarm.raised_at,
             text=f"CLEARED {what}" if cleared else f"{alarm.severity.name} {what}: {alarm.message}",
             alarm=alarm,
+            link=dashboard_url and f"{dashboard_url}#/alarms/{alarm.id}",
         )
 
 
@@ -125,11 +128,14 @@ def enqueue(
         log.warning("Dropped %d alarm notices that could not be delivered for a day", count)
 
 
-def remind(connection: Connection, receivers: Sequence[Receiver], now_ms: int) -> None:
+def remind(
+    connection: Connection, receivers: Sequence[Receiver], now_ms: int, dashboard_url: str | None
+) -> None:
     """Raise the open alarms again. In the same queue, a reminder cannot overtake a clearing."""
     idle = [one for one in receivers if one.needs_reminders and not first_waiting(connection, one)]
     if idle:
-        enqueue(connection, [Notice.about(one) for one in open_alarms(connection)], idle, now_ms)
+        notices = [Notice.about(one, dashboard_url) for one in open_alarms(connection)]
+        enqueue(connection, notices, idle, now_ms)
 
 
 def first_waiting(connection: Connection, receiver: Receiver) -> Waiting | None:

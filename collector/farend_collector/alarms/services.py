@@ -51,7 +51,7 @@ class Alertmanager(HttpReceiver):
             "startsAt": alarm.started_at,
             "endsAt": alarm.cleared_at or datetime.now(UTC) + _ALERT_LIFE,
         }
-        return to_json([alert])
+        return to_json([alert | ({"generatorURL": notice.link} if notice.link else {})])
 
 
 class PagerDuty(HttpReceiver):
@@ -86,7 +86,8 @@ class PagerDuty(HttpReceiver):
             "timestamp": alarm.started_at,
             "custom_details": alarm,
         }
-        return to_json({**event, "event_action": "trigger", "client": "Farend", "payload": payload})
+        event |= {"client": "Farend"} | ({"client_url": notice.link} if notice.link else {})
+        return to_json({**event, "event_action": "trigger", "payload": payload})
 
     def _routing_key(self) -> str:
         return read_secret("routing_key", self.routing_key, self.routing_key_env).strip()
@@ -106,6 +107,8 @@ class Teams(HttpReceiver):
             "version": "1.2",
             "body": [{"type": "RichTextBlock", "inlines": [run]}],
         }
+        if notice.link:
+            card["actions"] = [{"type": "Action.OpenUrl", "title": "Evidence", "url": notice.link}]
         attachment = {
             "contentType": "application/vnd.microsoft.card.adaptive",
             "contentUrl": None,
@@ -126,4 +129,5 @@ class Discord(HttpReceiver):
 
     def body(self, notice: Notice) -> bytes:
         text = re.sub(r"[\\*_~`|<>\[\]@#]", r"\\\g<0>", notice.text[:_DISCORD_LETTERS])
+        text += f" <{notice.link}>" if notice.link else ""  # The brackets stop a preview.
         return to_json({"content": text, "allowed_mentions": {"parse": []}})

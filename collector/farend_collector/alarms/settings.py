@@ -9,7 +9,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, HttpUrl, ValidationError, field_validator
 
 from farend_collector.alarms.notifier import Receiver
 from farend_collector.alarms.rules import Rules, Seconds, Table
@@ -32,6 +32,7 @@ class _File(Table):
     version: Literal[1] = 1
     late_after: Annotated[Seconds, Field(ge=1, le=600)] = 15
     keep_history: Annotated[int, Field(ge=100, le=10**7)] = 100_000
+    dashboard_url: HttpUrl | None = None
     alarms: Changes = Field(default_factory=dict)
     channels: dict[str, Changes] = Field(default_factory=dict, max_length=MAX_OVERRIDES)
     webhooks: list[Webhook] = Field(default_factory=list, max_length=MAX_RECEIVERS)
@@ -40,6 +41,13 @@ class _File(Table):
     teams: list[Teams] = Field(default_factory=list, max_length=MAX_RECEIVERS)
     discord: list[Discord] = Field(default_factory=list, max_length=MAX_RECEIVERS)
     snmp: list[TrapReceiver] = Field(default_factory=list, max_length=MAX_RECEIVERS)
+
+    @field_validator("dashboard_url")
+    @classmethod
+    def _is_plain(cls, url: HttpUrl) -> HttpUrl:
+        if url.username or url.password or "?" in str(url) or "#" in str(url):
+            raise ValueError("every receiver is told it, so it may have no user, password, ? or #")
+        return url
 
 
 class AlarmSettings:
@@ -58,6 +66,9 @@ class AlarmSettings:
         self._overrides = sorted(file.channels.items(), key=lambda item: _precedence(item[0]))
         self.late_after_s = file.late_after
         self.keep_history = file.keep_history
+        self.dashboard_url = (
+            f"{str(file.dashboard_url).rstrip('/')}/" if file.dashboard_url else None
+        )
         self.receivers: Sequence[Receiver] = _receivers(file)
         self.rules_for = lru_cache(maxsize=2**16)(self._rules_for)
 

@@ -24,6 +24,8 @@ class Webhook(HttpReceiver):
         return self
 
     def body(self, notice: Notice) -> bytes:
+        if notice.link:  # Chat services show only the text.
+            notice = notice.model_copy(update={"text": f"{notice.text} {notice.link}"})
         return notice.model_dump_json().encode()
 
     def headers(self, notice: Notice, body: bytes) -> dict[str, str]:
