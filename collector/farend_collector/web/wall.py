@@ -20,6 +20,7 @@ from farend_collector.results import (
     Sound,
     StateName,
 )
+from farend_shared.events import EventKind
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
 
 SPARKLINE_S = 60
@@ -57,6 +58,8 @@ class Tile(Answer):
     adapted: bool = False
     """A link carries less than its budget, so the profile is coarser than was asked for."""
     hop: Hop | None = None
+    transport_errors: bool = False
+    """Its newest second's transport stream had some."""
     sparkline: list[int | None]
     """The scores of the last minute, oldest first."""
     picture: PictureRef | None = None
@@ -156,6 +159,7 @@ def _tile(point: PointStatus, channel: ChannelStatus) -> Tile:
         profile=point.profile,
         adapted=not stale and is_adapted(point, channel.input),
         hop=current_hop(point, channel),
+        transport_errors=EventKind.TRANSPORT_ERRORS.key in faults_of(point),
         sparkline=[None if score is None else round(score) for score in scores[-SPARKLINE_S:]],
     )
 

@@ -15,7 +15,10 @@
 // `shown` is `{wall, tile, status, report, now}`; `report` is null until it has come.
 // `point/card.js` has `card`, `figure` and the pieces that go in them.
 
-export const PARTS = [];
+import { hops } from "./hops.js";
+import { transport } from "./transport.js";
+
+export const PARTS = [hops, transport];
 
 /** What every part gives for one of its members. */
 export function fromParts(member, ...given) {

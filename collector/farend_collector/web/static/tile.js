@@ -2,6 +2,7 @@
 
 import { element } from "./dom.js";
 import { duration, number, secondsBetween, sentence, words } from "./format.js";
+import { inherited } from "./hops.js";
 import { hasPictures } from "./pair.js";
 import { fromParts } from "./parts.js";
 import { pointAddress } from "./route.js";
@@ -94,9 +95,11 @@ function mainCause(point) {
   return element("span.cause", {}, `${words(point.cause)} ${number(-point.cause_points)}`);
 }
 
-/** The most severe alarm or, without one, why the point is not being scored. */
+/** The most severe alarm or, without one, an inherited fault or why there is no score. */
 function banner(point, alarms, now) {
   if (!alarms.length) {
+    const title = inherited(point);
+    if (title) return element("div.banner.inherited", { title }, element("span", {}, title));
     if (["locked", "still"].includes(point.state)) return null;
     return element("div.banner", {}, words(point.fault ?? point.state));
   }

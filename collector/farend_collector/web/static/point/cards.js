@@ -63,7 +63,7 @@ function events(tile, all, now) {
   const newest = all.slice(-LISTED_EVENTS).reverse();
   const rows = newest.map((event) =>
     row(
-      [words(event.kind), element("span.detail", {}, sentence(event.kind))],
+      [words(event.kind), element("span.detail", {}, explained(event))],
       // A file's events have source time only.
       event.utc ? eventLink(tile, event, now) : `At ${number(event.start_s, 2, " s")}`,
       event.frames ? plural(event.frames, "frame") : number(event.end_s - event.start_s, 1, " s"),
@@ -74,6 +74,11 @@ function events(tile, all, now) {
     element("div.events", {}, facts(rows)),
     earlier > 0 && element("p.none", {}, `and ${earlier} earlier`),
   ];
+}
+
+function explained({ kind, inherited_from, explanation }) {
+  const origin = inherited_from && `Inherited from ${inherited_from}`;
+  return [sentence(kind), origin || explanation].filter(Boolean).join(". ");
 }
 
 function eventLink({ channel, point }, { utc, start_s, end_s }, now) {
