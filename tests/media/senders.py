@@ -14,7 +14,7 @@ from pathlib import Path
 import av
 
 from tests.media.clips import FFMPEG
-from tests.support import free_port, need, started, wait_for
+from tests.support import free_port, listening, need, started, wait_for
 
 DATAGRAM_BYTES = 1316
 
@@ -115,3 +115,33 @@ def rtsp_server():
     with started(*arguments, program=["rtsp-server-perl"], stderr=subprocess.DEVNULL):
         wait_for(is_listening)
         yield f"rtsp://127.0.0.1:{play}/news", ["-f", "rtsp", f"rtsp://127.0.0.1:{publish}/news"]
+
+
+_GSTREAMER = """
+import sys, gi
+gi.require_versions({"Gst": "1.0", "GstRtsp": "1.0", "GstRtspServer": "1.0"})
+from gi.repository import GLib, Gst, GstRtsp, GstRtspServer
+
+port, clip = sys.argv[1:]
+Gst.init(None)
+factory = GstRtspServer.RTSPMediaFactory()
+factory.set_launch(
+    f'( filesrc location="{clip}" ! qtdemux ! rtph264pay name=pay0 config-interval=-1 )'
+)
+factory.set_protocols(GstRtsp.RTSPLowerTrans.TCP)
+server = GstRtspServer.RTSPServer(address="127.0.0.1", service=port)
+server.get_mount_points().add_factory("/news", factory)
+server.attach(None)
+GLib.MainLoop().run()
+"""
+
+
+@contextmanager
+def rtsp_over_tcp(clip):
+    """The URL at which GStreamer's server plays an MP4 file. It refuses to send over UDP."""
+    python = "/usr/bin/python3"  # Debian's own, which has the bindings.
+    has_server = any(Path("/usr/lib").glob("*/girepository-1.0/GstRtspServer-1.0.typelib"))
+    need(has_server, "needs Debian's gir1.2-gst-rtsp-server-1.0")
+    port = free_port()
+    with listening(port, python, "-I", "-c", _GSTREAMER, port, clip) as address:
+        yield f"rtsp://{address}/news"

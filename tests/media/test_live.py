@@ -14,6 +14,8 @@ import av
 import pytest
 
 from farend_probe.media import SourceOptions, open_source, receiver
+from farend_probe.media.container import PipeReader
+from farend_probe.media.reader import Stop
 from farend_probe.picture import NoSignal, Picture
 from farend_shared.errors import MediaError, UsageError
 from tests.media.clips import H264, assert_same_pictures, convert, read, steps_s
@@ -301,3 +303,14 @@ def test_five_hundred_reconnections_leave_nothing_behind(transport_stream, monke
     early, late = (map(max, *part) for part in (footprints[50:100], footprints[-50:]))
     threads, descriptors, megabytes = (b - a for a, b in zip(early, late, strict=True))
     assert threads <= 1 and descriptors <= 2 and megabytes < 20
+
+
+def test_a_pipe_is_read_and_given_up_where_it_cannot_be_polled(monkeypatch):
+    """As on Windows."""
+    monkeypatch.delattr("select.poll")
+    descriptor, writer = os.pipe()
+    reader = PipeReader(descriptor, Stop(), patience_s=0.2)
+    threading.Timer(0.15, os.write, (writer, b"\r\n\x1aend")).start()
+    assert [reader.read(4) for _ in range(3)] == [b"\r\n\x1ae", b"nd", b""]
+    os.close(descriptor)
+    os.close(writer)

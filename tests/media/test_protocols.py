@@ -9,8 +9,8 @@ import pytest
 from farend_probe.media import SourceOptions, open_source
 from farend_probe.picture import Picture
 from farend_shared.errors import MediaError
-from tests.media.clips import H264, convert, steps_s
-from tests.media.senders import rtsp_server, streaming, udp_port
+from tests.media.clips import H264, assert_same_pictures, convert, read, steps_s
+from tests.media.senders import rtsp_over_tcp, rtsp_server, streaming, udp_port
 from tests.support import free_port, wait_for
 
 pytestmark = pytest.mark.slow
@@ -40,6 +40,15 @@ def test_a_jump_of_the_timestamps_is_one_step(transport_stream, protocol):
         pictures = pictures_of(source, 135)
     assert (pictures[-1].decoded.time - pictures[1].decoded.time) > 120
     assert steps_s(pictures[1:]) == pytest.approx(0.04, abs=0.01)
+
+
+def test_rtsp_over_tcp_gives_the_very_pictures_that_were_sent(master, tmp_path, caplog):
+    clip = convert(master, tmp_path / "news.mp4", f"{H264} -t 2")
+    with rtsp_over_tcp(clip) as url:
+        with open_source(url) as source:
+            assert_same_pictures(pictures_of(source, 40), read(clip)[0][:40])
+        with open_source(url, SourceOptions(input_options={"rtsp_transport": "udp"})):
+            wait_for(lambda: f"Waiting for {url}: protocol not supported" in caplog.text, 10)
 
 
 def test_a_stream_is_chosen_by_its_pid_over_rtp(master, tmp_path):

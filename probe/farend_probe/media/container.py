@@ -5,7 +5,9 @@ import io
 import math
 import os
 import select
+import threading
 from collections.abc import Iterator
+from concurrent import futures
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from typing import Protocol
@@ -15,6 +17,7 @@ from av.container import InputContainer
 
 from farend_probe.media import tls
 from farend_probe.media.location import Location, SourceKind
+from farend_probe.media.multicast import is_multicast
 from farend_probe.media.reader import (
     DECODER_LIMIT,
     POLL_S,
@@ -27,6 +30,7 @@ from farend_probe.media.reader import (
 from farend_shared.errors import MediaError, UsageError
 
 _CONNECTING_S = 30
+_PIPE_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 TIMED_OUT = "nothing arrived in time"
 _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
@@ -61,20 +65,42 @@ class PipeReader:
         self._descriptor = descriptor
         self._stop = stop
         self._patience_s = patience_s
-        self._poller = select.poll()
-        self._poller.register(descriptor, select.POLLIN)
+        self._pending: futures.Future[bytes] | None = None
         self.received_bytes = 0
 
     def read(self, size: int) -> bytes:
         grace_s = 0 if self.received_bytes else _CONNECTING_S
         deadline_s = running_clock.monotonic() + self._patience_s + grace_s
         while not self._stop.ends_reading and running_clock.monotonic() < deadline_s:
-            if self._poller.poll(POLL_S * 1000):
-                data = os.read(self._descriptor, size)
+            if (data := self._read_briefly(size)) is not None:
                 self.received_bytes += len(data)
                 return data
         self._patience_s = -math.inf  # FFmpeg asks again after the end.
         return b""
+
+    def _read_briefly(self, size: int) -> bytes | None:
+        """None if nothing comes at once. Windows cannot poll a pipe, so there a thread waits."""
+        if hasattr(select, "poll"):
+            poller = select.poll()
+            poller.register(self._descriptor, select.POLLIN)
+            return os.read(self._descriptor, size) if poller.poll(POLL_S * 1000) else None
+        if self._pending is None:
+            self._pending = futures.Future()
+            work = (os.dup(self._descriptor), size, self._pending)  # It may outlast our own.
+            threading.Thread(target=_read_once, args=work, daemon=True).start()
+        if not futures.wait([self._pending], POLL_S).done:
+            return None
+        data, self._pending = self._pending.result(), None
+        return data
+
+
+def _read_once(descriptor: int, size: int, outcome: futures.Future[bytes]) -> None:
+    try:
+        outcome.set_result(os.read(descriptor, size))
+    except OSError as error:
+        outcome.set_exception(error)
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager
@@ -82,7 +108,7 @@ def open_pipe(location: Location, stop: Stop) -> Iterator[PipeReader]:
     """Standard input, or a named pipe that may have no writer yet."""
     try:
         path = location.path
-        descriptor = os.dup(0) if path is None else os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        descriptor = os.dup(0) if path is None else os.open(path, _PIPE_FLAGS)
     except OSError as error:
         raise MediaError(str(error.strerror).lower()) from None
     try:
@@ -152,7 +178,7 @@ def open_bytes(location: Location, options: SourceOptions) -> InputContainer:
             timeout=(wait_s + _OPENING_S, wait_s),
         )
     except av.FFmpegError as error:
-        raise MediaError(reason(error)) from None
+        raise MediaError(_refusal(error, location.target, location)) from None
 
 
 def patience_s(location: Location, options: SourceOptions) -> float:
@@ -175,6 +201,8 @@ def reason(error: av.FFmpegError) -> str:
 def _refusal(error: av.FFmpegError, target: str | Readable, location: Location) -> str:
     if getattr(target, "received_bytes", None) == 0:
         return "nothing arrived"
+    if error.errno == errno.ENODEV and is_multicast(location):
+        return "no interface has its localaddr or, without one, a route to the group"
     if isinstance(error, av.InvalidDataError) and _is_mp4(location):
         return "it is an MP4 file without a whole index: truncated or unfinished"
     return reason(error)

@@ -22,6 +22,7 @@ from farend_probe.media.container import (
 )
 from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.location import Location, SourceKind
+from farend_probe.media.multicast import OwnJoins
 from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
 from farend_probe.media.relay import open_relay
 from farend_probe.media.sound import SoundDecoder, choose_track
@@ -370,7 +371,8 @@ def open_demuxer(
         elif location.kind is SourceKind.PIPE:
             target = stack.enter_context(open_pipe(location, stop))
         target, tap = tapped(target, location, options, stack)
-        container = stack.enter_context(open_container(target, location, options, notes))
+        with OwnJoins(location):
+            container = stack.enter_context(open_container(target, location, options, notes))
         is_file = location.kind is SourceKind.FILE
         stream = choose_stream(container, options, notes, is_file=is_file)
         sound = None

@@ -15,6 +15,7 @@ from farend_shared.errors import MediaError, UsageError
 from farend_shared.text import read_text
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
+_SOURCE_AT_GROUP = re.compile(r"(\d+(?:\.\d+){3})@([^?]*)\??(.*)")
 _STDIN_NAMES = {"-", "pipe:", "pipe:0", "/dev/stdin"}
 _SEQUENCE = re.compile(r"%\d*d")
 _RELAYED_SCHEMES = {"srt", "rist"}
@@ -120,6 +121,11 @@ def _locate_url(scheme: str, rest: str) -> Location:
         port = re.search(r":(\d{1,5})/?$", rest.partition("?")[0])
         if (port is None or not 0 < int(port[1]) < 2**16) and "localport=" not in rest:
             raise UsageError(f"{shown}: give a port from 1 to 65535, like {scheme}://HOST:5000")
+    if scheme in {"udp", "rtp"} and (joined := _SOURCE_AT_GROUP.fullmatch(rest)):
+        # VLC's way of writing it. FFmpeg would take the source for a user, and join every source.
+        source, group, query = joined.groups()
+        target = f"{scheme}://{group}?sources={source}{f'&{query}' if query else ''}"
+        shown = redact(target)
     kind = SourceKind.RELAYED if scheme in _RELAYED_SCHEMES else SourceKind.NETWORK
     return Location(kind, target, shown, scheme)
 

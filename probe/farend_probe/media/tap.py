@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, dropwhile
 from operator import sub
 from typing import BinaryIO, Protocol, runtime_checkable
 
@@ -20,6 +20,7 @@ from av.video.stream import VideoStream
 from farend_probe.media.container import Readable, open_bytes, reason
 from farend_probe.media.decode import VideoPacket
 from farend_probe.media.location import Location, SourceKind
+from farend_probe.media.multicast import OwnJoins
 from farend_probe.media.reader import SourceOptions
 from farend_probe.media.transport.analyser import PIECE_BYTES, TransportAnalyser
 from farend_probe.media.transport.rtp import RtpSequence, is_control, read_rtp
@@ -187,8 +188,9 @@ def _receive(
     location: Location, options: SourceOptions, tap: Tap, stack: ExitStack
 ) -> Readable | None:
     """None for RTP that holds no transport stream, which is left to FFmpeg."""
-    container = stack.enter_context(open_bytes(location, options))
-    pieces = _in_batches(container)
+    with OwnJoins(location) as joins:
+        container = stack.enter_context(open_bytes(location, options))
+    pieces = dropwhile(lambda _: time.monotonic() < joins.settled_s, _in_batches(container))
     if location.scheme == "tcp":
         return _Pieces(pieces)
     try:
