@@ -117,7 +117,7 @@ def _reasons(tile: Tile, wall: Wall) -> list[Text]:
         reasons.append(Text(sentence_of(tile.fault), "red"))
     if tile.cause:
         reasons.append(Text(f"{tile.cause.replace('_', ' ')} -{tile.cause_points:.0f}"))
-    if tile.transport_errors:
+    if tile.transport_faulty:
         reasons.append(Text("transport errors", "yellow"))
     if tile.adapted:
         reasons.append(Text(f"profile adapted to {tile.profile}", "cyan"))

@@ -7,7 +7,20 @@ from farend_shared.families.transport import TRANSPORT, TransportCounts, Transpo
 from farend_shared.protocol import Fault
 
 COUNTS = tuple(name for name in Transport.model_fields if name != "bitrate_bps")
-CHECKS = tuple(name for name in COUNTS if not name.endswith("packets"))
+CHECKS = {
+    "sync_losses": "1.1 Sync loss",
+    "sync_byte_errors": "1.2 Sync byte",
+    "pat_errors": "1.3 PAT",
+    "continuity_errors": "1.4 Continuity",
+    "pmt_errors": "1.5 PMT",
+    "pid_errors": "1.6 Missing PID",
+    "transport_errors": "2.1 Transport error",
+    "crc_errors": "2.2 CRC",
+    "pcr_errors": "2.3 PCR",
+    "rtp_lost": "RTP lost",
+    "rtp_reordered": "RTP out of order",
+}
+"""The counts of errors, each with its number in ETSI TR 101 290."""
 LOST, LOST_BEFORE = "lost_video_packets", "lost_video_packets_before"
 EXPLAINED = {
     kind.key

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
+from farend_collector.scoring.transport import CHECKS
 from farend_shared.events import EventKind
 
 STATIC = Path(__file__).with_name("static")
@@ -44,7 +45,7 @@ async def dashboard(request: Request) -> Response:
 
 @router.get("/static/event-kinds.js")
 def event_kinds() -> Response:
-    """The table of events as a script, so that the dashboard lists none itself."""
+    """The tables of events and of transport checks, so that the dashboard lists neither itself."""
     table = {
         kind.key: {
             "code": kind.value,
@@ -54,6 +55,7 @@ def event_kinds() -> Response:
         for kind in EventKind
     }
     script = f"export const EVENT_KINDS = {json.dumps(table)};\n"
+    script += f"export const TRANSPORT_CHECKS = {json.dumps(CHECKS)};\n"
     return Response(script, headers=_HEADERS, media_type="text/javascript")
 
 

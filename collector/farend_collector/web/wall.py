@@ -58,8 +58,8 @@ class Tile(Answer):
     adapted: bool = False
     """A link carries less than its budget, so the profile is coarser than was asked for."""
     hop: Hop | None = None
-    transport_errors: bool = False
-    """Its newest second's transport stream had some."""
+    transport_faulty: bool = False
+    """Its newest second's transport stream had errors."""
     sparkline: list[int | None]
     """The scores of the last minute, oldest first."""
     picture: PictureRef | None = None
@@ -159,7 +159,7 @@ def _tile(point: PointStatus, channel: ChannelStatus) -> Tile:
         profile=point.profile,
         adapted=not stale and is_adapted(point, channel.input),
         hop=current_hop(point, channel),
-        transport_errors=EventKind.TRANSPORT_ERRORS.key in faults_of(point),
+        transport_faulty=EventKind.TRANSPORT_ERRORS.key in faults_of(point),
         sparkline=[None if score is None else round(score) for score in scores[-SPARKLINE_S:]],
     )
 
