@@ -5,14 +5,14 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import NamedTuple
 
-from farend.lab.scene import Planes, Scene
+from farend.demo.landscape import HEIGHT, WIDTH, landscape
+from farend.lab.scene import Planes
 from farend_probe.media import Scaler, open_source
 from farend_probe.picture import Picture
 from farend_shared.errors import MediaError
 from farend_shared.video import MIN_SIDE
 
-# Small enough that two encoders and three probes fit easily on two cores.
-_WIDTH, _HEIGHT, _RATE = 640, 360, 25
+_RATE = 25
 _HIGHEST_RATE = 30
 _LOWEST_RATE = 10
 
@@ -26,8 +26,7 @@ class Programme(NamedTuple):
 
 
 def generated() -> Programme:
-    scene = Scene(_WIDTH, _HEIGHT, rate=_RATE)
-    return Programme(_WIDTH, _HEIGHT, _RATE, (frame for frame in scene.frames()))
+    return Programme(WIDTH, HEIGHT, _RATE, landscape(_RATE))
 
 
 def from_file(path: Path) -> Programme:
@@ -37,7 +36,7 @@ def from_file(path: Path) -> Programme:
     if not isinstance(first, Picture):
         raise MediaError(f"{path} is not a video file that can be played again and again")
     video = first.format
-    zoom = min(1.0, math.sqrt(_WIDTH * _HEIGHT / (video.width * video.height)))
+    zoom = min(1.0, math.sqrt(WIDTH * HEIGHT / (video.width * video.height)))
     width, height = (
         max(2 * MIN_SIDE, int(side * zoom) // 2 * 2) for side in (video.width, video.height)
     )

@@ -1,4 +1,4 @@
-"""A generated scene that never repeats, for the demo and for tests."""
+"""A generated scene that never repeats, for tests and benchmarks."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -68,7 +68,7 @@ def _disc(radius: int) -> NDArray[np.bool_]:
     return np.asarray(np.hypot(axis[:, None], axis) < radius)
 
 
-def _noise(random: np.random.Generator, shape: tuple[int, int], slope: float) -> Field:
+def noise(random: np.random.Generator, shape: tuple[int, int], slope: float) -> Field:
     """Noise of unit deviation whose amplitude falls with frequency, as in natural pictures."""
     frequency = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1]))
     spectrum = np.fft.rfft2(random.standard_normal(shape, dtype=np.float32))
@@ -79,8 +79,8 @@ def _noise(random: np.random.Generator, shape: tuple[int, int], slope: float) ->
 def _landscape(random: np.random.Generator, height: int, width: int) -> Plane:
     """Three full-size planes: smooth hills, terraces for sharp edges, and fine grain."""
     shape = (height, width)
-    terraces = np.round(1.3 * _noise(random, shape, 2.6))
-    luma = 122 + 19 * _noise(random, shape, 1.5) + 19 * terraces + 5 * _noise(random, shape, 0.7)
-    cb = 124 + 12 * _noise(random, shape, 2.2) - 6 * terraces
-    cr = 130 + 12 * _noise(random, shape, 2.2) + 4 * terraces
+    terraces = np.round(1.3 * noise(random, shape, 2.6))
+    luma = 122 + 19 * noise(random, shape, 1.5) + 19 * terraces + 5 * noise(random, shape, 0.7)
+    cb = 124 + 12 * noise(random, shape, 2.2) - 6 * terraces
+    cr = 130 + 12 * noise(random, shape, 2.2) + 4 * terraces
     return np.stack([luma, cb, cr]).clip(24, 228).round().astype(np.uint8)

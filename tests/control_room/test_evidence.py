@@ -6,7 +6,7 @@ from farend_collector.history.thumbnails import PictureRetention, trim_thumbnail
 from farend_collector.store.schema import evidence, thumbnails
 from farend_shared.protocol import State
 from tests.collector.support import count, served
-from tests.control_room.chains import GOOD, Chain, Room, mismatched, second
+from tests.control_room.chains import GOOD, Chain, Room, faulty, mismatched, second
 from tests.pictures import webp
 
 
@@ -67,6 +67,15 @@ def test_a_much_worse_second_takes_over_once_its_pictures_have_come(collector):
         (alarm,) = room.alarms()
         frames.append((alarm.evidence.source.frame // 25, alarm.evidence.output.frame // 25))
     assert frames == [(4, 4), (13, 13)]
+
+
+def test_an_alarm_does_not_take_a_later_faults_picture(collector):
+    room = Room(collector, {"alarms": {"colour_fault": {"clear_after": 20}}})
+    room.play([second(50, faults=[("colour_fault", 0, 1000)])] * 7)
+    (chosen, _) = wanted(room.chain)
+    room.play([faulty("picture_damage")] * 2 + [GOOD] * 5)
+    with collector.store.reading() as connection:
+        assert [row.t_s for row in connection.execute(evidence.select())] == [chosen]
 
 
 def test_wrong_content_has_evidence_and_a_probe_that_sends_none_is_not_asked_for_ever(collector):

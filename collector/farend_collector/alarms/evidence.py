@@ -9,6 +9,7 @@ from sqlalchemy import Connection, case, func, insert, or_, select
 from farend_collector.history.thumbnails import SHOWS_EVIDENCE
 from farend_collector.reports.pictures import as_reference
 from farend_collector.results import Answer, PictureRef
+from farend_collector.scoring.second import Second
 from farend_collector.store.schema import (
     AnyRow,
     alarms,
@@ -20,6 +21,7 @@ from farend_collector.store.schema import (
     seconds,
     thumbnails,
 )
+from farend_shared.events import EventKind
 from farend_shared.protocol import State
 
 REVIEW_MS = 5000
@@ -53,6 +55,12 @@ class Chosen(NamedTuple):
     """By `source` and `output`."""
 
 
+class _Candidate(NamedTuple):
+    t_s: int
+    score: float
+    detail: bytes
+
+
 def choose(connection: Connection, now_ms: int, uid: str | None = None) -> None:
     """Note the worst second of a new alarm or, without `uid`, a worse one of each that is open."""
     lowest = select(func.min(evidence.c.score)).where(evidence.c.alarm_id == alarms.c.id)
@@ -66,23 +74,35 @@ def choose(connection: Connection, now_ms: int, uid: str | None = None) -> None:
     for alarm in connection.execute(query.where(alarms.c.uid == uid) if uid else query).all():
         if uid is None and (alarm.lowest is None or alarm.lowest < _WORSE_BY):
             continue
-        worst = _worst_second(connection, alarm)
+        found = _recent_seconds(connection, alarm)
+        worst: _Candidate | None
         if uid is not None:
             # With nothing paired, as at an input, the present is all that there is to show.
-            t_s, score = worst or (max(0, alarm.length_s - 1), 0)
-        elif worst is not None and worst[1] <= alarm.lowest - _WORSE_BY:
-            t_s, score = worst
+            present = _Candidate(max(0, alarm.length_s - 1), 0, b"")
+            worst = _first_with_fault(found, alarm.kind) or next(iter(found), present)
         else:
+            worse = [one for one in found if one.score <= alarm.lowest - _WORSE_BY]
+            worst = _first_with_fault(worse, alarm.kind)
+        if worst is None:
             continue
+        t_s, score, _ = worst
         row = {"alarm_id": alarm.id, "input_run_id": alarm.run_id, "point": alarm.point}
         connection.execute(insert(evidence).values(**row, t_s=t_s, score=score, chosen_ms=now_ms))
 
 
-def _worst_second(connection: Connection, alarm: AnyRow) -> tuple[int, float] | None:
-    """Among equals the newest, since by then a frozen picture differs most from its source."""
+def _first_with_fault(found: list[_Candidate], rule: str) -> _Candidate | None:
+    """An alarm outlasts its fault, and must not take the next one's picture for its own."""
+    if not (kinds := {kind.key for kind in EventKind if kind.rule_name == rule}):
+        return next(iter(found), None)
+    faulty = (one for one in found if kinds & {f.kind for f in Second.unpack(one.detail).faults})
+    return next(faulty, None)
+
+
+def _recent_seconds(connection: Connection, alarm: AnyRow) -> list[_Candidate]:
+    """Worst first. Among equals the newest, when a frozen picture is furthest from its source."""
     since_ms = alarm.started_ms - 500  # Its picture is from its middle.
     query = (
-        select(seconds.c.t_s, _SCORE)
+        select(seconds.c.t_s, _SCORE, seconds.c.detail)
         .join_from(points, pairings, pairings.c.id == points.c.pairing_id)
         .join(seconds, seconds.c.pairing_id == pairings.c.id)
         .where(points.c.channel_id == alarm.channel_id, points.c.name == alarm.point)
@@ -90,8 +110,8 @@ def _worst_second(connection: Connection, alarm: AnyRow) -> tuple[int, float] | 
         .where(seconds.c.t_s > pairings.c.last_t_s - _LOOK_BACK_S)
         .where(or_(seconds.c.shown_ms >= since_ms, seconds.c.utc_ms >= since_ms))
     )
-    found = connection.execute(query).all()
-    return min(((t_s, x) for t_s, x in found), key=lambda one: (one[1], -one[0]), default=None)
+    found = map(_Candidate._make, connection.execute(query))
+    return sorted(found, key=lambda one: (one.score, -one.t_s))
 
 
 def chosen_for(connection: Connection, alarm_ids: Collection[int]) -> dict[int, Chosen]:

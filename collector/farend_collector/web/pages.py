@@ -48,7 +48,6 @@ def event_kinds() -> Response:
     """The tables of events and of transport checks, so that the dashboard lists neither itself."""
     table = {
         kind.key: {
-            "code": kind.value,
             "sentence": kind.sentence,
             "severity": kind.rule and kind.rule.severity,
         }

@@ -131,10 +131,11 @@ class OutputThumbnails(Thumbnails):
         """By the output frame's number, each labelled with the guess."""
         self._best: tuple[float, _Kept] | None = None
         """For the second in hand: the nearest to the chosen frame so far, and how near."""
-        self._reduced_s = -math.inf
+        self._reduced_s = self._last_s = -math.inf
 
     def add(self, picture: Picture, output: OutputPicture, guess: SourceGuess | None) -> None:
-        since_s = picture.time_s - self._reduced_s
+        since_s, gap_s = picture.time_s - self._reduced_s, picture.time_s - self._last_s
+        self._last_s = picture.time_s
         if guess is None or not guess.locked:
             if since_s >= 1:
                 self._reduced_s = picture.time_s
@@ -142,7 +143,7 @@ class OutputThumbnails(Thumbnails):
                 self.keep(self.reduce(picture), guess.input_run if guess else None, index, None)
             return
         time_s, rate = max(0.0, guess.time_s(output)), guess.video.frame_rate
-        reach_s = _REACH_FRAMES / min(rate, picture.format.frame_rate)
+        reach_s = _REACH_FRAMES * max(1 / rate, 1 / picture.format.frame_rate, min(gap_s, 1) / 2)
         # Pictures that come seldom or unevenly may all miss the middle.
         if abs(time_s % 1 - (chosen_position(guess.video) + 0.5) / rate) <= reach_s or since_s > 1:
             self._reduced_s = picture.time_s

@@ -14,6 +14,8 @@ const PHONE = 45;
 const MOST_ENLARGED = 16;
 /** Tiles may be this much wider than their shape, to reach the margins. */
 const STRETCH = 1.05;
+/** And this much smaller than the largest, if more of the width is then used. */
+const NEARLY = 0.85;
 
 /**
  * `{kind, columns, width, height, gap, enlarges}` for the largest tiles that all fit, or else for the smallest
@@ -38,8 +40,12 @@ export function fitTiles({ count, alarmed, canPair, width, height }) {
   for (const kind of canPair ? ["paired", "full", "compact"] : ["full", "compact"]) {
     const most = Math.floor(width / KINDS[kind].least);
     const tried = Array.from({ length: most }, (_, n) => layout(kind, n + 1));
-    const best = tried.reduce((one, other) => (other.height > one.height ? other : one), { height: 0 });
-    if (best.width >= KINDS[kind].least) return best;
+    const readable = tried.filter((one) => one.width >= KINDS[kind].least);
+    const tallest = Math.max(...readable.map((one) => one.height));
+    const nearly = readable.filter((one) => one.height >= NEARLY * tallest);
+    const across = (one) => Math.min(one.columns, count) * one.width;
+    const wider = (one, other) => (across(other) > across(one) / NEARLY ? other : one);
+    if (nearly.length) return nearly.toSorted((one, other) => other.height - one.height).reduce(wider);
   }
   const { least, gap } = KINDS.compact;
   return layout("compact", Math.floor(width / (least + gap)), Infinity);

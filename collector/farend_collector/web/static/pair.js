@@ -6,6 +6,9 @@ import { moment, number, words } from "./format.js";
 import { damageOverlay, worstPlace } from "./point/damage-map.js";
 import { preload, thumbnail } from "./thumbnail.js";
 
+/** From this score up, the main cause is not worth naming. */
+const EXCELLENT = 80;
+
 /** The pair that a route gives, once its pictures have come. */
 export async function loadPair(path, options) {
   const pair = await json(path, options);
@@ -19,7 +22,8 @@ export function hasPictures(pair) {
 
 /** When the pair is from, and what was measured of it. */
 export function pairCaption(pair, now) {
-  const faults = pair.faults.length ? pair.faults : [pair.cause].filter(Boolean);
+  const causes = pair.cause && pair.score < EXCELLENT ? [pair.cause] : [];
+  const faults = pair.faults.length ? pair.faults : causes;
   return [
     `${moment((pair.output ?? pair.source).utc, now)} UTC`,
     pair.score !== null && `scored ${number(pair.score)}`,

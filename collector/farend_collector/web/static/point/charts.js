@@ -88,13 +88,13 @@ function steps({ timeline }, valueOf, text) {
 
 function marks(events) {
   const timed = events.filter((event) => event.utc);
-  return [...new Set(timed.map((event) => event.kind))].sort().map((kind) => {
-    const { code = 0, severity } = EVENT_KINDS[kind] ?? {};
+  return [...new Set(timed.map((event) => event.kind))].sort().map((kind, place) => {
+    const { severity } = EVENT_KINDS[kind] ?? {};
     const spans = timed.filter((event) => event.kind === kind).slice(-MOST_MARKS);
     return {
       name: words(kind),
       colour: `var(${SEVERITY_TONES[severity] ?? "--muted"})`,
-      shape: code,
+      shape: place,
       spans: spans.map(({ utc, start_s, end_s }) => ({
         start: Date.parse(utc),
         end: Date.parse(utc) + (end_s - start_s) * 1000,
