@@ -36,7 +36,7 @@ class LiveChain:
     """A scene that a caller can stop at the source, or freeze on its way to the output."""
 
     def __init__(self, url: str, calls: list[Call]) -> None:
-        self.calls = calls
+        self.url, self.calls = url, calls
         self.source_moves = True
         self.output_frozen = False
         self.output_moved_s = 0.0

@@ -133,11 +133,8 @@ class Commentary:
         for name, point in sorted(self._points.items(), key=lambda item: item[0] != GOOD_POINT):
             print(f"{name}: {_describe(point['probe'], self._delays_s[name])}")
         cleared = sum(alarm["cleared_at"] is not None for alarm in self._alarms.values())
-        shown = [alarm["evidence"] or {} for alarm in self._alarms.values()]
-        pictured = sum(bool(one.get("source") and one.get("output")) for one in shown)
-        print(
-            f"Alarms: {len(shown)} raised, {cleared} cleared, {pictured} with both ends' pictures."
-        )
+        pictured = sum(bool((one["evidence"] or {}).get("output")) for one in self._alarms.values())
+        print(f"Alarms: {len(self._alarms)} raised, {cleared} cleared, {pictured} with a picture.")
         return True
 
 

@@ -1,4 +1,4 @@
-"""The demo's programme: balloons over a valley, seen from a train. A fault is plain to see in it."""
+"""The demo's programme: balloons over a valley, in which a fault is plain to see."""
 
 from collections.abc import Generator
 from itertools import count

@@ -2,6 +2,7 @@
 
 import time
 
+import httpx
 import pytest
 
 from benchmarks.alarm_latency import live_chain
@@ -25,4 +26,8 @@ def test_a_freeze_is_told_once_and_cleared_once_and_a_still_source_raises_nothin
         time.sleep(12)
         chain.wait_for_scores(8)
         told = [(call.notice["alarm"]["kind"], call.notice["type"]) for call in chain.calls]
+        link = chain.calls_about("freeze")[0].notice["alarm"]["evidence"]["url"]
+        evidence = httpx.get(f"{chain.url}/{link}", trust_env=False).json()
+    assert evidence["source"]["frame"] == evidence["output"]["frame"]
+    assert "freeze" in evidence["faults"]
     assert told[told_before:] == [("freeze", "alarm.raised"), ("freeze", "alarm.cleared")]

@@ -70,8 +70,8 @@ def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
             assert f"Alarm {change}: {kind} on {GOOD_POINT}" in result.stdout
     assert re.search(r"Alarm raised: .* At least \d+ video packets were lost", result.stdout)
     assert re.search(r"Alarm raised: low_quality .* The transport was clean", result.stdout)
-    pictured = re.search(r"Alarms: .* (\d+) with both ends' pictures", result.stdout)
-    assert int(pictured[1]) >= 3, result.stdout
+    # Here alarms come every 3 s and a picture takes 5 s, so only the first few get theirs.
+    assert re.search(r"Alarms: .* [1-9] with a picture", result.stdout)
     assert re.search(r"mobile: [\d.]+ s behind the source", result.stdout)
     assert not list(tmp_path.iterdir())
 
