@@ -105,7 +105,9 @@ def input_probe(
                 _run(run, source.stop, link, live=live, hurried=has_grown)
             if not has_grown():
                 return
-            _log.info("The picture has grown or turned interlaced, so a new run measures it so.")
+            _log.info(
+                "The source has grown, turned interlaced or gained sound, so a new run begins."
+            )
 
 
 @app.command("output")

@@ -36,6 +36,8 @@ class Soundtrack(NamedTuple):
     """Whether the source has a sound track at all."""
     interrupted: bool = False
     """Sound that is missing near here may be missing for a reason of ours."""
+    patience_s: float = 0.0
+    """How much later than its pictures sound is expected, where it is delivered apart from them."""
 
 
 class Levels(NamedTuple):

@@ -33,6 +33,7 @@ _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
 # FFmpeg draws text files as pictures of a terminal.
 _TEXT_FORMATS = {"tty", "bin", "xbin", "adf", "idf"}
 _LISTING = re.compile(r"^ *(?:Program (\d+)|(No Program)|Stream #0:(\d+))", re.MULTILINE)
+_SOUND_TRACK = re.compile(r"Stream #0:(\d+)\S*: Audio: (\w+)")
 _log_level_lock = threading.Lock()
 
 _TRANSPORT_PACKET_BYTES = (188, 192, 204)
@@ -179,18 +180,10 @@ def _name(container: InputContainer, stream: VideoStream) -> str:
 
 
 def _programmes(container: InputContainer) -> dict[int, set[int]]:
-    """The stream indices of each programme. PyAV shows them only in FFmpeg's printed listing."""
-    # The outer capture swallows what other threads log meanwhile, which may hold passwords.
-    with _log_level_lock, av.logging.Capture(local=False):
-        level = av.logging.get_level()
-        av.logging.set_level(av.logging.INFO)
-        try:
-            listing = container.dumps_format()  # type: ignore[attr-defined]
-        finally:
-            av.logging.set_level(level)
+    """The stream indices of each programme."""
     programmes: dict[int, set[int]] = {}
     members: set[int] = set()
-    for programme, unowned, index in _LISTING.findall(listing):
+    for programme, unowned, index in _LISTING.findall(_listing(container)):
         if programme:
             members = programmes.setdefault(int(programme), set())
         elif unowned:
@@ -198,6 +191,18 @@ def _programmes(container: InputContainer) -> dict[int, set[int]]:
         else:
             members.add(int(index))
     return programmes
+
+
+def _listing(container: InputContainer) -> str:
+    """FFmpeg's, as it is now. Only there does PyAV show programmes, and streams that came late."""
+    # The outer capture swallows what other threads log meanwhile, which may hold passwords.
+    with _log_level_lock, av.logging.Capture(local=False):
+        level = av.logging.get_level()
+        av.logging.set_level(av.logging.INFO)
+        try:
+            return str(container.dumps_format())  # type: ignore[attr-defined]
+        finally:
+            av.logging.set_level(level)
 
 
 def declared_duration_s(container: InputContainer, stream: VideoStream) -> float | None:
@@ -317,6 +322,15 @@ class Demuxer:
         owners = _programmes(self._container).items()
         return next((number for number, own in owners if self._stream.index in own), 0)
 
+    @property
+    def sound_tracks(self) -> set[tuple[str, str]]:
+        """The index and the codec of each that the video's programme has now, in a multiplex."""
+        if not _has_pids(self._container):
+            return set()
+        own = [one for one in _programmes(self._container).values() if self._stream.index in one]
+        found = _SOUND_TRACK.findall(_listing(self._container))
+        return {track for track in found if any(int(track[0]) in one for one in own)}
+
     def packets(self) -> Iterator[VideoPacket]:
         """Read on past damage, to the end of the stream or a lasting failure."""
         errors = 0
@@ -378,6 +392,8 @@ def open_demuxer(
         sound = None
         if options.sound:
             is_file |= options.must_end
+            if fetched is not None and len(container.streams.audio) == 1:
+                options = replace(options, audio=None)  # It was chosen by the playlist's tags.
             sound = choose_sound(container, stream, options, notes, is_file=is_file)
         if stream.codec_context.width:
             check_size(stream.codec_context.width, stream.codec_context.height)

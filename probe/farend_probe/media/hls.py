@@ -10,8 +10,8 @@ import logging
 import re
 import ssl
 import tempfile
-from collections import deque
-from collections.abc import Callable
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 LARGEST_SEGMENT_BYTES = 128 * 2**20
 _SEGMENTS_BEHIND = 3
 """Where to join: RFC 8216, section 6.3.3."""
+_SOUND_BEHIND_S = 24
+"""Separate sound is joined further back, since its segments may be shorter than the pictures'."""
 _REMEMBERED_SEGMENTS = 64
 _ATTEMPTS = 3
 _RETRY_S = 0.5
@@ -72,6 +74,8 @@ class Playlist(NamedTuple):
     variants: list[str]
     segments: list[Segment]
     ended: bool
+    sounds: list[dict[str, str]]
+    """For each variant, the URLs of the sound that is not in its segments, by name."""
 
 
 def parse_playlist(text: str, url: str) -> Playlist:
@@ -80,6 +84,8 @@ def parse_playlist(text: str, url: str) -> Playlist:
     if lines[:1] != ["#EXTM3U"]:
         raise ValueError
     variants: list[str] = []
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    sounds: list[dict[str, str]] = []
     segments: list[Segment] = []
     coming, key, is_variant, offset = Segment(0, Resource("")), {"METHOD": "NONE"}, False, 0
 
@@ -94,6 +100,7 @@ def parse_playlist(text: str, url: str) -> Playlist:
         attributes = {name: quoted or bare for name, quoted, bare in _ATTRIBUTE.findall(value)}
         if tag == "#EXT-X-STREAM-INF":
             is_variant = True
+            sounds[len(variants) :] = [groups[attributes.get("AUDIO", "")]]
         elif tag == "#EXT-X-MEDIA-SEQUENCE":
             coming = replace(coming, number=int(value))
         elif tag == "#EXTINF":
@@ -113,6 +120,9 @@ def parse_playlist(text: str, url: str) -> Playlist:
                 raise UnsupportedError("its samples are encrypted")
         elif tag == "#EXT-X-MEDIA" and attributes.get("TYPE") == "VIDEO" and "URI" in attributes:
             raise UnsupportedError("it has alternative video renditions")
+        elif tag == "#EXT-X-MEDIA" and attributes.get("TYPE") == "AUDIO" and "URI" in attributes:
+            group = groups[attributes.get("GROUP-ID", "")]
+            group[attributes.get("NAME", "")] = urljoin(url, attributes["URI"])
         elif is_variant and not line.startswith("#"):
             variants.append(urljoin(url, line))
             is_variant = False
@@ -120,7 +130,7 @@ def parse_playlist(text: str, url: str) -> Playlist:
             segments.append(replace(coming, media=resource(line, coming.media.extent)))
             offset = sum(coming.media.extent or ())
             coming = Segment(coming.number + 1, Resource(""), coming.header)
-    return Playlist(variants, segments, "#EXT-X-ENDLIST" in lines)
+    return Playlist(variants, segments, "#EXT-X-ENDLIST" in lines, sounds)
 
 
 def _extent(text: str, offset: int) -> tuple[int, int]:
@@ -230,8 +240,17 @@ class HlsClient:
     """A file object for FFmpeg that ends with each period. `begin_period` goes on to the next."""
 
     def __init__(
-        self, location: Location, options: SourceOptions, notes: Notes, stop: Stop, variant: int
+        self,
+        location: Location,
+        options: SourceOptions,
+        notes: Notes,
+        stop: Stop,
+        variant: int,
+        rendition: str | None = None,
     ) -> None:
+        """With `rendition`, it follows the variant's sound of that name."""
+        self.renditions: dict[str, str] = {}
+        self._rendition = rendition
         self.failure = "the stream has ended"
         self._location, self._stop, self._variant = location, stop, variant
         self._patience_s = patience_s(location, options)
@@ -262,6 +281,18 @@ class HlsClient:
         header = self._current.segment.header
         self._unread = io.BytesIO((self._web.media(header) if header else b"") + self._current.data)
         return True
+
+    def segments(self) -> Iterator[tuple[bytes, float]]:
+        """In place of periods: each segment with its header, and its duration."""
+        header: Resource | None = None
+        start = b""
+        while (fetched := self._fetch()) is not None:
+            if (segment := fetched.segment).header != header or segment.discontinuity:
+                header = segment.header
+                start = self._web.media(header) if header else b""
+            yield start + fetched.data, segment.duration_s
+        if self._error is not None:
+            raise self._error
 
     def read(self, size: int) -> bytes:
         while not (data := self._unread.read(size)) and self._current is not None:
@@ -311,7 +342,12 @@ class HlsClient:
         url = self._media_url or self._location.target
         playlist = self._web.playlist(url)
         if playlist.variants:
-            url = playlist.variants[min(self._variant, len(playlist.variants) - 1)]
+            variant = min(self._variant, len(playlist.variants) - 1)
+            url, self.renditions = playlist.variants[variant], playlist.sounds[variant]
+            if self._rendition is not None and not (
+                url := self.renditions.get(self._rendition, "")
+            ):
+                raise MediaError("its sound's playlist is no longer listed")
             playlist = self._web.playlist(url)
         self._media_url, self._ended, segments = url, playlist.ended, playlist.segments
         self._reload_in_s = _RETRY_S
@@ -346,7 +382,10 @@ class HlsClient:
             for segment in segments:
                 if segment.media.name == played.name and self._is_same(segment, played):
                     return segment.number + 1
-        return segments[-_SEGMENTS_BEHIND:][0].number
+        behind = _SEGMENTS_BEHIND
+        if self._rendition is not None:
+            behind = max(behind + 1, round(_SOUND_BEHIND_S / max(segments[-1].duration_s, 1)))
+        return segments[-behind:][0].number
 
     def _is_same(self, segment: Segment, played: _Played) -> bool:
         """A packager that starts again uses its names again, so only the bytes can say."""

@@ -201,7 +201,8 @@ def _with_scan(video: VideoFormat, scan: Scan) -> VideoFormat:
 class UntilLarger:
     """Each iteration starts at time 0, and ends once the picture has outgrown its first format.
 
-    That is when it has been larger for a while, or has turned out to be interlaced.
+    That is when it has been larger for a while, or has turned out to be interlaced. It also ends
+    when a source that had no sound gains some.
     """
 
     live, rewindable, duration_s = True, False, None
@@ -220,13 +221,15 @@ class UntilLarger:
     def __iter__(self) -> Iterator[Picture | NoSignal]:
         self.has_grown = False
         first_pixels, zero_s, small_until_s, scan = 0, 0.0, 0.0, Scan.PROGRESSIVE
+        is_mute = False
         for item in self._items:
             if isinstance(item, NoSignal):
                 yield item
                 continue
             if not first_pixels:
                 first_pixels, zero_s, scan = item.y.size, item.time_s, item.scan
-            if item.scan and not scan:
+                is_mute = item.sound is not None and not item.sound.present
+            if (item.scan and not scan) or (is_mute and item.sound and item.sound.blocks):
                 self.has_grown = True
                 return
             if scan and not item.format.scan and item.later_scan:

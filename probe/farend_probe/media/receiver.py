@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import dropwhile
@@ -28,6 +28,8 @@ FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 5.0
 _CLOSING_S = 2.0
 _NO_PICTURES = "it gives no pictures"
+_NEW_TRACKS = "its sound tracks have changed"
+_SOUNDLESS_S = 1.0
 _REMEMBERED_PACKETS = 8192
 
 
@@ -111,6 +113,8 @@ class PacketReceiver:
         self.error: Exception | None = None
         self._has_been_live = False
         self._streaming = False
+        self._hung_up = False
+        """The pictures that are missed before the next connection are the probe's own loss."""
         self._follows_playlists = location.scheme in {"http", "https"}
         self._complaint = ""
         self._overruns = OverrunWatch(location.shown)
@@ -188,33 +192,62 @@ class PacketReceiver:
             if not (demuxer.is_playlist and self._follows_playlists):
                 return self._stream(demuxer)
             variant = demuxer.variant
-            has_sound = bool(demuxer.decoder.sound and demuxer.decoder.sound.track)
-        return self._follow_playlist(variant, has_sound)
+            track = demuxer.decoder.sound and demuxer.decoder.sound.track
+            sound = track.metadata.get("comment", "") if track else None
+        return self._follow_playlist(variant, sound)
 
     def _stream(self, demuxer: Demuxer) -> str:
         packets, delivery = demuxer.packets(), Delivery.STEADY
         if demuxer.is_playlist:
             packets, delivery = self._unheard(packets, set(self._recent)), Delivery.IN_SEGMENTS
+        else:
+            packets = self._while_tracks_last(demuxer, packets)
         self._pass_on(demuxer, packets, delivery)
         return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or "the stream has ended"
 
-    def _follow_playlist(self, variant: int, has_sound: bool) -> str:
-        """Each period is opened afresh, since it may have other PIDs, codecs and timestamps."""
+    def _while_tracks_last(
+        self, demuxer: Demuxer, packets: Iterator[VideoPacket]
+    ) -> Iterator[VideoPacket]:
+        """Only a new connection finds sound that has moved to another PID or codec."""
+        sound, tracks = demuxer.decoder.sound, demuxer.sound_tracks
+        frames, due_s = 0, time.monotonic() + _SOUNDLESS_S
+        for packet in packets:
+            yield packet
+            if sound is not None and time.monotonic() > due_s:
+                if sound.frames == frames and demuxer.sound_tracks - tracks:
+                    demuxer.failure, self._hung_up = _NEW_TRACKS, True
+                    return
+                frames, due_s = sound.frames, time.monotonic() + _SOUNDLESS_S
+
+    def _follow_playlist(self, variant: int, sound: str | None) -> str:
+        """Each period is opened afresh, since it may have other PIDs, codecs and timestamps.
+
+        `sound` is the playlist's name for the chosen track, if one was found.
+        """
         from farend_probe.media.hls import HlsClient, UnsupportedError  # It loads httpx.
+        from farend_probe.media.rendition import SoundRendition
 
         place, notes, stop = self.location, self.notes, self.stop
         options = replace(self.options, programme=None, stream=None, input_format=None)
         heard, spliced = set(self._recent), False
         try:
-            with closing(HlsClient(place, options, notes, stop, variant)) as client:
+            with ExitStack() as stack:
+                client = stack.enter_context(
+                    closing(HlsClient(place, options, notes, stop, variant))
+                )
+                rendition = None
                 while client.begin_period():
+                    if sound is None and options.audio is None:  # It may be out only for now.
+                        sound = next(iter(client.renditions), None)
+                    if options.sound and sound is not None and sound in client.renditions:
+                        rendition = SoundRendition(place, options, notes, variant, sound)
+                        stack.callback(rendition.close)
+                        options = replace(options, sound=False)
                     try:
                         with open_demuxer(place, options, notes, stop, client) as demuxer:
                             demuxer.decoder.spliced = spliced
-                            sound = demuxer.decoder.sound
-                            if has_sound and sound and sound.track is None:
-                                notes.add("Its sound is a separate rendition, and is not measured.")
-                                demuxer.decoder.sound = None
+                            if rendition is not None:
+                                demuxer.decoder.sound = rendition.decoder
                             packets = self._unheard(demuxer.packets(), set() if spliced else heard)
                             self._pass_on(demuxer, packets, Delivery.IN_SEGMENTS)
                         spliced = demuxer.failure is None
@@ -248,11 +281,12 @@ class PacketReceiver:
                 log.info("Receiving %s", self.location.shown)
             clock_s = time.monotonic()
             spoilt = self._streaming and self._overruns.spoils(packet, clock_s)
+            spoilt, self._hung_up = spoilt or self._hung_up, False
             health = demuxer.tap.take(packet) if demuxer.tap else None
             if demuxer.tap and spoilt:
                 demuxer.tap.forgive()
             self.backlog.put(Arrival(demuxer.decoder, packet, clock_s, delivery, spoilt, health))
-        if demuxer.failure == TIMED_OUT:
+        if demuxer.failure in (TIMED_OUT, _NEW_TRACKS):
             return  # The decoder's last pictures would be stale by now.
         if self.location.scheme == "udp":  # Nothing else ends it: it has no connection to lose.
             self._overruns.overflowed()

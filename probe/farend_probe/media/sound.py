@@ -5,13 +5,15 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import av
 import numpy as np
+from av.audio.codeccontext import AudioCodecContext
 from av.audio.stream import AudioStream
 from av.stream import Disposition
 
+from farend_probe.media.reader import running_clock
 from farend_probe.picture import SAMPLE_RATE, Samples, Sound, Soundtrack
 from farend_shared.errors import MediaError
 
@@ -27,6 +29,7 @@ _BEHIND_S = 15.0
 _SEAMLESS_S = 0.1
 _SPLICE_S = 2.0
 """Chosen: sound and pictures reach one jump in the timestamps within this time of each other."""
+_WRAP_S = 2**33 / 90_000
 
 _SURROUND = {"FL": 0, "FR": 1, "FC": 2, "LFE": 3, "SL": 4, "BL": 4, "BC": 4, "SR": 5, "BR": 5}
 _FOR_A_FEW = Disposition.visual_impaired | Disposition.hearing_impaired | Disposition.comment
@@ -42,8 +45,8 @@ _LANGUAGES = {code: row.split()[0] for row in _SAME_LANGUAGE.split(",") for code
 
 
 def choose_track(tracks: Sequence[AudioStream], wanted: str | None, *, pids: bool) -> AudioStream:
-    """The track of that PID, index or language, or else the first that is meant for everyone."""
-    found = sorted(tracks, key=lambda track: bool(track.disposition & _FOR_A_FEW))
+    """The track of that PID, index or language, or else the default one for everyone."""
+    found = sorted(tracks, key=_preference)
     if wanted is not None and wanted[0].isdigit():
         number = int(wanted, 16 if wanted.startswith("0x") else 10)
         found = [track for track in tracks if pids and track.id == number]
@@ -56,6 +59,10 @@ def choose_track(tracks: Sequence[AudioStream], wanted: str | None, *, pids: boo
     return found[0]
 
 
+def _preference(track: AudioStream) -> tuple[bool, bool]:
+    return bool(track.disposition & _FOR_A_FEW), not track.disposition & Disposition.default
+
+
 def _language(tag: str | None) -> str:
     code = (tag or "").lower().replace(",", "-").partition("-")[0]
     return _LANGUAGES.get(code, code)
@@ -66,15 +73,26 @@ def _name(track: AudioStream, pids: bool) -> str:
     return f"stream {track.index}" + (f" ({', '.join(facts)})" if facts else "")
 
 
+class _Queued(NamedTuple):
+    packet: SoundPacket
+    context: AudioCodecContext
+    tick_s: float
+    offset_s: float
+
+
 class SoundDecoder:
     """Packets are added by the thread that receives them, and decoded by the reader."""
 
-    def __init__(self, track: AudioStream | None) -> None:
-        self.track = track
-        self._context = track and track.codec_context
-        self._tick_s = float(track.time_base or 0) if track else 0.0
+    def __init__(self, track: AudioStream | None, *, is_separate: bool = False) -> None:
+        """Separate sound has no track in the pictures' container."""
+        self.track, self._is_separate = track, is_separate
+        self.is_unknown = False
+        """Separate sound has turned out to be of a kind that cannot be read."""
+        self.frames = 0
+        """Decoded so far."""
+        self._context = track.codec_context if track else None
         self._lock = threading.Lock()
-        self._packets: deque[SoundPacket] = deque()
+        self._packets: deque[_Queued] = deque()
         self._bytes = 0
         self._overflowed = False
         self._resampler: tuple[object, av.AudioResampler] | None = None
@@ -84,79 +102,109 @@ class SoundDecoder:
         """The stamp of media time 0 for the sound. It follows the pictures' at each jump."""
         self._parted_s = math.inf
         """The media time since when one of the two has jumped and the other has not."""
+        self._shown_s = 0.0
+        """The stamp of the picture in hand."""
+        self._joining_until_s = math.inf if is_separate else -math.inf
+        self._patience_s = self._overdue_at_s = 0.0
 
-    def add(self, packet: SoundPacket) -> None:
+    def add(
+        self, packet: SoundPacket, context: AudioCodecContext | None = None, offset_s: float = 0.0
+    ) -> None:
+        context = context or self._context
+        assert context is not None
         with self._lock:
-            self._packets.append(packet)
+            self._packets.append(_Queued(packet, context, float(packet.time_base or 0), offset_s))
             self._bytes += packet.size
         while self._bytes > MAX_BYTES or len(self._packets) > MAX_PACKETS:
             self._overflowed = self._pop() is not None
 
+    def expect_every(self, duration_s: float) -> None:
+        """A segment has come. The next may come after the pictures that it goes with."""
+        self._patience_s = min(2 * duration_s + 1, _BEHIND_S)
+        self._overdue_at_s = running_clock.monotonic() + self._patience_s
+
     def take(self, time_s: float, origin_s: float | None = None) -> Soundtrack:
         """What has come, for the picture at this media time. `origin_s` is the stamp of time 0."""
-        if self.track is None:
+        if self.track is None and not self._is_separate:
             return Soundtrack(present=False)
         if origin_s is None:
             origin_s = self._origin_s or 0.0
         if self._origin_s is None:
             self._origin_s = origin_s
+        self._shown_s = origin_s + time_s
         if parted := abs(origin_s - self._origin_s) > 1e-4:
             self._parted_s = min(self._parted_s, time_s)
         blocks: list[Sound] = []
-        while self._is_due(time_s, origin_s) and (packet := self._pop()) is not None:
-            if packet.pts is not None:
-                self._next_s = packet.pts * self._tick_s
-            for stamp_s, samples in self._decode(packet):
+        while self._is_due(time_s, origin_s) and (queued := self._pop()) is not None:
+            for stamp_s, samples in self._decode(queued):
                 after_s = stamp_s - self._origin_s - time_s
                 if -_BEHIND_S < after_s < 2 * _AHEAD_S:
                     blocks.append(Sound(after_s, samples))
         if parted and time_s > self._parted_s + _SPLICE_S:
             self._origin_s, self._parted_s = origin_s, math.inf
         overflowed, self._overflowed = self._overflowed, False
-        return Soundtrack(tuple(blocks), interrupted=parted or overflowed)
+        is_joining = time_s < self._joining_until_s
+        self._joining_until_s = min(self._joining_until_s, time_s + _BEHIND_S * (not blocks))
+        is_awaited = self._is_separate and running_clock.monotonic() < self._overdue_at_s
+        return Soundtrack(
+            tuple(blocks),
+            interrupted=parted or overflowed or is_joining or self.is_unknown,
+            patience_s=self._patience_s * is_awaited,
+        )
 
-    def _pop(self) -> "SoundPacket | None":
+    def _pop(self) -> _Queued | None:
         with self._lock:
-            packet = self._packets.popleft() if self._packets else None
-            self._bytes -= 0 if packet is None else packet.size
-            return packet
+            queued = self._packets.popleft() if self._packets else None
+            self._bytes -= 0 if queued is None else queued.packet.size
+            return queued
+
+    def _stamp_s(self, queued: _Queued, ticks: int) -> float:
+        stamp_s = ticks * queued.tick_s + queued.offset_s
+        if self._is_separate:  # It may have been opened on the other side of a wrap.
+            stamp_s += _WRAP_S * round((self._shown_s - stamp_s) / _WRAP_S)
+        return stamp_s
+
+    def _peek_s(self, place: int) -> float | None:
+        """The stamp of a packet that waits, if there is one."""
+        with self._lock:
+            queued = self._packets[place] if self._packets else None
+        if queued is None:
+            return None
+        ticks = queued.packet.pts
+        return self._next_s if ticks is None else self._stamp_s(queued, ticks)
 
     def _is_due(self, time_s: float, origin_s: float) -> bool:
         """Sound that has jumped back waits a while for the pictures to do the same."""
         assert self._origin_s is not None
-        with self._lock:
-            if not self._packets:
-                return False
-            stamp = self._packets[0].pts
-        stamp_s = self._next_s if stamp is None else stamp * self._tick_s
-        if stamp is not None and abs(stamp_s - self._next_s) > _SEAMLESS_S:
-            if stamp_s < self._next_s and abs(origin_s - self._origin_s) <= 1e-4:
-                self._parted_s = min(self._parted_s, time_s)
+        if (stamp_s := self._peek_s(0)) is None:
+            return False
+        if abs(stamp_s - self._next_s) > _SEAMLESS_S:
+            reached_s = self._next_s - self._origin_s
+            is_ahead = abs(origin_s - self._origin_s) <= 1e-4 and reached_s < time_s + 2 * _AHEAD_S
+            if stamp_s < self._next_s and is_ahead:
+                self._parted_s = min(self._parted_s, max(time_s, reached_s))
                 if time_s < self._parted_s + _SPLICE_S:
                     return False
             self._origin_s, self._parted_s = origin_s, math.inf
         after_s = stamp_s - self._origin_s - time_s
-        if after_s > _AHEAD_S + _BEHIND_S and len(self._packets) > 1:
-            return self._is_stray(stamp_s)
+        if after_s > _AHEAD_S + _BEHIND_S:  # It would hold up any earlier ones that follow it.
+            return (last_s := self._peek_s(-1)) is not None and last_s < stamp_s
         return after_s < _AHEAD_S
 
-    def _is_stray(self, stamp_s: float) -> bool:
-        """Whether a stamp far ahead is followed by earlier ones, which it would hold up."""
-        with self._lock:
-            later = self._packets[-1].pts if self._packets else None
-        return later is not None and later * self._tick_s < stamp_s
-
-    def _decode(self, packet: SoundPacket) -> Iterator[tuple[float, Samples]]:
-        assert self._context is not None
+    def _decode(self, queued: _Queued) -> Iterator[tuple[float, Samples]]:
+        packet = queued.packet
+        if packet.pts is not None:
+            self._next_s = self._stamp_s(queued, packet.pts)
         try:
-            for frame in self._context.decode(packet):
+            for frame in queued.context.decode(packet):
                 if frame.pts is not None and frame.pts != packet.pts:  # Priming was cut from it.
-                    self._next_s = frame.pts * self._tick_s
+                    self._next_s = self._stamp_s(queued, frame.pts)
                 self._next_s += frame.samples / frame.sample_rate
+                self.frames += 1
                 yield from self._resample(frame)
-        except (av.FFmpegError, ValueError, ZeroDivisionError):
+        except (av.FFmpegError, ValueError, OverflowError, ZeroDivisionError):
             self._resampler = None
-            self._next_s += (packet.duration or 0) * self._tick_s
+            self._next_s += (packet.duration or 0) * queued.tick_s
 
     def _resample(self, frame: av.AudioFrame) -> Iterator[tuple[float, Samples]]:
         """With each block's stamp, which allows for what the resampler holds back."""

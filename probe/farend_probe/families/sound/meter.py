@@ -169,11 +169,12 @@ class SoundMeter:
             return
         self._lateness_s = max(self._lateness_s - _RELAXING * (now_s - before_s), 0)
         for after_s, samples in sound.blocks:
-            self._lateness_s = max(self._lateness_s, -after_s)
+            self._lateness_s = max(self._lateness_s, min(-after_s, now_s - self._begun_s))
             self._place(now_s + after_s, samples)
         self.settled_s = -math.inf if self._position is None else self._position / SAMPLE_RATE
         if self._position is not None or now_s > self._begun_s + _FIRST_PATIENCE_S:
-            self.settled_s = max(self.settled_s, now_s - _PATIENCE_S - self._lateness_s)
+            awaited_s = _PATIENCE_S + max(self._lateness_s, sound.patience_s)
+            self.settled_s = max(self.settled_s, now_s - awaited_s)
 
     def interrupt(self) -> None:
         """The pictures have stopped, so no more sound is awaited."""
