@@ -168,7 +168,7 @@ class Sound(Answer):
     state: SoundStateName
     """It is `steady` while the source is silent or a tone, which cannot be timed."""
     sync_ms: float | None = None
-    """The error of lip-sync: positive when the sound is early. Over a period, its mean."""
+    """The error of lip-sync: positive when the sound is early. Over a period, its median."""
     loudness: Loudness = Loudness()
 
 

@@ -1,4 +1,4 @@
-"""The pictures that go into the demo's chain: a generated scene, or a file played in a loop."""
+"""What goes into the demo's chain: a generated scene and tune, or a file played in a loop."""
 
 import math
 from collections.abc import Generator
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from farend.demo.landscape import HEIGHT, WIDTH, landscape
+from farend.demo.sound import SoundQueue, tune
 from farend.lab.scene import Planes
 from farend_probe.media import Scaler, open_source
 from farend_probe.picture import Picture
@@ -23,10 +24,12 @@ class Programme(NamedTuple):
     rate: int
     frames: Generator[Planes, None, None]
     """Never ends."""
+    sound: SoundQueue | None = None
+    """To be taken after each frame."""
 
 
 def generated() -> Programme:
-    return Programme(WIDTH, HEIGHT, _RATE, landscape(_RATE))
+    return Programme(WIDTH, HEIGHT, _RATE, landscape(_RATE), SoundQueue(_RATE, tune()))
 
 
 def from_file(path: Path) -> Programme:
@@ -42,13 +45,18 @@ def from_file(path: Path) -> Programme:
     )
     step = math.ceil(round(video.frame_rate) / _HIGHEST_RATE) or 1
     rate = max(_LOWEST_RATE, round(video.frame_rate / step))
-    return Programme(width, height, rate, _looped(path, width, height, step))
+    sound = SoundQueue(rate, None if first.sound and first.sound.present else tune())
+    return Programme(width, height, rate, _looped(path, width, height, step, sound), sound)
 
 
-def _looped(path: Path, width: int, height: int, step: int) -> Generator[Planes, None, None]:
+def _looped(
+    path: Path, width: int, height: int, step: int, sound: SoundQueue
+) -> Generator[Planes, None, None]:
     scaler = Scaler()
     with open_source(str(path)) as source:
         while True:
             for number, picture in enumerate(source):
-                if isinstance(picture, Picture) and number % step == 0:
+                assert isinstance(picture, Picture)
+                sound.add(picture)
+                if number % step == 0:
                     yield Planes(*scaler.scale(picture, picture.format.whole, width, height))

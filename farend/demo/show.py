@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from farend.demo.chain import DemoFeed, y4m_frame, y4m_header
+from farend.demo.chain import DemoFeed, SourceFeed
 from farend.demo.commentary import Commentary
 from farend.demo.processes import Child
 from farend.demo.programme import Programme
@@ -111,13 +111,14 @@ class Show:
     def _play(
         self, collector: Child, probes: dict[str | None, Child], commentary: Commentary
     ) -> None:
-        rate = self.programme.rate
+        rate, sound = self.programme.rate, self.programme.sound
+        assert sound is not None
         with ExitStack() as stack:
             feeds = {
                 GOOD_POINT: stack.enter_context(DemoFeed(self.programme, zoom=1, latency_s=0.4)),
                 POOR_POINT: stack.enter_context(DemoFeed(self.programme, zoom=0.75, latency_s=0.8)),
             }
-            probes[None].write(y4m_header(self.programme))
+            source = stack.enter_context(closing(SourceFeed(self.programme)))
             due_s = time.monotonic()
             for number, planes in enumerate(self.programme.frames):
                 second, frame_in_second = divmod(number, rate)
@@ -131,9 +132,11 @@ class Show:
                 story_s = -1 if commentary.start_s is None else number / rate - commentary.start_s
                 if story_s >= self.story.end_s:
                     break
-                probes[None].write(y4m_frame(planes))
+                samples = sound.take()
+                probes[None].write(source.carry(planes, samples))
                 for point, feed in feeds.items():
-                    probes[point].write(feed.carry(planes, self.story.treatment(point, story_s)))
+                    treatment = self.story.treatment(point, story_s)
+                    probes[point].write(feed.carry(planes, treatment, samples))
                 due_s = max(due_s + 1 / rate, time.monotonic() - _SLIP_S)
                 time.sleep(max(0.0, due_s - time.monotonic()))
             probes[None].end_input()

@@ -13,7 +13,7 @@ SHORTEST_S = 20
 
 
 class Treatment(NamedTuple):
-    """What the chain does to one point's video."""
+    """What the chain does to one point's programme."""
 
     crf: int
     frozen: bool = False
@@ -21,6 +21,7 @@ class Treatment(NamedTuple):
     one_frame_in: int = 1
     """The others are never encoded."""
     chroma_swapped: bool = False
+    sound_late_s: float = 0.0
 
 
 class Act(NamedTuple):
@@ -31,13 +32,14 @@ class Act(NamedTuple):
 
 
 _GOOD = Treatment(crf=20)
+_LATE = _GOOD._replace(sound_late_s=0.2)
 _POOR = Treatment(crf=27)
 _ACTS = (
     Act("steady", f"All is well; {POOR_POINT} gets a smaller, cheaper encode.", 0.10, _GOOD),
     Act("bit-rate drop", f"The {GOOD_POINT} encoder's bit rate drops.", 0.15, Treatment(crf=44)),
-    Act("restored", "The bit rate is back.", 0.10, _GOOD),
-    Act("freeze", f"The {GOOD_POINT} picture freezes.", 0.10, _GOOD._replace(frozen=True)),
-    Act("moving again", "The picture moves again.", 0.10, _GOOD),
+    Act("restored", "The bit rate is back, but the sound is 200 ms late.", 0.10, _LATE),
+    Act("freeze", f"The {GOOD_POINT} picture freezes.", 0.10, _LATE._replace(frozen=True)),
+    Act("moving again", "The picture moves again, in step with the sound.", 0.10, _GOOD),
     Act(
         "low frame rate",
         f"The {GOOD_POINT} encoder keeps only one picture in five.",
@@ -59,7 +61,9 @@ _ACTS = (
     Act("recovered", "The network is mended.", 0.10, _GOOD),
 )
 _FROM_PACKET_LOSS = ("picture_damage", "frames_dropped")
-_ALARMED = ("low_quality", "freeze", "frame_rate_loss", "colour_fault", *_FROM_PACKET_LOSS)
+_ALARMED = ("low_quality", "lip_sync", "freeze", "frame_rate_loss", "colour_fault")
+_LONGER_S = {"low_quality": 1, "lip_sync": -1}
+"""A step in lip-sync is believed only from its second second."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,7 +99,7 @@ class Story:
         """Alarm times short enough for each fault of the story to raise and clear its own."""
         wait_s = round(self.length_s / 30)
         return "".join(
-            f"[alarms.{kind}]\nraise_after = {wait_s + (kind == 'low_quality')}\n"
+            f"[alarms.{kind}]\nraise_after = {wait_s + _LONGER_S.get(kind, 0)}\n"
             f"clear_after = {wait_s}\nbad_seconds = 0\n"
-            for kind in _ALARMED
+            for kind in (*_ALARMED, *_FROM_PACKET_LOSS)
         )

@@ -6,10 +6,11 @@ import pytest
 
 import farend
 from benchmarks.calibration.replay import reduced, replay
-from farend.demo.chain import DemoFeed, y4m_frame, y4m_header
+from farend.demo.chain import DemoFeed
 from farend.demo.programme import Programme
 from farend.demo.story import Treatment
 from farend.lab.scene import Scene
+from tests.media.clips import y4m_frame, y4m_header
 
 RATE = 25
 STARTS = (105, 260, 424)

@@ -16,6 +16,7 @@ from farend_shared.events import EventKind
 from farend_shared.protocol import State
 from tests.collector.support import collector_process
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, second
+from tests.sound.rig import hear, late, pictures_with, programme
 
 pytestmark = pytest.mark.slow
 
@@ -68,6 +69,21 @@ def stretches(count):
 
 def fits_its_window(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_sound_shows_on_a_tile_and_in_charts_only_where_there_is_some(page, site):
+    url, collector = site
+    sound = programme(5)
+    heard = hear(pictures_with(sound), pictures_with(late(sound, 0.2)))
+    now = heard.seconds[3]
+    with on_air({Chain(collector, "a"): heard.stored[3], Chain(collector, "b"): GOOD}):
+        page.goto(url)
+        words = f"{now.loudness.output_short_term_lufs:.0f} LUFS · {now.sync_ms:.0f} ms"
+        expect(page.locator(".tile .sound")).to_have_text([words.replace("-", "−")])
+        page.locator(".tile .sound").click()
+        for name in ("Output", "Source", "Sound early by"):
+            expect(page.locator(f'.chart.small .series[data-name="{name}"]')).to_be_attached()
+        expect(page.get_by_role("region", name="Sound")).to_contain_text("Sound early by, ms−")
 
 
 def test_the_wall_goes_from_empty_to_live_with_the_worst_first(page, site):

@@ -14,13 +14,14 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.traffic import Probe, request
-from farend.demo.chain import DemoFeed, y4m_frame, y4m_header
+from farend.demo.chain import DemoFeed
 from farend.demo.programme import Programme
 from farend.demo.story import Treatment
 from farend.lab.encode import write_clip
 from farend.lab.scene import Planes, Scene
 from farend_probe.pipeline.run import warm_up
 from tests.collector.support import collector_process
+from tests.media.clips import y4m_frame, y4m_header
 from tests.support import assert_refused, run_farend, started, wait_for
 
 SCENE = Scene(rate=25)

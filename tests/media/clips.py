@@ -39,3 +39,11 @@ def assert_same_pictures(found, expected, *, luma=0.0, chroma=0.0):
 
 def steps_s(pictures):
     return np.diff([picture.time_s for picture in pictures])
+
+
+def y4m_header(video):
+    return f"YUV4MPEG2 W{video.width} H{video.height} F{video.rate}:1 Ip A1:1\n".encode()
+
+
+def y4m_frame(planes):
+    return b"FRAME\n" + b"".join(plane.tobytes() for plane in planes)

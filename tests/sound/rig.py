@@ -1,6 +1,8 @@
 """Both probes' sound and the collector's comparison, with pictures that are taken to be paired."""
 
+import wave
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ from farend_shared.protocol import (
 )
 from farend_shared.video import VideoFormat
 from tests.control_room.chains import second as scored_second
+from tests.media.clips import convert
 
 VIDEO = VideoFormat(width=64, height=64, frames_per_1000_s=25_000)
 _PLANE = np.zeros((64, 64), np.uint8)
@@ -46,6 +49,15 @@ def late(sound, by_s):
     return np.roll(sound, round(by_s * SAMPLE_RATE), 0)
 
 
+def carrying(pictures, sound):
+    """The pictures, each with the sound of its own time."""
+    for picture in pictures:
+        at, count = (
+            round(SAMPLE_RATE * s) for s in (picture.time_s, 1 / picture.format.frame_rate)
+        )
+        yield replace(picture, sound=Soundtrack((Sound(0, sound[at : at + count]),)))
+
+
 def pictures_with(*parts, stored_late_s=0.0):
     """Pictures at 25 a second that carry these stretches of sound in turn."""
     blocks = [
@@ -56,6 +68,13 @@ def pictures_with(*parts, stored_late_s=0.0):
     late = round(25 * stored_late_s)
     tracks = [Soundtrack()] * late + [Soundtrack((Sound(-late / 25, one),)) for one in blocks]
     return [Picture(*[_PLANE] * 3, VIDEO, n / 25, sound=one) for n, one in enumerate(tracks)]
+
+
+def with_sound(video, sound, path, arguments):
+    with wave.open(str(path.with_suffix(".wav")), "wb") as file:
+        file.setparams((2, 2, SAMPLE_RATE, 0, "NONE", ""))
+        file.writeframes((sound * 2**15).astype("<i2").tobytes())
+    return convert(video, path, arguments, f"-i {path.with_suffix('.wav')}")
 
 
 class _Link:

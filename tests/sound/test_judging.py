@@ -59,6 +59,7 @@ def test_lip_sync_is_followed_through_a_step_and_a_drift():
     heard = hear(SOURCE, pictures_with(SOUND[played.astype(int)]), live=True)
     assert syncs_ms(heard)[1:3] == pytest.approx([0, 0], abs=4)
     assert syncs_ms(heard)[5:9] == pytest.approx([-329, -334, -339, -344], abs=4)
+    assert heard.report.sync_ms in syncs_ms(heard)
     assert list(heard.faults) == ["lip_sync"]
 
 

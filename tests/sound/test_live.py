@@ -2,7 +2,6 @@
 
 import re
 import struct
-import wave
 from contextlib import ExitStack
 from itertools import islice
 
@@ -16,7 +15,7 @@ from farend_probe.picture import SAMPLE_RATE, Picture
 from tests.media.clips import H264, convert
 from tests.media.senders import in_background, send_udp, streaming, udp_port, web_server
 from tests.media.site import Site
-from tests.sound.rig import late, programme
+from tests.sound.rig import late, programme, with_sound
 from tests.sound.test_reading import CLICK, VIDEO, onsets_s, write
 from tests.support import wait_for
 
@@ -87,13 +86,6 @@ def test_sound_that_moves_to_another_pid_is_found_again_at_no_cost_to_the_chain(
             if any(block.samples.shape[1] == 2 for block in picture.sound.blocks):
                 break
     assert pictures[0].sound.present and any(picture.shed_before for picture in pictures)
-
-
-def with_sound(video, sound, path, arguments):
-    with wave.open(str(path.with_suffix(".wav")), "wb") as file:
-        file.setparams((2, 2, SAMPLE_RATE, 0, "NONE", ""))
-        file.writeframes((sound * 2**15).astype("<i2").tobytes())
-    return convert(video, path, arguments, f"-i {path.with_suffix('.wav')}")
 
 
 @pytest.mark.realtime

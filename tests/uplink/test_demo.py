@@ -31,7 +31,7 @@ def test_every_act_has_at_least_two_seconds_at_any_full_length(duration_s):
 def test_a_file_is_reduced_and_played_in_a_loop(tmp_path):
     clip = write_clip(tmp_path / "a.mp4", Scene(1002, 562).frames(0.2), rate=60)
 
-    width, height, rate, frames = programme.from_file(clip)
+    width, height, rate, frames, _ = programme.from_file(clip)
     lumas = [next(frames).y.copy() for _ in range(4)]
     frames.close()
 
@@ -65,7 +65,7 @@ def test_the_story_shows_in_scores_and_alarms_over_a_satellite_link(tmp_path):
         assert good[fault] < poor[fault] < min(good["steady"], good["restored"]), result.stdout
     for fault in ("low frame rate", "swapped chroma"):
         assert good[fault] < good["steady"] - 20, result.stdout
-    for kind in ("low_quality", "freeze", "frame_rate_loss", "colour_fault"):
+    for kind in ("low_quality", "lip_sync", "freeze", "frame_rate_loss", "colour_fault"):
         for change in ("raised", "cleared"):
             assert f"Alarm {change}: {kind} on {GOOD_POINT}" in result.stdout
     assert re.search(r"Alarm raised: .* At least \d+ video packets were lost", result.stdout)

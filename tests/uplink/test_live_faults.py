@@ -14,10 +14,10 @@ from tempfile import TemporaryDirectory
 import pytest
 
 import farend
-from farend.demo.chain import y4m_frame, y4m_header
 from farend.lab.scene import Scene
 from farend.link_simulator import Address, Conditions, Outage, Relay
 from farend_probe.uplink.spool import ItemKind, Spool, spool_path
+from tests.media.clips import y4m_frame, y4m_header
 from tests.support import wait_for
 from tests.uplink.rig import LOOPBACK, CollectorProcess, make_clips, probe, probes
 

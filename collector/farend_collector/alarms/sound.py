@@ -35,8 +35,8 @@ def sound_complaints(second: Second, rules: Rules, window: list[dict[str, float]
         found.setdefault(EventKind.SOUND_LOST.key, None)
         if not states.keys() & {SoundState.LOST, SoundState.SEARCHING}:
             found = dict.fromkeys(event.key for event in _NEED_PAIRING) | found
-    if sound.SYNC in figures:
-        found[EventKind.LIP_SYNC.key] = _lip_sync(figures[sound.SYNC], rules.lip_sync)
+    if (sync_ms := sound.median_sync_ms(figures)) is not None:
+        found[EventKind.LIP_SYNC.key] = _lip_sync(sync_ms, rules.lip_sync)
     if sound.CHANGE in figures:
         found[EventKind.LOUDNESS_CHANGE.key] = _change(figures[sound.CHANGE], rules.loudness_change)
     return found | _loudness(figures, rules.loudness, window)

@@ -15,7 +15,9 @@ from farend_shared.protocol import Fault
 MAX_EARLY_MS, MAX_LATE_MS = 40.0, 60.0
 """EBU R37, end to end."""
 MAX_CHANGE_LU = 3.0
-SYNC, CHANGE = "sync_ms", "loudness_change_lu"
+CHANGE = "loudness_change_lu"
+_SYNCS = f"{TOTAL}sync@"
+"""Begins the count of the seconds with each error of lip-sync, to the millisecond."""
 _RELATIVE_GATE_LU = -10
 _BIN_LU = 0.5
 _BLOCK_MS = 1000 // BLOCKS
@@ -49,7 +51,7 @@ def _compare(pair: SecondPair) -> Findings:
     figures = {_state_figure(second.state): 1.0}
     figures |= {_symptom_figure(one): 1.0 for one in _SENTENCES if one in second.symptoms}
     if second.sync_ms is not None:
-        figures[SYNC] = second.sync_ms
+        figures[f"{_SYNCS}{round(second.sync_ms)}"] = 1
     if second.change_lu is not None:
         figures[CHANGE] = second.change_lu
     blocks = round(pair.length_ms / _BLOCK_MS)
@@ -114,6 +116,17 @@ def integrated_lufs(figures: Figures, end: str) -> float | None:
     return 10 * math.log10(power / blocks)
 
 
+def median_sync_ms(figures: Figures) -> float | None:
+    """A mean would give an error that a chain with a step in it never had."""
+    names = (name for name in figures if name.startswith(_SYNCS))
+    counts = sorted((int(name.removeprefix(_SYNCS)), figures[name]) for name in names)
+    remaining = sum(count for _, count in counts) / 2
+    for sync_ms, count in counts:
+        if (remaining := remaining - count) <= 0:
+            return float(sync_ms)
+    return None
+
+
 def sound_states(figures: Figures) -> dict[SoundState, float]:
     """The seconds in each state; none where sound was not measured."""
     return {one: figures[name] for one in SoundState if (name := _state_figure(one)) in figures}
@@ -144,13 +157,13 @@ def _summarise(figures: Figures) -> Sound | None:
     )
     return Sound(
         state=cast(SoundStateName, state.name.lower()),
-        sync_ms=_rounded(figures.get(SYNC), 1),
-        loudness=Loudness(**{name: _rounded(value, 2) for name, value in levels.items()}),
+        sync_ms=median_sync_ms(figures),
+        loudness=Loudness(**{name: _rounded(value) for name, value in levels.items()}),
     )
 
 
-def _rounded(value: float | None, digits: int) -> float | None:
-    return None if value is None else round(value, digits) + 0.0
+def _rounded(value: float | None) -> float | None:
+    return None if value is None else round(value, 2) + 0.0
 
 
 def _explain(figures: Figures) -> list[str]:

@@ -16,6 +16,7 @@ from farend_probe.picture import Picture
 from farend_shared.events import BY_CODE, Effect, EventKind
 from farend_shared.families.family import Family
 from farend_shared.families.sound import SOUND, SOUND_FINGERPRINT
+from farend_shared.families.transport import TRANSPORT, TransportHealth
 from farend_shared.protocol import Fingerprint, OutputSecond, Reference, Run, Section, State
 
 _INPUT_KEPT_S = 30
@@ -156,9 +157,12 @@ def _picture_delay(item: OutputSecond) -> PictureDelay | None:
     if item.calibration is None or EventKind.NO_SIGNAL in kinds:
         return None
     is_broken = any(kind.effect is Effect.UNAVAILABLE for kind in kinds)
+    layers = item.layers_of(TRANSPORT)
+    health = TransportHealth.unpack(layers[0]) if layers else None
     return PictureDelay(
         item.index,
         item.calibration.delay_ms / 1000,
         is_locked=item.state is State.LOCKED,
         is_clean=bool(item.shown) and not is_broken and not item.calibration.assumed,
+        has_loss=bool(health and (health.lost_before or health.counts.lost_video_packets)),
     )

@@ -16,9 +16,10 @@
 // `point/card.js` has `card`, `figure` and the pieces that go in them.
 
 import { hops } from "./hops.js";
+import { sound } from "./sound.js";
 import { transport } from "./transport.js";
 
-export const PARTS = [hops, transport];
+export const PARTS = [sound, hops, transport];
 
 /** What every part gives for one of its members. */
 export function fromParts(member, ...given) {

@@ -53,6 +53,8 @@ class PictureDelay(NamedTuple):
     """If not, the picture is still and its delay is a guess."""
     is_clean: bool
     """Its pictures were shown at that delay, and not frozen or replaced."""
+    has_loss: bool = False
+    """Packets were lost. Damaged pictures can be paired some frames out, and sound fits badly."""
 
 
 class SoundComparer:
@@ -68,6 +70,8 @@ class SoundComparer:
         self._doubts = 0
         """Lively seconds since the delay was last confirmed."""
         self._syncs_s: deque[float] = deque(maxlen=2)
+        self._sync_s = math.inf
+        """The last that was given."""
         self._changes_lu: deque[float] = deque(maxlen=3)
         self._gain_db = 0.0
         self._suspected = self._symptoms = Symptom(0)
@@ -234,6 +238,8 @@ class SoundComparer:
 
     def _should_fit(self, picture: PictureDelay) -> bool:
         """Whether the right sound would have been found, if it is there."""
+        if picture.has_loss:
+            return False
         start_s = picture.t_s + picture.delay_s - _REACH_S * (self._delay_s is None)
         is_heard = not self._meter.unknown(
             round(start_s * STEPS), round((start_s + 1) * STEPS)
@@ -264,8 +270,12 @@ class SoundComparer:
         if fit.delay_s is None or not (fit.is_confirmed and picture.is_locked and picture.is_clean):
             return None
         sync_s = picture.delay_s - fit.delay_s
+        if picture.has_loss and abs(sync_s - self._sync_s) >= _SAME_SYNC_S:
+            return None
         is_borne_out = any(abs(sync_s - earlier) < _SAME_SYNC_S for earlier in self._syncs_s)
         self._syncs_s.append(sync_s)
+        if is_borne_out and not picture.has_loss:
+            self._sync_s = sync_s
         return 1000 * sync_s if is_borne_out else None
 
     def _loudness(self, blocks: Values) -> tuple[Loudness, Loudness]:
