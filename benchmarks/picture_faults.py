@@ -25,6 +25,8 @@ _MASTER = (
     f"setsar=1,format=yuv420p,settb=1/{_RATE},setpts=N,fps={_RATE},"
     "setparams=range=tv:colorspace=bt709:field_mode=prog"
 )
+LOSSLESS = "-c:v libx264 -preset ultrafast -qp 0"
+X264 = "-c:v libx264 -preset veryfast -crf"
 KINDS = frozenset({"colour_fault", "level_fault", "aspect_fault", "picture_damage"})
 _MOST_OF_THE_CLIP = 0.6
 
@@ -96,12 +98,27 @@ class Case(NamedTuple):
     crf: int
 
     def files(self, footage: Path, cache: Path) -> tuple[Path, Path]:
-        x264 = ["-c:v", "libx264", "-preset"]
-        prepare = ["-i", str(footage / CLIPS[self.clip]), "-an", "-vf", _MASTER]
-        master = cached(cache, self.clip, [*prepare, *x264, "ultrafast", "-qp", "0", "-f", "mp4"])
-        chain = ["-i", str(master), "-vf", CHAINS[self.chain].filters]
-        coding = [*x264, "veryfast", "-crf", str(self.crf), "-f", "mp4"]
-        return master, cached(cache, f"{self.clip}-{self.chain}", chain + coding)
+        source = master(self.clip, footage, cache)
+        return source, through(source, CHAINS[self.chain].filters, cache, f"{X264} {self.crf}")
+
+
+def footage_folder(parser: argparse.ArgumentParser) -> Path:
+    corpus = os.environ.get("FAREND_CORPUS")
+    if not corpus or not (footage := Path(corpus).resolve() / "footage").is_dir():
+        parser.exit(2, "FAREND_CORPUS does not name the corpus folder\n")
+    return footage
+
+
+def master(clip: str, footage: Path, cache: Path) -> Path:
+    return through(footage / CLIPS[clip], _MASTER, cache)
+
+
+def through(
+    source: Path, filters: str, cache: Path, coding: str = LOSSLESS, reading: str = ""
+) -> Path:
+    """What FFmpeg makes of a file, with these options for writing and for reading."""
+    options = [*reading.split(), "-i", str(source), "-an", "-vf", filters, *coding.split()]
+    return cached(cache, source.stem.partition("-")[0], [*options, "-f", "mp4"])
 
 
 def cases(clips: Sequence[str], chains: Sequence[str], crfs: Sequence[int]) -> Iterator[Case]:
@@ -135,9 +152,7 @@ def main() -> int:
         "--cache", type=Path, default=Path(tempfile.gettempdir()) / "farend-picture-faults"
     )
     options = parser.parse_args()
-    corpus = os.environ.get("FAREND_CORPUS")
-    if not corpus or not (footage := Path(corpus).resolve() / "footage").is_dir():
-        parser.exit(2, "FAREND_CORPUS does not name the corpus folder\n")
+    footage = footage_folder(parser)
     counts: dict[tuple[str, str], Counter[str]] = {}
     try:
         for case in cases(options.clips, options.chains, options.crfs):

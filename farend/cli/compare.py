@@ -50,11 +50,19 @@ def command(
     max_delay: MaxDelay = "30s",
     region: RegionSize = None,
     ignore: Ignore = None,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Use the reference from here, such as 1:30."),
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="Use the reference up to here.")
+    ] = None,
 ) -> None:
     """Score an output file against its reference, as two probes and a collector would.
 
     Exits 1 if nothing could be scored.
     """
+    from farend.comparison.excerpt import parse_part
     from farend.comparison.job import Job
     from farend.comparison.pairing import PAIR_MODELS
     from farend.comparison.stills import StillFinder
@@ -79,6 +87,7 @@ def command(
             progress,
             StillFinder() if html is not None and not no_pictures else None,
             ignored=parse_areas(ignore),
+            part=parse_part(start, end),
         )
         report = job.report(model)
     if as_json:

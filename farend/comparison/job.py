@@ -1,5 +1,6 @@
 """Two files through both probes and a collector, in one process and without sockets."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+from farend.comparison.excerpt import WHOLE, CutSource, Part, Scope, parse_part
+from farend.comparison.overlays import OverlayFinder
 from farend.comparison.pairing import PAIR_MODELS, Pairing
 from farend.comparison.stills import Still, StillFinder
 from farend_collector import Collector, Report
@@ -43,17 +46,19 @@ def compare(
     ignore: Iterable[AreaText] | None = None,
     sound: bool = True,
     audio: str | int | None = None,
+    start: str | float | None = None,
+    end: str | float | None = None,
 ) -> Report:
     """Score the video file `output` against `reference`, as two probes would over `bandwidth`.
 
     `model` is `farend`, `wolf-pinson`, `ntia-general`, `dct-vqm` or a fitted model's file. Without
     `calibrate`, frames are paired in order. `ignore` lists areas to leave out, each as X, Y, W
     and H in fractions of the reference. `audio` chooses the sound track by index, PID or
-    language. Bad input raises a `FarendError`.
+    language, and `start` and `end` a part of the reference. Bad input raises a `FarendError`.
     """
     sources = SourceOptions(sound=sound, audio=None if audio is None else str(audio).lower())
-    areas = parse_areas(ignore)
-    job = Job(reference, output, bandwidth, calibrate, region, max_delay, sources, ignored=areas)
+    job = Job(reference, output, bandwidth, calibrate, region, max_delay, sources)
+    job = replace(job, ignored=parse_areas(ignore), part=parse_part(start, end))
     return job.report(os.fspath(model))
 
 
@@ -94,6 +99,17 @@ def record(
     return Recording(run, pairs)
 
 
+class Outcome(NamedTuple):
+    """What a job learns of two files besides what it sends to the collector."""
+
+    scan: Scan
+    """Any interlace that showed too late, if the files can be read again to allow for it."""
+    scope: Scope
+    skipped: int
+    """The reference's pictures before those that were measured."""
+    overlays: OverlayFinder
+
+
 @dataclass(frozen=True)
 class Job:
     reference: Location
@@ -111,26 +127,32 @@ class Job:
     reference_scan: Scan = Scan.PROGRESSIVE
     """The field order of a reference that has been found to turn interlaced."""
     ignored: tuple[Area, ...] = ()
+    part: Part = WHOLE
+    search_anyway: bool = False
+    """Look for the output all through the reference, though a file does not state its length."""
 
     def report(self, model: str) -> Report:
         pairing = Pairing(self.ignored) if model in PAIR_MODELS else None
+        observe = pairing.add if pairing else None
         with Collector.temporary("farend" if pairing else model) as collector:
-            scan = self.run(collector.exchange, pairing.add if pairing else None)
-            report = collector.report(CHANNEL, POINT)
+            scan, scope, skipped, overlays = self.run(collector.exchange, observe)
+            start_s, end_s = scope.reported
+            end = None if math.isinf(end_s) else end_s
+            report = collector.report(CHANNEL, POINT, math.floor(start_s) or None, end)
             if self.finder is not None:
                 self.finder.choose(report, collector, CHANNEL, POINT)
         if scan:
             return replace(self, reference_scan=scan).report(model)
+        if report.score is None and scope.could_search:
+            return replace(self, search_anyway=True).report(model)
+        report = overlays.annotate(scope.annotate(report, skipped))
         if pairing is None:
             return report
         with self._open(self.reference) as reference, self._open(self.output) as output:
-            return pairing.rescore(report, model, reference, output)
+            return pairing.rescore(report, model, CutSource(reference, scope.measured), output)
 
-    def run(self, exchange: Exchange, observe: Callable[[Match], None] | None = None) -> Scan:
-        """Send both files' features to a collector. `observe` sees each output frame's match.
-
-        Returns any interlace that showed too late, if the files can be read again to allow for it.
-        """
+    def run(self, exchange: Exchange, observe: Callable[[Match], None] | None = None) -> Outcome:
+        """Send both files' features to a collector. `observe` sees each output frame's match."""
         budget_bps, max_delay_s = parse_budget(self.bandwidth), parse_max_delay(self.max_delay)
         region = None if self.region is None else parse_region(self.region)
         with (
@@ -140,7 +162,13 @@ class Job:
             if observe is not None and not (reference.rewindable and output.rewindable):
                 raise UsageError("this model reads both videos twice, so they must be files")
 
+            scope, overlays = Scope(self.part, max_delay_s), OverlayFinder()
+            scope.choose(reference, output, search=self.calibrate, anyway=self.search_anyway)
+            part = CutSource(reference, scope.measured)
+
             def seen(match: Match) -> None:
+                scope.add(match)
+                overlays.add_output(match)
                 if observe is not None:
                     observe(match)
                 if self.finder is not None:
@@ -158,9 +186,9 @@ class Job:
                 head_start_s=max_delay_s if self.calibrate and output.rewindable else 0,
                 ignored=self.ignored,
             )
-            scan = _run_probes(reference, output, exchange, region, options)
+            scan = _run_probes(part, output, exchange, region, options, overlays)
             again = reference.rewindable and output.rewindable and not self.reference_scan
-            return scan if again else Scan.PROGRESSIVE
+            return Outcome(scan if again else Scan.PROGRESSIVE, scope, part.skipped, overlays)
 
     def stills(self) -> dict[float, Still]:
         """Pictures of the report's worst moments, for which both files are read again."""
@@ -186,6 +214,7 @@ def _run_probes(
     exchange: Exchange,
     region: Region | None,
     options: OutputOptions,
+    overlays: OverlayFinder,
 ) -> Scan:
     """Run the input probe on a second thread and the output probe on this one."""
     connect = partial(
@@ -209,6 +238,7 @@ def _run_probes(
                 budget_bps=options.budget_bps,
                 region=region,
                 ignored=options.ignored,
+                observe=overlays.add_source,
             )
             input_link.finish()
             return scan

@@ -16,6 +16,7 @@ from farend_collector.scoring.interruptions import interruptions
 from farend_collector.scoring.measurement import Measurement, pool
 from farend_collector.scoring.picture import terms
 from farend_collector.scoring.picture.evidence import Evidence, gather
+from farend_collector.scoring.picture.grain import with_like_grain
 from farend_collector.scoring.picture.layers import pair_layers
 from farend_collector.scoring.picture.model import Basis, Model, load_model
 from farend_collector.scoring.second import compare
@@ -59,7 +60,7 @@ class Sample:
                 paired = pair_layers(pair.run, pair.source, pair.output)
                 faults = interruptions(pair.source, pair.output)
                 if paired or faults.hides_most:
-                    evidence = gather(pair.video, paired) if paired else None
+                    evidence = with_like_grain(pair, gather(pair.video, paired)) if paired else None
                     seen = 1 - sum(faults.costs.values())
                     self._seconds[layers].append(SampleSecond(evidence, pair.duration_s, seen))
         return self._seconds[layers]

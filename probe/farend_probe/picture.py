@@ -75,6 +75,11 @@ class Picture:
     """Of the transport stream since the last picture, where one is being counted."""
 
     @property
+    def primaries(self) -> int:
+        """ITU-T H.273's number for the colour primaries that its stream states."""
+        return getattr(self.decoded, "color_primaries", 0)
+
+    @property
     def scan(self) -> Scan:
         return self.format.scan or self.later_scan
 

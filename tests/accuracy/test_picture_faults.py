@@ -20,6 +20,7 @@ TAGS = "setsar=1,setparams=colorspace=bt709:range=tv"
 GAMMA = "lutyuv=y=16+219*pow(max(val-16\\,0)/219\\,{})"
 BLOCK = "drawbox=70:24:32:32:magenta:fill"
 TO_BT601 = "scale=in_color_matrix=bt709:out_color_matrix=smpte170m:flags=accurate_rnd"
+FROM_BT709 = "zscale=min=bt709:pin=bt709:tin=bt709"
 INTERLACE = "interlace=scan=tff:lowpass=0"
 FIELDS = " -flags +ildct+ilme"
 
@@ -178,6 +179,14 @@ def test_a_change_of_aspect_in_mid_stream_is_followed_at_both_ends(chains, tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rate", [24, 17])
+def test_a_rate_conversion_by_blending_locks_and_raises_nothing(chains, rate):
+    report = chains.compare(f"framerate={rate}")
+    assert (report.state, events(report)) == ("locked", [])
+    assert report.period.measured_seconds == SECONDS
+
+
+@pytest.mark.slow
 def test_untagged_hd_is_taken_for_bt709(chains):
     source = chains.through("scale=1280:96", chains.plain, LOSSLESS)
     converted = chains.compare(f"{TO_BT601},setparams=colorspace=smpte170m", source=source)
@@ -186,9 +195,18 @@ def test_untagged_hd_is_taken_for_bt709(chains):
 
 
 @pytest.mark.slow
-def test_tone_mapping_is_no_fault(chains):
-    pq = "zscale=min=bt709:pin=bt709:tin=bt709:m=bt2020nc:p=bt2020:t=smpte2084:npl=203"
-    source = chains.through(f"{pq},format=yuv420p10le", chains.source, LOSSLESS)
+def test_converted_primaries_between_hd_and_sd_cost_little_and_hide_no_fault(chains):
+    to_sd = f"{FROM_BT709}:m=smpte170m:p=smpte170m:t=bt709"
+    converted = chains.compare(to_sd)
+    assert events(converted) == [] and converted.score > chains.control.score - 3
+    assert events(chains.compare(f"{to_sd},shuffleplanes=0:2:1")) == throughout("colour_fault")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transfer", ["smpte2084", "arib-std-b67", "bt709"])
+def test_tone_and_gamut_mapping_are_no_fault(chains, transfer):
+    wide = f"{FROM_BT709}:m=bt2020nc:p=bt2020:t={transfer}:npl=203,format=yuv420p10le"
+    source = chains.through(wide, chains.source, LOSSLESS)
     for ends in ((source, chains.source), (chains.source, source)):
         report = farend.compare(*ends, bandwidth="10k")
         assert report.score > 80 and events(report) == []

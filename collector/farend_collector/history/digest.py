@@ -38,6 +38,7 @@ UNPAIRED = (State.MISMATCH, State.NO_SIGNAL)
 
 _MODEL = "model "
 _VIDEO = "video "
+_LASTING = "lasting "
 _MOMENT_S = 10
 """Each stretch this long gives at most one moment, so that one fault cannot fill the list."""
 _OUTAGES = {kind.key for kind in EventKind if kind.effect is Effect.UNAVAILABLE}
@@ -74,6 +75,15 @@ class Digest(Packed):
         """The output's format for most of the seconds that record one."""
         names = [name for name in self.sums if name.startswith(_VIDEO)]
         return read_format_key(max(names, key=self.count).removeprefix(_VIDEO)) if names else None
+
+    @property
+    def lasting_damage(self) -> dict[tuple[int, int], dict[int, int]]:
+        """By a damage map's columns and rows, and then by cell: the seconds of lasting damage."""
+        found: dict[tuple[int, int], dict[int, int]] = defaultdict(dict)
+        for name in (name for name in self.sums if name.startswith(_LASTING)):
+            columns, rows, cell = map(int, name.removeprefix(_LASTING).split())
+            found[columns, rows][cell] = self.count(name)
+        return found
 
     @property
     def means(self) -> dict[str, float]:
@@ -126,6 +136,8 @@ def digest_of(index: int, utc_ms: int, second: Second) -> Digest:
         values["score"] = round(found.score, 1)
         sums["available"] = not kinds & _OUTAGES
         sums["scored_unpaired"] = second.state in UNPAIRED
+        if grid := found.damage_map:
+            sums |= {f"{_LASTING}{grid.columns} {grid.rows} {n}": 1 for n in found.lasting_damage}
         cause, region = main_cause(found), found.worst_region
         worst = (
             WorstSecond(t_s=index, utc_ms=utc_ms, score=found.score, cause=cause, region=region),

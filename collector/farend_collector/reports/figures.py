@@ -79,6 +79,16 @@ def notes_on(source: Run | None, output: Run) -> list[str]:
     return notes
 
 
+def notes_if_unscored(source: Run | None, output: Run) -> list[str]:
+    """For pictures that were seen and got no score."""
+    if source is None or all(any(a.holds(own) for a in source.ignored) for own in output.ignored):
+        return []
+    return [
+        "What only this point ignores can leave none of the input's samples to compare. Give the"
+        " same --ignore to the channel's input probe."
+    ]
+
+
 def _on_range(source: Transfer, output: Transfer) -> list[str]:
     def name(transfer: Transfer) -> str:
         return "SDR" if transfer == Transfer.SDR else f"HDR ({transfer.name})"

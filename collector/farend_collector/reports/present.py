@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
 from farend_collector.history.events import JOINING_GAP_MS, as_event
 from farend_collector.reports.figures import (
     as_format,
+    notes_if_unscored,
     notes_on,
     quality_fields,
     rounded,
@@ -142,6 +143,8 @@ def _point_fields(
     if row.detail is not None:
         second, age_ms = Second.unpack(row.detail), max(0, now_ms - row.stored_ms)
         fields |= {"t_s": row.t_s, "utc": utc(row.utc_ms), "age_s": age_ms / 1000}
+        if source and state in _COMPARING and second.measurement is None:
+            fields["notes"] += notes_if_unscored(source.description, run.description)
         fields["skipped"] = second.skipped
         fields["transport_total"] = report_parts(unpack_figures(row.counts)).get("transport")
         patience_ms = max(run.patience_ms, source.patience_ms if source else 0)

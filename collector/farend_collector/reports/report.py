@@ -13,6 +13,7 @@ from farend_collector.reports import timeline
 from farend_collector.reports.figures import (
     all_rounded,
     as_format,
+    notes_if_unscored,
     notes_on,
     quality_fields,
     rounded,
@@ -28,6 +29,7 @@ from farend_collector.results import (
     Report,
     StateName,
 )
+from farend_collector.scoring.picture.overlays import grid_notes
 from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import run_by_id
@@ -66,7 +68,11 @@ def make_report(
             used_bps=None if channel_bytes is None else round(8 * channel_bytes),
         ),
         notes=notes_on(source, output)
+        + (notes_if_unscored(source, output) if period.seconds and not digest.measurement else [])
         + report_notes(digest.means)
+        + grid_notes(
+            digest.lasting_damage, source.format if source else None, period.measured_seconds
+        )
         + _caveats(period, digest.models, len(events)),
         events=events,
         source_format=as_format(source.format) if source else None,

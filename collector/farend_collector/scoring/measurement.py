@@ -45,6 +45,8 @@ class Measurement(Result):
     damage_map: DamageMap | None = None
     damaged: bool = False
     """Local damage plain enough to be a `picture_damage` event."""
+    lasting_damage: tuple[int, ...] = ()
+    """Of one second: the cells of `damage_map` that have such damage in most of its frames."""
     weight: float = 1.0
     """The seconds of picture behind it."""
     sampling_errors: SamplingErrors = SamplingErrors()

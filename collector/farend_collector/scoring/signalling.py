@@ -1,4 +1,4 @@
-"""The signalling family: whether the output is shown in the source's shape.
+"""The signalling family: whether the output is shown in the source's shape and colour space.
 
 Spatial registration says which pixels of the output show which of the source's, so bars and crops
 are already allowed for. What remains is the shape that each stream gives its pixels.
@@ -8,7 +8,7 @@ from farend_collector.scoring.comparison import Comparison, Figures, Findings, S
 from farend_collector.scoring.picture.evidence import gather
 from farend_collector.scoring.picture.layers import pair_layers
 from farend_shared.events import EventKind
-from farend_shared.families.signalling import SIGNALLING, Signalling
+from farend_shared.families.signalling import SIGNALLING, Gamut, Signalling
 from farend_shared.protocol import Fault, State
 from farend_shared.video import Scan, VideoFormat
 
@@ -22,6 +22,7 @@ _ANAMORPHIC = {
 """The widths and heights of broadcast formats whose pixels are not square."""
 _CODED_DETAIL, _CODED_LEVELS = 0.2, 5.0
 """Errors of the coarsest detail and of the cells' means. Heavy coding seldom exceeds both."""
+_CLOSE_GAMUTS = {Gamut.BT601, Gamut.BT709}
 _FAULT = (Fault(kind=EventKind.ASPECT_FAULT, start_ms=0, end_ms=1000),)
 
 
@@ -32,12 +33,30 @@ def signalled(pair: SecondPair) -> tuple[Signalling, Signalling]:
 
 
 def is_tone_mapped(pair: SecondPair) -> bool:
-    """Whether one end is HDR and the other is not, or is of the other kind."""
+    """Whether the ends differ in transfer function, as HDR and SDR do, or widely in gamut."""
     source, output = signalled(pair)
-    return source.transfer != output.transfer
+    return source.transfer != output.transfer or _is_gamut_mapped(source, output)
+
+
+def _is_gamut_mapped(source: Signalling, output: Signalling) -> bool:
+    """Whether two ends of one transfer function have gamuts that are far apart."""
+    gamuts = {source.gamut, output.gamut}
+    return source.transfer == output.transfer and len(gamuts) > 1 and gamuts != _CLOSE_GAMUTS
+
+
+def has_close_gamuts(pair: SecondPair) -> bool:
+    """Whether the chain is between SD and HD, where some convert the primaries and most do not."""
+    return {end.gamut for end in signalled(pair)} == _CLOSE_GAMUTS
 
 
 def _compare(pair: SecondPair) -> Findings:
+    findings = _compare_shapes(pair)
+    if pair.is_matched and pair.output.shown and _is_gamut_mapped(*signalled(pair)):
+        findings.figures = {**findings.figures, "gamut_mapped": 1.0}
+    return findings
+
+
+def _compare_shapes(pair: SecondPair) -> Findings:
     found, video = pair.output.calibration, pair.video
     if not found or found.assumed or pair.output.state != State.LOCKED or not pair.output.shown:
         return Findings()
@@ -74,12 +93,18 @@ def _pixel_aspect(source: Signalling, video: VideoFormat) -> float:
 
 
 def _explain(figures: Figures) -> list[str]:
-    if (stretch := figures.get("aspect_stretch")) is None:
-        return []
-    return [
-        f"The picture is {'squeezed' if stretch < 1 else 'stretched'} to {stretch:.0%} of its"
-        " width for its height: check the aspect ratio that the output signals."
-    ]
+    notes = []
+    if (stretch := figures.get("aspect_stretch")) is not None:
+        notes.append(
+            f"The picture is {'squeezed' if stretch < 1 else 'stretched'} to {stretch:.0%} of its"
+            " width for its height: check the aspect ratio that the output signals."
+        )
+    if figures.get("gamut_mapped"):
+        notes.append(
+            "The source and the output differ in colour primaries. The score is of detail alone:"
+            " tones and colours are not judged."
+        )
+    return notes
 
 
 COMPARISON = Comparison(SIGNALLING, _compare, explain=_explain)

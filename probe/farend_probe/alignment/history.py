@@ -85,10 +85,15 @@ class SourceHistory:
         self._longest_frame_s = _LONGEST_LIVE_FRAME_S if live else MAX_DELAY_S
         self.seconds: deque[ReferenceSecond] = deque()
         self.ended = False
-        self.origin_s = 0.0
-        """The start of the first second that was heard of."""
-        self.end_s = 0.0
+        self.end_s = self._origin_s = 0.0
         self._fetch = fetch
+
+    @property
+    def origin_s(self) -> float:
+        """The start of the first second that was heard of, which may lie far into the source."""
+        if not self.end_s:
+            self._fetch(0)
+        return self._origin_s
 
     @property
     def frames(self) -> int:
@@ -99,7 +104,7 @@ class SourceHistory:
         if second.index < self.end_s:
             return
         if not self.end_s:
-            self.origin_s = second.index
+            self._origin_s = second.index
         if second.index > self.end_s + MAX_DELAY_S:
             self.seconds.clear()  # A search would span the whole outage, frame by frame.
         if self.seconds:

@@ -25,6 +25,9 @@ _KEPT_SECONDS = 12
 """Enough to span several key frames."""
 _STEADY_LEVEL = 3.0
 """Grey levels within which seconds agree. In trials, coding moved mean luma by less."""
+_MOST_CODING_ERROR, _OVERLAY_CONTRAST, _OVERLAY_LUMA = 0.15, 6.0, 12.0
+"""A lasting error beyond coding's is an overlay's. In trials, logos, tickers and subtitles moved
+contrast and mean luma by less than so many times the excess."""
 _LEAST_CONTRAST = 2.0
 """In grey levels. A flatter picture gives no gain."""
 
@@ -71,11 +74,13 @@ class LevelMeter:
         if agree[-_STEADY_SECONDS:].sum() < min(len(agree), _STEADY_SECONDS - 1):
             return
         gain = round(float(median(gains[agree])), 3)
+        overlaid = max(coding_error - _MOST_CODING_ERROR, 0)
+        gain_noise += _OVERLAY_CONTRAST * overlaid / median(contrast)
         gain = 1.0 if abs(gain - 1) < gain_noise else gain
         # Motion compensation rounds up, so luma creeps higher from one key frame to the next.
         lifts = np.sort((output_luma - gain * luma)[agree])
         offset = round(float(lifts[len(lifts) // 8]) + BLACK_LEVEL * (1 - gain), 1)
-        if gain == 1 and abs(offset) < min(0.6 + 15 * coding_error, 2.5):
+        if gain == 1 and abs(offset) < min(0.6 + 15 * coding_error, 2.5) + _OVERLAY_LUMA * overlaid:
             offset = 0.0
         if _GAINS[0] <= gain <= _GAINS[1] and abs(offset) <= _LARGEST_OFFSET:
             self.levels = Levels(gain, offset)

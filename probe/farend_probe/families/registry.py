@@ -8,6 +8,7 @@ from farend_probe.families.colour import ColourExtractor
 from farend_probe.families.detectors.extractor import DetectorExtractor
 from farend_probe.families.edges import EdgeExtractor
 from farend_probe.families.extractor import Extractor, Footprint, Kept, PairedSecond, Setup
+from farend_probe.families.grain import GrainExtractor
 from farend_probe.families.motion import MotionExtractor
 from farend_probe.families.picture.extractor import PictureExtractor
 from farend_probe.families.second_field import SecondFieldExtractor
@@ -22,6 +23,7 @@ EXTRACTORS: tuple[type[Extractor[Any]], ...] = (
     MotionExtractor,
     ColourExtractor,
     EdgeExtractor,
+    GrainExtractor,
     SecondFieldExtractor,
     SignallingExtractor,
     TransportExtractor,

@@ -1,6 +1,6 @@
 """The probe at the encoder: it sends the fingerprint and the features of each second."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,7 +22,7 @@ from farend_shared.areas import Area
 from farend_shared.budget import choose_layers
 from farend_shared.events import EventKind
 from farend_shared.protocol import MAX_SECOND_FRAMES, Fault, SourceSecond, State
-from farend_shared.video import Region, Scan
+from farend_shared.video import Region, Scan, VideoFormat
 
 _ROUNDING_S = 1e-3
 # In grey levels of a reduced picture's cells, which average noise and coding away. All are chosen.
@@ -31,6 +31,9 @@ _FLAT_WITHIN = 4
 _BRIGHTEST_BLACK = 20
 _LOGO_SHARE = 0.04
 """So much of a flat picture may hold a logo or a caption."""
+
+Observer = Callable[[int, ReducedPicture, VideoFormat], None]
+"""Sees each measured frame's number, reduced picture and format."""
 
 
 @dataclass(slots=True)
@@ -57,6 +60,7 @@ def run_input_probe(
     region: Region | None = None,
     ignored: tuple[Area, ...] = (),
     thumbnails: InputThumbnails | None = None,
+    observe: Observer | None = None,
 ) -> Scan:
     """Measure the source until it ends or is stopped. Returns interlace that showed too late."""
     link = sound = InputSound(link)
@@ -78,6 +82,7 @@ def run_input_probe(
             link.set_layers(layers)
             cutter = _SecondCutter(link, setup, layers, live=live)
             cutter.thumbnails = thumbnails
+            cutter.observe = observe
         if cutter.add(item):
             fault = cutter.stillness.fault if live else None
             link.set_state(State.LOCKED, shed_frames=cutter.shed, fault=fault)
@@ -128,6 +133,7 @@ class _SecondCutter:
         self._ignored, self._plain = ignored, Geometry.plain((video.width, video.height), video)
         self._scaler, self._fields = Scaler(), FieldMatcher()
         self._format = video
+        self.observe: Observer | None = None
         self._number = self._next_index = 0
         self._open: _OpenSecond | None = None
 
@@ -209,6 +215,8 @@ class _SecondCutter:
         # The reduction comes first: it reads in order, and leaves the rest a warm cache.
         luma = planes[0] if self._format is not video else self._fields.match(picture, video)[0].y
         current.reductions.append(filled(reduce_picture(luma), self._ignored, self._plain, video))
+        if self.observe is not None:
+            self.observe(current.first_frame + len(current.shown), current.reductions[-1], video)
         current.shown.append(Shown(len(current.shown), self._extractor.measure(planes, picture)))
         current.times_s.append(picture.time_s)
         current.full = len(current.shown) == MAX_SECOND_FRAMES

@@ -5,6 +5,7 @@ from farend_shared.families.detectors import DETECTORS
 from farend_shared.families.edges import EDGES
 from farend_shared.families.family import Family
 from farend_shared.families.fingerprint import FINGERPRINT
+from farend_shared.families.grain import GRAIN
 from farend_shared.families.motion import MOTION
 from farend_shared.families.picture import PICTURE
 from farend_shared.families.second_field import SECOND_FIELD
@@ -19,6 +20,7 @@ FAMILIES: tuple[Family, ...] = (
     MOTION,
     COLOUR,
     EDGES,
+    GRAIN,
     SECOND_FIELD,
     SIGNALLING,
     TRANSPORT,

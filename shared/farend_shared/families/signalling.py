@@ -5,12 +5,24 @@ costs an input nothing until the source changes.
 """
 
 import struct
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 from farend_shared.families.family import Family
-from farend_shared.video import VideoFormat
+from farend_shared.video import Matrix, VideoFormat
 
-_LAYER = struct.Struct("<HHHBB")
+_LAYER = struct.Struct("<HHHBBB")
+
+
+class Gamut(IntEnum):
+    BT709 = 0
+    BT601 = 1
+    """Of 525 or of 625 lines. Both are close to BT.709's."""
+    P3 = 2
+    BT2020 = 3
+
+
+_USUAL_GAMUTS = {Matrix.BT601: Gamut.BT601, Matrix.BT2020: Gamut.BT2020}
 
 
 class Signalling(NamedTuple):
@@ -22,11 +34,14 @@ class Signalling(NamedTuple):
     """A `Matrix`."""
     transfer: int
     """A `Transfer`."""
+    gamut: int
+    """A `Gamut`. A stream that states none is given the one that goes with the source's matrix."""
 
     @classmethod
     def of(cls, video: VideoFormat) -> Self:
         aspect = round(1000 * video.pixel_aspect)
-        return cls(video.width, video.height, aspect, video.matrix, video.transfer)
+        gamut = _USUAL_GAMUTS.get(video.matrix, Gamut.BT709)
+        return cls(video.width, video.height, aspect, video.matrix, video.transfer, gamut)
 
     def pack(self) -> bytes:
         return _LAYER.pack(*self)

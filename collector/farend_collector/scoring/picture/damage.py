@@ -15,7 +15,7 @@ from farend_shared.families.regions import BASE_SHAPE
 from farend_shared.video import VideoFormat
 
 _MAP_COLUMNS, _MAP_ROWS = 16, 8
-_LEAST_PLAIN = 0.6
+_LEAST_PLAIN, _LEAST_LASTING = 0.6, 0.3
 _TIMES_USUAL = 6.0
 _MARGIN, _MARGIN_OF_FINEST = 0.15, 0.7
 _ALIKE_DETAIL = 0.4
@@ -50,6 +50,8 @@ class Damage(NamedTuple):
     map: DamageMap
     plain: bool
     """Whether the worst region stands out from the rest, as lost packets do and coding does not."""
+    lasting: tuple[int, ...]
+    """The map's cells that stand out in most of the second's frames."""
 
 
 def damage(video: VideoFormat, grid: Grid, grading: Grading) -> Damage:
@@ -75,7 +77,9 @@ def damage(video: VideoFormat, grid: Grid, grading: Grading) -> Damage:
         bottom=round((area.top + area.height * (row + 1) / rows) / video.height, 4),
         damage=float(cells[row, column]),
     )
-    return Damage(worst, _map(cells), plain)
+    return Damage(
+        worst, _map(cells), plain, _lasting(telling.squares if plain else telling.unsketched)
+    )
 
 
 def _graded(grid: Grid, grading: Grading) -> _Expected:
@@ -166,9 +170,24 @@ def _stands_out(distances: _Distances) -> bool:
     return exceeds(unsketched.max(), squares) or exceeds(squares.max(), squares[alike])
 
 
-def _map(cells: Values) -> DamageMap:
+def _lasting(squares: Values) -> tuple[int, ...]:
+    """A ticker can take half of a coarse grid, so the usual cell is sought below the median."""
+    if squares.max() <= _LEAST_LASTING**2:
+        return ()
+    typical = np.sqrt(np.median(squares, axis=0))
+    seen = np.sort(typical[squares.any(0)])
+    limit = max(_LEAST_LASTING, _TIMES_USUAL * seen[len(seen) * 2 // 5])
+    return tuple(np.flatnonzero(_coarsened(typical) > limit).tolist())
+
+
+def _coarsened(cells: Values) -> Values:
     for axis, most in enumerate((_MAP_ROWS, _MAP_COLUMNS)):
         if cells.shape[axis] > most:
             cells = np.maximum.reduceat(cells, regions.edges(cells.shape[axis], most)[:-1], axis)
+    return cells
+
+
+def _map(cells: Values) -> DamageMap:
+    cells = _coarsened(cells)
     levels = np.rint(100 * cells).astype(int).ravel().tolist()
     return DamageMap(columns=cells.shape[1], rows=cells.shape[0], cells=levels)

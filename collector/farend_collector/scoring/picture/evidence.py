@@ -4,7 +4,7 @@ Apart from the five parameters of the finest grid, each number estimates a prope
 picture. A higher profile measures it more surely, but measures the same thing.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Evidence:
     overall: Parameters | None
     """The five parameters with the whole picture as one region."""
     tiling: Tiling | None
+    like_grain: dict[str, float] = field(default_factory=dict)
+    """The part of some errors' mean squares that is only other grain in place of the source's."""
 
 
 def gather(video: VideoFormat, paired: Paired) -> Evidence:

@@ -1,5 +1,6 @@
 """What a chain did to the tones and colours of the whole picture, and what an operator is told."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from farend_collector.scoring.signalling import is_tone_mapped, signalled
 from farend_shared.events import EventKind
 from farend_shared.families import regions
 from farend_shared.families.colour import COLOUR, SAMPLE_BYTES, places
-from farend_shared.families.picture import CellByte
+from farend_shared.families.picture import ACTIVITY, CellByte
 from farend_shared.families.quantisers import MISSING, Values
 from farend_shared.video import Matrix, Transfer
 
@@ -28,6 +29,8 @@ _WRONG_COLOUR_COST, _FULL_ERROR = 0.3, 12.0
 """The share of the score that wrong colours take, from this error in levels. It is not fitted."""
 _NOTED_SHARE = 0.3
 """Of the seconds with a fault, so many must agree on a name for it to be given."""
+_PRIMARIES_SHARES = {"cell_luma": 0.1, "cell_chroma": 0.14}
+"""Of the source's chroma activity: about the most that such a conversion gave in trials."""
 _MATRICES = {matrix.value: matrix for matrix in Matrix}
 
 _COLOUR_NOTES = {
@@ -135,6 +138,17 @@ def without_tones(evidence: Evidence) -> Evidence:
         parameters=evidence.parameters and evidence.parameters.model_copy(update=neutral),
         overall=evidence.overall and evidence.overall.model_copy(update=neutral),
     )
+
+
+def without_primaries(evidence: Evidence, grid: Grid) -> Evidence:
+    """Less what a conversion between close primaries can do to the cells' means."""
+    chroma = ACTIVITY.decode(grid.codes[0, CellByte.CHROMA][:, grid.visible])
+    colourfulness = float(np.sqrt(np.mean(chroma**2)))
+    errors = {
+        name: math.sqrt(max(evidence.errors[name] ** 2 - (share * colourfulness) ** 2, 0))
+        for name, share in _PRIMARIES_SHARES.items()
+    }
+    return replace(evidence, errors=evidence.errors | errors)
 
 
 def explain(figures: Figures) -> list[str]:

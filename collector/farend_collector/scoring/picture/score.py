@@ -1,6 +1,7 @@
 """The picture family's comparison: a second's score, its causes, and the estimates."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,22 @@ from farend_collector.scoring.measurement import (
     points,
     psnr_db,
 )
-from farend_collector.scoring.picture import terms
+from farend_collector.scoring.picture import grain, terms
 from farend_collector.scoring.picture.damage import damage
 from farend_collector.scoring.picture.edges import find_edge_damage
 from farend_collector.scoring.picture.evidence import Evidence, gather
 from farend_collector.scoring.picture.fields import second_field
-from farend_collector.scoring.picture.grading import Grading, explain, find_grading, without_tones
+from farend_collector.scoring.picture.grading import (
+    Grading,
+    explain,
+    find_grading,
+    without_primaries,
+    without_tones,
+)
 from farend_collector.scoring.picture.layers import Paired, pair_layers
 from farend_collector.scoring.picture.model import Model, VmafEstimator
 from farend_collector.scoring.picture.terms import descriptors
-from farend_collector.scoring.signalling import is_tone_mapped
+from farend_collector.scoring.signalling import has_close_gamuts, is_tone_mapped
 from farend_shared.events import EventKind
 from farend_shared.families.picture import PICTURE, profile_name
 from farend_shared.protocol import Fault
@@ -32,6 +39,7 @@ from farend_shared.video import Region, VideoFormat
 
 _PSNR_MODEL_ERROR_DB = 0.2
 """What no number of sketches removes: the lines that are not measured, and any hidden border."""
+_UNDAMAGED = {"damaged": False, "lasting_damage": ()}
 _DB_PER_NEPER = 10 / math.log(10)
 
 
@@ -45,12 +53,17 @@ def _compare(pair: SecondPair) -> Findings:
     paired = pair_layers(pair.run, pair.source, pair.output) if pair.is_matched else None
     if paired is None:
         return Findings()
-    evidence = gather(video, paired)
+    evidence = grain.with_like_grain(pair, gather(video, paired))
     grading = find_grading(pair, paired, evidence)
     details = _details(video, region, paired, evidence, model, grading)
     if is_tone_mapped(pair):
-        evidence, details["damaged"] = without_tones(evidence), False
-    costs = picture_costs(evidence, model)
+        evidence, details = without_tones(evidence), details | _UNDAMAGED
+    elif paired.grids and has_close_gamuts(pair) and not (grading.kinds or details["damaged"]):
+        evidence = without_primaries(evidence, paired.grids[-1])
+    costs, figures = picture_costs(evidence, model), grading.figures
+    if evidence.like_grain:
+        strict = picture_costs(replace(evidence, like_grain={}), model)
+        figures[grain.FIGURE] = sum(strict.values()) - sum(costs.values())
     if (other := second_field(pair, evidence)) is not None:
         both = costs, picture_costs(other, model)
         costs = {cause: sum(one.get(cause, 0) for one in both) / 2 for cause in costs | both[1]}
@@ -73,10 +86,12 @@ def _compare(pair: SecondPair) -> Findings:
     )
     kinds = grading.kinds + [EventKind.PICTURE_DAMAGE] * measurement.damaged
     faults = tuple(Fault(kind=kind, start_ms=0, end_ms=1000) for kind in kinds)
-    return Findings(measurement, shares, faults, grading.figures)
+    return Findings(measurement, shares, faults, figures)
 
 
-COMPARISON = Comparison(PICTURE, _compare, explain=explain)
+COMPARISON = Comparison(
+    PICTURE, _compare, explain=lambda figures: explain(figures) + grain.explain_grain(figures)
+)
 
 
 def _blamed_on_colour(costs: dict[str, float], damaged: bool) -> dict[str, float]:
@@ -117,8 +132,9 @@ def _details(
         "tiling": evidence.tiling,
     }
     if paired.grids:
-        worst, damage_map, plain = damage(video, paired.grids[-1], grading)
-        details |= {"worst_region": worst, "damage_map": damage_map, "damaged": plain}
+        found = damage(video, paired.grids[-1], grading)
+        details |= {"worst_region": found.worst, "damage_map": found.map, "damaged": found.plain}
+        details |= {"lasting_damage": found.lasting}
     return details
 
 

@@ -62,8 +62,8 @@ class DetailLoss(NamedTuple):
     """How much of the source's own detail is gone, whatever took its place; below 0 if boosted."""
 
 
-def detail_loss(evidence: Evidence, name: str) -> DetailLoss:
-    source, output, error = evidence.source[name], evidence.output[name], evidence.errors[name]
+def detail_loss(evidence: Evidence, name: str, error: float) -> DetailLoss:
+    source, output = evidence.source[name], evidence.output[name]
     # The floor keeps a plain picture, which has no detail to lose, from dividing by nothing.
     energy = source**2 + SUMMARIES[name].knee ** 2
     lost = (source**2 - output**2 + error**2) / (2 * energy)
@@ -77,8 +77,10 @@ def impairments(evidence: Evidence) -> dict[str, float]:
             found |= {prefix + name: getattr(parameters, name) for name in _FIVE}
     visible = (1 + _MOTION_MASKING * evidence.restlessness) ** -_MOTION_MASKING_POWER
     for octave in range(SKETCHED_OCTAVES):
-        found[f"lost_{octave}"] = visible * max(0.0, detail_loss(evidence, f"masked_{octave}").lost)
-        found[f"error_{octave}"] = visible * evidence.errors[f"masked_{octave}"]
+        name = f"masked_{octave}"
+        error = math.sqrt(max(evidence.errors[name] ** 2 - evidence.like_grain.get(name, 0), 0))
+        found[f"lost_{octave}"] = visible * max(0.0, detail_loss(evidence, name, error).lost)
+        found[f"error_{octave}"] = visible * error
     if evidence.tiling:
         found["tiling"] = min(max(0.0, evidence.tiling.p_hv4), 1.0)
     found["colour_error"] = evidence.errors["cell_chroma"]
@@ -116,7 +118,7 @@ def distortion_shares(evidence: Evidence) -> dict[str, float]:
 
 def descriptors(evidence: Evidence) -> list[float]:
     """What VMAF is estimated from. Stored models depend on their order and their scales."""
-    losses = [detail_loss(evidence, name) for name in DETAILS]
+    losses = [detail_loss(evidence, name, evidence.errors[name]) for name in DETAILS]
     return [
         *(math.log(error**2 + 0.01) for error, _ in losses),
         *(lost for _, lost in losses),

@@ -7,6 +7,7 @@ from farend_probe.families.picture.activity import ActivityFilter, FlatPlanes
 from farend_probe.families.picture.omissions import omissions
 from farend_probe.families.picture.packer import Packer
 from farend_probe.families.picture.patches import copy_patches
+from farend_probe.families.picture.renewal import RenewalMeter
 from farend_probe.families.picture.sampling import footprint
 from farend_probe.families.picture.schedule import FrameFeatures, Schedule
 from farend_probe.families.picture.tiling import edge_energy, edge_lines
@@ -26,7 +27,7 @@ class PictureExtractor(Extractor[FrameFeatures]):
         self._video = video = setup.video
         self._layers = [PictureLayer(*row) for row in setup.rows_of(PICTURE)]
         self._motion_lag, region = setup.motion_lag, setup.region
-        self._seen = 0
+        self._seen, self._renewal = 0, RenewalMeter(video.frame_rate)
         ignored = sampling.ignored_rects(video, setup.ignored)
         self._area = largest_clear(sampling.in_measured_lines(video, video.measured_area), ignored)
         self._corners = sampling.patch_corners(video, regions.PATCHES_PER_ZONE, ignored)
@@ -71,6 +72,8 @@ class PictureExtractor(Extractor[FrameFeatures]):
             patches=copy_patches(memory.y, memory.y_stride, *self._corners),
             edges=edge_energy(y, self._area, pixels=_TILING_PIXELS),
             has_motion=self._seen > self._motion_lag,
+            # An enlarged picture is painted only in part, so this reads the one that was decoded.
+            renewal=self._renewal.measure(picture.y if picture else planes[0], self._seen),
         )
 
     def pack(self, second: PairedSecond[FrameFeatures]) -> tuple[bytes, ...]:

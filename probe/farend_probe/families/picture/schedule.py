@@ -34,6 +34,8 @@ class FrameFeatures:
     edges: EdgeEnergy
     has_motion: bool
     """False until there is an earlier picture to take a difference from."""
+    renewal: float | None = None
+    """In some frames: the share of the fine change that motion does not explain."""
 
     @property
     def nbytes(self) -> int:

@@ -25,10 +25,10 @@ Summaries = dict[str, Values]
 """For each summary, frame by zone, with a third zone that is the two together."""
 
 _RED_WEIGHT = 1.5
-_MASKING_FLOOR = 50.0
+MASKING_FLOOR = 50.0
 _STRONG_FLOOR = 10.0
 _VISIBLE_ENERGY = 2.0
-_FIRST_FINE_OCTAVE = 2
+FIRST_FINE_OCTAVE = 2
 
 
 class CellFamilies:
@@ -75,14 +75,14 @@ def patch_families(
     energy = spectra.energy.reshape(shape) / np.float32(gain**2)
     projection = spectra.projection.reshape(shape) / np.float32(gain * np.sqrt(shape[-1]))
     variance = energy.sum(1)
-    masked = 1 / np.sqrt(variance + _MASKING_FLOOR)
+    masked = 1 / np.sqrt(variance + MASKING_FLOOR)
     strong = np.sqrt(np.sqrt(energy + _STRONG_FLOOR)) * central.reshape(shape[2:])
     vectors, summaries = {}, {}
     for name, detail in DETAILS.items():
         weight = masked if detail.weighting is Weighting.MASKED else strong[:, detail.octave]
         vectors[name] = np.multiply(projection[:, detail.octave], weight, dtype=np.float64)
         summaries[name] = np.sqrt(_zone_means(energy[:, detail.octave] * weight * weight))
-    fine = energy[:, _FIRST_FINE_OCTAVE:].sum(1)
+    fine = energy[:, FIRST_FINE_OCTAVE:].sum(1)
     for name, part in (("contrast", variance), ("fine_contrast", fine)):
         summaries[name] = np.exp(_zone_means(np.log(part + _VISIBLE_ENERGY)) / 2)
     return vectors, summaries
