@@ -1,4 +1,4 @@
-"""How long Chromium takes to show a wall of 200 points, and a week's chart.
+"""How long Chromium takes to show a wall of 200 points, a point's page and a week's chart.
 
 python -m benchmarks.dashboard [--points 200] [--days 7] [--repeats 5]
 
@@ -19,18 +19,31 @@ from contextlib import contextmanager
 
 from playwright.sync_api import Browser, Page, sync_playwright
 from plotly.offline import get_plotlyjs
-from sqlalchemy import update
+from sqlalchemy import select, update
 
 from benchmarks.history import LONG_CHANNEL, POINT, fill
 from benchmarks.processes import running_collector
+from farend.demo.landscape import HEIGHT, WIDTH, landscape
 from farend_collector import Collector
-from farend_collector.store.schema import runs, seconds
+from farend_collector.ingest.thumbnails import take_piece
+from farend_collector.store.runs import run_by_id
+from farend_collector.store.schema import pairings, runs, seconds
+from farend_probe.media import Scaler
+from farend_probe.media.webp import WebpEncoder, reduced
+from farend_probe.picture import Picture
+from farend_shared.protocol import Thumbnail
+from farend_shared.thumbnails import allowance
+from farend_shared.video import VideoFormat
 
 _HOUR_MS = 3_600_000
-_WEEK = f"#/channels/{LONG_CHANNEL}/points/{POINT}?period=7d"
+_PAGE = f"#/channels/{LONG_CHANNEL}/points/{POINT}"
+_WEEK = f"{_PAGE}?period=7d"
 _PEER = "Plotly alone, first visit (the peer)"
-_DRAWN = """([selector, count]) => new Promise((done) => {
-  const look = () => document.querySelectorAll(selector).length >= count
+_DRAWN = """([selector, count, pictures]) => new Promise((done) => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  const drawn = (one) => one.shadowRoot.querySelector("canvas").width;
+  const look = () => all(selector).length >= count
+    && (!pictures || all("farend-thumbnail").filter(drawn).length >= pictures)
     ? setTimeout(() => done(performance.now())) : requestAnimationFrame(look);
   requestAnimationFrame(look);
 })"""
@@ -47,13 +60,15 @@ class Stopwatch:
         self.timings: dict[str, list[tuple[float, float]]] = defaultdict(list)
 
     @contextmanager
-    def timing(self, name: str, page: Page, selector: str, count: int = 1) -> Iterator[None]:
-        """Times from the start of the block until the page has drawn `count` of `selector`."""
+    def timing(
+        self, name: str, page: Page, selector: str, count: int = 1, pictures: int = 0
+    ) -> Iterator[None]:
+        """Times from the block's start until `count` of `selector`, and the pictures, are drawn."""
         session = page.context.new_cdp_session(page)
         session.send("Performance.enable", {"timeDomain": "threadTicks"})
         began_s = time.time()
         yield
-        drawn_ms = page.evaluate(_DRAWN, [selector, count])
+        drawn_ms = page.evaluate(_DRAWN, [selector, count, pictures])
         metrics = session.send("Performance.getMetrics")["metrics"]
         cpu_s = next(each["value"] for each in metrics if each["name"] == "TaskDuration")
         elapsed_s = (drawn_ms + page.evaluate("performance.timeOrigin")) / 1000 - began_s
@@ -79,13 +94,34 @@ def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
     with _first_visit(browser, watch.url) as page:
         with watch.timing("the wall, first visit", page, ".tile", points):
             page.goto(watch.url, wait_until="commit")
-        with watch.timing("the week's chart, from the wall", page, ".series"):
+        with watch.timing("the week's chart, from the wall", page, ".series", pictures=3):
             page.evaluate("(address) => { location.hash = address }", _WEEK)
-    with (
-        _first_visit(browser, watch.url) as page,
-        watch.timing("the week's chart, first visit", page, ".series"),
+    for name, address, selector, pictures in (
+        ("the wall and all its pictures", "", ".tile", points),
+        ("a point's page", _PAGE, ".series", 3),
+        ("the week's chart", _WEEK, ".series", 3),
     ):
-        page.goto(f"{watch.url}/{_WEEK}", wait_until="commit")
+        with (
+            _first_visit(browser, watch.url) as page,
+            watch.timing(f"{name}, first visit", page, selector, pictures=pictures),
+        ):
+            page.goto(f"{watch.url}/{address}", wait_until="commit")
+
+
+def _add_pictures(database: str) -> None:
+    """Give every probe a thumbnail of its last second, as large as 64k allows."""
+    video = VideoFormat(width=WIDTH, height=HEIGHT, frames_per_1000_s=25_000)
+    _, width, max_bytes = allowance(64_000)
+    small = reduced(Picture(*next(landscape(25)), video, 0), width, Scaler())
+    image = WebpEncoder().encode(small, max_bytes)
+    with Collector(database) as collector, collector.store.writing() as connection:
+        for pairing in connection.execute(select(pairings)).all():
+            source = run_by_id(connection, pairing.input_run_id)
+            t_s = source.length_s - 1
+            label = {"index": t_s, "frame": 25 * t_s, "input_run": source.number}
+            piece = Thumbnail(**label, clock_ms=1000 * t_s, size=len(image), data=image)
+            for run in (source, run_by_id(connection, pairing.output_run_id)):
+                take_piece(connection, run, piece)
 
 
 def _keep_live(database: str) -> None:
@@ -106,6 +142,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         database = f"{folder}/farend.db"
         fill(database, options.points, options.days)
+        _add_pictures(database)
         _keep_live(database)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         with running_collector(database, stderr=subprocess.DEVNULL) as url:
@@ -118,7 +155,7 @@ def main() -> None:
     }
     for name, (elapsed_s, cpu_s) in medians.items():
         ratio = elapsed_s / medians[_PEER][0]
-        print(f"{name:40}{elapsed_s:5.2f} s {ratio:5.2f}× the peer {cpu_s:5.2f} s of CPU")
+        print(f"{name:46}{elapsed_s:5.2f} s {ratio:5.2f}× the peer {cpu_s:5.2f} s of CPU")
 
 
 if __name__ == "__main__":

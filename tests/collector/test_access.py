@@ -37,6 +37,7 @@ LEAST_ROLE = {
     "GET /v1/channels/{channel}/picture": "read",
     f"GET {POINT}/picture": "read",
     f"GET {POINT}/pictures": "read",
+    "GET /v1/pictures": "read",
     "GET /v1/pictures/{picture_id}": "read",
     "GET /metrics": "read",
     "POST /v1/alarms/{alarm_id}/acknowledge": "admin",

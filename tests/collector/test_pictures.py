@@ -1,6 +1,7 @@
 """Thumbnails in the collector: their pieces, their checks, their routes and their retention."""
 
 import logging
+from base64 import b64decode
 
 import pytest
 
@@ -59,6 +60,14 @@ def test_the_newest_the_nearest_and_the_pair_are_served_to_a_reader(collector, l
         pair = client.get(POINT + "s").json()
         images = [client.get(pair[end]["url"]).content for end in ("source", "output")]
         assert images == [webp(10), webp(110)]
+        ids = [pair[end]["url"].rpartition("/")[2] for end in ("source", "output")]
+        many = client.get("/v1/pictures", params={"id": [*ids, 999]}).json()
+        assert {key: b64decode(text) for key, text in many.items()} == dict(
+            zip(ids, images, strict=True)
+        )
+        for wrong in (range(1, 66), [0], [2**70], ["x"]):
+            assert client.get("/v1/pictures", params={"id": [*wrong]}).status_code == 422
+        assert client.get(f"/v1/pictures/{2**70}").status_code == 422
         second = client.get(POINT.replace("picture", "timeline"), params={"detail": True}).json()
         measured = second["timeline"][10]["measurement"]
         assert (pair["score"], pair["damage_map"]) == (measured["score"], measured["damage_map"])

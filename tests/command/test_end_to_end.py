@@ -1,9 +1,11 @@
 """Two probes and a collector as three processes."""
 
 import json
+import sqlite3
 import subprocess
 import time
 from collections import deque
+from contextlib import closing
 from itertools import chain, islice, pairwise
 
 import av
@@ -26,19 +28,21 @@ def late_encode(source, target, crf, frames):
         return write_clip(target, delayed, rate=stream.average_rate, crf=crf)
 
 
-def measure(collector, source, outputs):
+def measure(collector, source, outputs, *options):
     """The report of each output, as a point of one channel."""
     for role, clip, *point in [("input", source)] + [
         ("output", clip, "--point", name) for name, clip in outputs.items()
     ]:
-        with probe(role, clip, collector.url, "news", *point) as process:
+        with probe(role, clip, collector.url, "news", *point, *options) as process:
             assert process.wait(200) == 0
     return {name: collector.get(f"channels/news/points/{name}/report") for name in outputs}
 
 
-def test_the_collector_s_report_is_that_of_compare(clips, tmp_path):
+def test_the_collector_s_report_is_that_of_compare_and_needs_no_picture(clips, tmp_path):
     with CollectorProcess(tmp_path / "farend.db") as collector:
-        report = measure(collector, clips[0], {"output": clips[1]})["output"]
+        report = measure(collector, clips[0], {"output": clips[1]}, "--no-pictures")["output"]
+    with closing(sqlite3.connect(tmp_path / "farend.db")) as database:
+        assert database.execute("SELECT count(*) FROM thumbnails").fetchone() == (0,)
     assert report == json.loads(run_farend("compare", *clips, "--json").stdout)
     assert report["calibration"]["delay_frames"] == -DELAY_FRAMES
 

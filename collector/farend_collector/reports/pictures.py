@@ -1,5 +1,6 @@
 """Finding thumbnails: a probe's newest or nearest, and both ends' of one source second."""
 
+from collections.abc import Collection
 from typing import Any
 
 from sqlalchemy import Connection, Select, and_, literal, select, union_all
@@ -30,6 +31,13 @@ def image_of(connection: Connection, picture_id: int) -> AnyRow:
     if row := connection.execute(query).first():
         return row
     raise NotFoundError(f"there is no picture {picture_id}; it may have had its time")
+
+
+def images_of(connection: Connection, picture_ids: Collection[int]) -> dict[int, bytes]:
+    """Those of them that are still kept."""
+    query = select(*thumbnails.c["id", "image"]).filter_by(complete=True)
+    rows = connection.execute(query.where(thumbnails.c.id.in_(picture_ids)))
+    return {row.id: bytes(row.image) for row in rows}
 
 
 def find_picture(connection: Connection, channel: str, point: str, at: Bound | None) -> AnyRow:

@@ -1,9 +1,11 @@
 """The routes that give thumbnails, alone and as the two ends of one source second."""
 
+from base64 import b64encode
 from email.utils import format_datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Query, Response
+from pydantic import Field
 from sqlalchemy import Connection, select
 
 from farend_collector.alarms.evidence import chosen_for
@@ -22,6 +24,9 @@ from farend_shared.thumbnails import MEDIA_TYPE
 
 _WHEN = "The nearest to this: ISO 8601, Unix seconds, a time ago such as `-5min`, or source time."
 _POINT = "/channels/{channel}/points/{point}"
+_MOST_AT_ONCE = 64
+_NOT_KEPT = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
+"""No proxy or browser may keep a picture past its retention."""
 _IMAGE: dict[str, Any] = {
     "response_class": Response,
     "responses": {
@@ -30,6 +35,7 @@ _IMAGE: dict[str, Any] = {
 }
 
 AlarmId = Annotated[str, Path(pattern=r"^[\w-]{1,32}$")]
+PictureId = Annotated[int, Field(ge=1, le=2**53)]
 At = Annotated[str | None, Query(max_length=64, description=_WHEN)]
 
 router = APIRouter(prefix="/v1", tags=["pictures"], responses=PROBLEMS)
@@ -59,10 +65,22 @@ def get_picture_pair(
         return pictures.find_pair(connection, channel, point, bound)
 
 
+@router.get("/pictures")
+def get_pictures(
+    _: Reader,
+    collector: Served,
+    response: Response,
+    ids: Annotated[tuple[PictureId, ...], Query(alias="id", max_length=_MOST_AT_ONCE)] = (),
+) -> dict[int, str]:
+    """Many thumbnails at once, in base64, by the number that ends each one's `url`."""
+    response.headers.update(_NOT_KEPT)
+    with collector.store.reading() as connection:
+        images = pictures.images_of(connection, ids)
+    return {key: b64encode(image).decode() for key, image in images.items()}
+
+
 @router.get("/pictures/{picture_id}", **_IMAGE)
-def get_picture(
-    _: Reader, collector: Served, picture_id: Annotated[int, Path(ge=1, le=2**53)]
-) -> Response:
+def get_picture(_: Reader, collector: Served, picture_id: PictureId) -> Response:
     """A thumbnail that another answer has named."""
     with collector.store.reading() as connection:
         return _image(connection, picture_id)
@@ -86,9 +104,5 @@ def _nearest(collector: Collector, channel: str, point: str, at: str | None) -> 
 
 def _image(connection: Connection, picture_id: int) -> Response:
     row = pictures.image_of(connection, picture_id)
-    headers = {
-        "last-modified": format_datetime(utc(row.utc_ms), usegmt=True),
-        "cache-control": "no-store",  # No proxy or browser may keep it past its retention.
-        "x-content-type-options": "nosniff",
-    }
+    headers = _NOT_KEPT | {"last-modified": format_datetime(utc(row.utc_ms), usegmt=True)}
     return Response(bytes(row.image), headers=headers, media_type=MEDIA_TYPE)

@@ -1,16 +1,13 @@
 // Thumbnails on the page. They are fetched and drawn, since an `img` could not send the token.
 
-import { request } from "./api.js";
+import { json } from "./api.js";
 import { element } from "./dom.js";
 import { duration, secondsBetween } from "./format.js";
 
-/** Of a browser's six connections. The stream and the views' own requests need the rest. */
-const AT_ONCE = 3;
+/** The most that the collector gives in one answer. */
+const AT_ONCE = 64;
 const REMEMBERED = 32;
 const RETRY_MS = 10_000;
-const TURN_MS = 400;
-/** However many pictures are in sight, each waits long enough that so many change in a second. */
-const CHANGES_A_SECOND = 20;
 /** Past two of the thinnest profile's intervals. */
 const OLD_S = 500;
 
@@ -31,16 +28,15 @@ export function preload({ source, output }) {
 }
 
 const recent = new Map();
-const lanes = Array(AT_ONCE).fill(Promise.resolve());
+let gathering = null;
+let lastAnswer = null;
 
-function bitmap(url, isWanted = () => true) {
+function bitmap(url) {
   if (!recent.has(url)) {
-    const asked = lanes.shift().then(() => {
-      if (!isWanted()) throw new Error("it has left the page");
-      return request(url);
+    const loading = encoded(url.split("/").at(-1)).then((text) => {
+      const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+      return createImageBitmap(new Blob([bytes]));
     });
-    lanes.push(Promise.allSettled([asked]));
-    const loading = asked.then((response) => response.blob()).then(createImageBitmap);
     loading.catch(() => recent.delete(url));
     recent.set(url, loading);
     if (recent.size > REMEMBERED) recent.delete(recent.keys().next().value);
@@ -48,9 +44,20 @@ function bitmap(url, isWanted = () => true) {
   return recent.get(url);
 }
 
-/** A crowded wall takes its new pictures a few times a second, not at every frame. */
-function nextTurn() {
-  return new Promise((resume) => setTimeout(resume, TURN_MS - (performance.now() % TURN_MS)));
+/** Pictures that are wanted together share a request, and those go one at a time. */
+async function encoded(id) {
+  if (!gathering || gathering.ids.length === AT_ONCE) {
+    const batch = (gathering = { ids: [] });
+    lastAnswer = batch.answer = Promise.allSettled([lastAnswer]).then(() => {
+      if (gathering === batch) gathering = null;
+      const query = new URLSearchParams(batch.ids.map((each) => ["id", each]));
+      return json(`v1/pictures?${query}`, { signal: AbortSignal.timeout(3 * RETRY_MS) });
+    });
+  }
+  gathering.ids.push(id);
+  const { [id]: text } = await gathering.answer;
+  if (!text) throw new Error("the picture has had its time");
+  return text;
 }
 
 const inSight = new Set();
@@ -97,15 +104,12 @@ class Thumbnail extends HTMLElement {
     if (!inSight.has(this)) return;
     this.#showAge();
     const [url, utc] = ["url", "utc"].map((name) => this.getAttribute(name));
-    if (url === this.#drawn?.url || this.#dueMs === Infinity) return;
-    if (performance.now() < this.#dueMs && !recent.has(url)) return;
+    if (url === this.#drawn?.url || performance.now() < this.#dueMs) return;
     this.#dueMs = Infinity;
     try {
-      const picture = await bitmap(url, () => this.isConnected);
-      if (inSight.size > CHANGES_A_SECOND) await nextTurn();
-      this.#draw(picture);
+      this.#draw(await bitmap(url));
       this.#drawn = { url, utc };
-      this.#dueMs = performance.now() + (1000 * inSight.size) / CHANGES_A_SECOND;
+      this.#dueMs = 0;
       this.refresh();
     } catch {
       // Without an age beside it, the last picture would pass for this one.
