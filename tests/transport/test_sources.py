@@ -42,7 +42,8 @@ def counting(**options):
 
 
 def times_of_loss(pictures):
-    return [one.time_s for one in pictures if one.transport and one.transport.counts.lost_packets]
+    counted = (one for one in pictures if one.transport)
+    return [one.time_s for one in counted if one.transport.counts.lost_video_packets]
 
 
 @pytest.mark.parametrize("kind", ["file", "pipe"])
@@ -130,6 +131,24 @@ def test_hls_may_restart_its_counters_with_each_segment_but_not_lose_packets(bro
         pictures += islice(items, 150)
     assert total(pictures).lost_video_packets == 3
     assert not total(pictures).pat_errors
+
+
+def test_a_closed_playlist_is_counted_on_disk_and_on_a_web_server(broadcast, tmp_path):
+    lossy = tmp_path / "lossy.ts"
+    lossy.write_bytes(with_loss(broadcast, 4))
+    names = cut(lossy, tmp_path, "{}.ts", range(8))
+    listed = "".join(f"#EXTINF:1,\n{name}\n" for name in names)
+    playlist = tmp_path / "closed.m3u8"
+    playlist.write_text(f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{listed}#EXT-X-ENDLIST\n")
+    size = sum((tmp_path / name).stat().st_size for name in names)
+    with web_server(tmp_path) as url:
+        for location in (playlist, f"{url}/closed.m3u8"):
+            pictures, _ = read(location, transport=TransportAnalyser())
+            assert (total(pictures).packets, total(pictures).lost_video_packets) == (size // 188, 3)
+            assert times_of_loss(pictures) == [pytest.approx(3.9, abs=0.11)]
+    (tmp_path / names[5]).unlink()
+    _, notes = read(playlist, transport=TransportAnalyser())
+    assert any("not all counted" in note for note in notes)
 
 
 @pytest.mark.slow

@@ -55,7 +55,7 @@ def summarise(figures: Figures) -> Transport | None:
 def video_lost(figures: Figures) -> int | None:
     """In one second. None where it cannot be said: a counter does not show 16 lost in a row."""
     lost = round(figures.get(LOST, 0))
-    is_clean = "packets" in figures and not figures.keys() & {*_LOSSES, "continuity_errors"}
+    is_clean = figures.get("packets") and not figures.keys() & {*_LOSSES, "continuity_errors"}
     return lost if lost or is_clean or figures.get(LOST_BEFORE) else None
 
 

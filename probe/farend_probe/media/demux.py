@@ -26,7 +26,7 @@ from farend_probe.media.multicast import OwnJoins
 from farend_probe.media.reader import Notes, SourceOptions, Stop, check_size, running_clock
 from farend_probe.media.relay import open_relay
 from farend_probe.media.sound import SoundDecoder, choose_track
-from farend_probe.media.tap import Tap, tapped
+from farend_probe.media.tap import Tap, tap_on_playlist, tapped
 from farend_shared.errors import MediaError
 
 _NOT_FOOTAGE = Disposition.attached_pic | Disposition.timed_thumbnails
@@ -408,4 +408,6 @@ def open_demuxer(
         decoder.sound = sound
         demuxer = Demuxer(container, stream, decoder, patience_s(location, options))
         demuxer.tap = tap if tap and tap.follow(stream) else None
+        if demuxer.is_playlist and demuxer.has_an_end:
+            demuxer.tap = tap_on_playlist(location, options, notes, stop, demuxer.variant, stack)
         yield demuxer

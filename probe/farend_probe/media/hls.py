@@ -11,11 +11,13 @@ import re
 import ssl
 import tempfile
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urljoin, urlsplit
+from urllib.request import url2pathname
 
 import av
 import httpx
@@ -334,7 +336,7 @@ class HlsClient:
         data = self._web.media(self._queue[0].media)
         segment = self._queue.popleft()
         self._played.append(_Played(segment.number, segment.media.name, _digest(data)))
-        return _Fetched(segment, data, _video_pid(data))
+        return _Fetched(segment, data, video_pid(data))
 
     def _reload(self) -> None:
         self._stop.pause(self._loaded_s + self._reload_in_s - running_clock.monotonic())
@@ -394,6 +396,46 @@ class HlsClient:
         return segment.media.name == played.name
 
 
+def closed_segments(
+    location: Location, options: SourceOptions, notes: Notes, stop: Stop, variant: int
+) -> Generator[bytes, None, None]:
+    """Each segment of a closed playlist, from a web server or from beside a local playlist."""
+    with ExitStack() as stack:
+        if location.path is None:
+            web = stack.enter_context(closing(Downloader(location, options, notes, stop)))
+            url, read_playlist, read_media = location.target, web.playlist, web.media
+        else:
+            url, read_playlist, read_media = location.path.absolute().as_uri(), _listed, _stored
+        playlist = read_playlist(url)
+        if playlist.variants:
+            playlist = read_playlist(playlist.variants[min(variant, len(playlist.variants) - 1)])
+        for segment in playlist.segments:
+            if segment.header is not None:
+                return  # It is fragmented MP4.
+            yield read_media(segment.media)
+
+
+def _listed(url: str) -> Playlist:
+    try:
+        return parse_playlist(_stored(Resource(url)).decode(errors="replace"), url)
+    except (ValueError, KeyError):
+        raise MediaError("its playlist is malformed") from None
+
+
+def _stored(resource: Resource) -> bytes:
+    address = urlsplit(resource.url)
+    path = Path(url2pathname(address.path))
+    first, length = resource.extent or (0, LARGEST_SEGMENT_BYTES)
+    try:
+        if address.scheme != "file" or resource.key is not None or not path.is_file():
+            raise MediaError("a segment is missing, encrypted or elsewhere")
+        with path.open("rb") as file:
+            file.seek(first)
+            return file.read(min(length, LARGEST_SEGMENT_BYTES))
+    except (OSError, ValueError):
+        raise MediaError("a segment cannot be read") from None
+
+
 def _digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
 
@@ -405,7 +447,7 @@ def _continues(before: _Fetched, after: _Fetched) -> bool:
     return same and not (after.segment.discontinuity or restarted)
 
 
-def _video_pid(data: bytes) -> int | None:
+def video_pid(data: bytes) -> int | None:
     """Of the first video in a transport stream. Not every splicer marks its discontinuities."""
     for start in range(0, len(data) - _TRANSPORT_PACKET_BYTES + 1, _TRANSPORT_PACKET_BYTES):
         sync, high, low, control, adaptation = data[start : start + 5]

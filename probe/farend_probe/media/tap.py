@@ -7,7 +7,7 @@ picture then comes with the counts of its own stretch of the stream, however tha
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from itertools import chain, dropwhile
 from operator import sub
@@ -21,7 +21,7 @@ from farend_probe.media.container import Readable, open_bytes, reason
 from farend_probe.media.decode import VideoPacket
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.multicast import OwnJoins
-from farend_probe.media.reader import SourceOptions
+from farend_probe.media.reader import Notes, SourceOptions, Stop
 from farend_probe.media.transport.analyser import PIECE_BYTES, TransportAnalyser
 from farend_probe.media.transport.rtp import RtpSequence, is_control, read_rtp
 from farend_shared.errors import MediaError
@@ -53,6 +53,7 @@ class Tap:
         self.source: Readable | None = None
         self.file: BinaryIO | None = None
         """Read beside FFmpeg, which has to seek in its own."""
+        self._segments: Iterator[bytes] = iter(())
         self._analyser, self._is_live = analyser, is_live
         self._is_counting = True
         self._waiting: deque[bytes | Callable[[], None]] = deque()
@@ -85,11 +86,19 @@ class Tap:
         """Say whether this has turned out to be a transport stream. If not, nothing is counted."""
         self._is_counting = video.container.format.name == "mpegts"
         if self._is_counting:
-            self._analyser.video_pid = video.id
-            self._lost = self._analyser.lost_video_packets
+            self._follow_pid(video.id)
         else:
             self._waiting.clear()
         return self._is_counting
+
+    def follow_segments(self, segments: Iterator[bytes], pid: int) -> None:
+        """Those that FFmpeg reads by itself. It places its packets as if they were one file."""
+        self._segments, self._analyser.tables.are_repeated = segments, False
+        self._follow_pid(pid)
+
+    def _follow_pid(self, pid: int) -> None:
+        self._analyser.video_pid = pid
+        self._lost = self._analyser.lost_video_packets
 
     def take(self, packet: "VideoPacket | None") -> TransportHealth:
         """What was counted since the last packet, up to this one's end; with None, to the end."""
@@ -133,6 +142,12 @@ class Tap:
                 return
             self._counted_bytes += len(data)
             self._analyser.add(data)
+        while (
+            self.received_bytes < position and (segment := next(self._segments, None)) is not None
+        ):
+            self.begin_segment()
+            self._waiting.append(segment)
+            self.received_bytes += len(segment)
         pieces: list[bytes] = []
         while self._waiting and (wanted := position - self._counted_bytes) > 0:
             item = self._waiting.popleft()
@@ -182,6 +197,36 @@ def tapped(
         return target, None
     stack.callback(tap.close)
     return tap if tap.source else target, tap
+
+
+def tap_on_playlist(
+    location: Location,
+    options: SourceOptions,
+    notes: Notes,
+    stop: Stop,
+    variant: int,
+    stack: ExitStack,
+) -> Tap | None:
+    """FFmpeg does not show the bytes of a closed playlist, so its segments are read again."""
+    from farend_probe.media.hls import closed_segments, video_pid  # It loads httpx.
+
+    if options.transport is None:
+        return None
+    stored = stack.enter_context(closing(closed_segments(location, options, notes, stop, variant)))
+
+    def readable() -> Iterator[bytes]:
+        try:
+            yield from stored
+        except MediaError as error:
+            if not stop.ends_reading:
+                notes.add(f"Its transport packets were not all counted: {error}.")
+
+    segments = readable()
+    if (pid := video_pid(first := next(segments, b""))) is None:
+        return None
+    tap = Tap(options.transport, is_live=False)
+    tap.follow_segments(chain([first], segments), pid)
+    return tap
 
 
 def _receive(
