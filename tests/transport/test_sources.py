@@ -93,8 +93,9 @@ def test_datagrams_that_are_lost_or_swapped_are_counted(broadcast, scheme, is_rt
         items = iter(source)
         assert isinstance(next(items), NoSignal)
         with in_background(send):
-            pictures = list(islice((one for one in items if not isinstance(one, NoSignal)), 150))
+            pictures = pictures_of(items, 150)
     counts = total(pictures)
+    assert len(pictures) == 150
     assert (counts.lost_packets, counts.rtp_lost, counts.rtp_reordered) == (7, is_rtp, is_rtp)
     assert not counts.sync_byte_errors
     assert times_of_loss(pictures) == [pytest.approx(3.9, abs=0.11)]
@@ -148,7 +149,7 @@ def test_a_closed_playlist_is_counted_on_disk_and_on_a_web_server(broadcast, tmp
             assert times_of_loss(pictures) == [pytest.approx(3.9, abs=0.11)]
     (tmp_path / names[5]).unlink()
     _, notes = read(playlist, transport=TransportAnalyser())
-    assert any("not all counted" in note for note in notes)
+    assert "not all counted" in notes
 
 
 @pytest.mark.slow

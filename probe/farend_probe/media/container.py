@@ -35,7 +35,7 @@ _PIPE_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY
 TIMED_OUT = "nothing arrived in time"
 _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
 _ANALYSIS_S = 2
-_OPENING_S = 10
+OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
 _LARGEST_DATAGRAM = 2**16
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
@@ -134,7 +134,7 @@ def open_container(
             "r",
             format="rawvideo" if raw else options.input_format,
             options=settings | changes | dict(options.input_options),
-            timeout=(wait_s + _OPENING_S, wait_s) if waits else None,
+            timeout=(wait_s + OPENING_S, wait_s) if waits else None,
             metadata_errors="replace",
         )
 
@@ -175,7 +175,7 @@ def open_bytes(location: Location, options: SourceOptions) -> InputContainer:
             "r",
             format="data",
             options=settings | {"probesize": "32", "raw_packet_size": str(_LARGEST_DATAGRAM)},
-            timeout=(wait_s + _OPENING_S, wait_s),
+            timeout=(wait_s + OPENING_S, wait_s),
         )
     except av.FFmpegError as error:
         raise MediaError(_refusal(error, location.target, location)) from None

@@ -174,6 +174,16 @@ class Stop:
             _clock.stop = None
 
 
+@contextmanager
+def waiting_longer(extra_s: float) -> Iterator[None]:
+    """In this block, the thread's next read in FFmpeg has so much more than its timeout."""
+    _clock.pause = running_clock.monotonic(), extra_s
+    try:
+        yield
+    finally:
+        _clock.pause = 0, 0
+
+
 class _LeapingClock(threading.local):
     """The clock of PyAV's timeouts: the running clock, but racing for a thread that must stop.
 
@@ -183,11 +193,14 @@ class _LeapingClock(threading.local):
 
     stop: Stop | None = None
     _lead_s = 0.0
+    pause: tuple[float, float] = 0, 0
+    """When it stood still, and for how long at most."""
 
     def monotonic(self) -> float:
         if self.stop is not None and self.stop.ends_reading:
             self._lead_s += _LEAP_S
-        return running_clock.monotonic() + self._lead_s
+        now_s, (paused_s, length_s) = running_clock.monotonic(), self.pause
+        return now_s + self._lead_s - min(now_s - paused_s, length_s)
 
 
 _clock = _LeapingClock()

@@ -17,11 +17,11 @@ import av
 from av.container import InputContainer
 from av.video.stream import VideoStream
 
-from farend_probe.media.container import Readable, open_bytes, reason
+from farend_probe.media.container import OPENING_S, Readable, open_bytes, reason
 from farend_probe.media.decode import VideoPacket
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.multicast import OwnJoins
-from farend_probe.media.reader import Notes, SourceOptions, Stop
+from farend_probe.media.reader import Notes, SourceOptions, Stop, waiting_longer
 from farend_probe.media.transport.analyser import PIECE_BYTES, TransportAnalyser
 from farend_probe.media.transport.rtp import RtpSequence, is_control, read_rtp
 from farend_shared.errors import MediaError
@@ -236,15 +236,16 @@ def _receive(
     with OwnJoins(location) as joins:
         container = stack.enter_context(open_bytes(location, options))
     pieces = dropwhile(lambda _: time.monotonic() < joins.settled_s, _in_batches(container))
-    if location.scheme == "tcp":
-        return _Pieces(pieces)
+    is_tcp = location.scheme == "tcp"
     try:
-        first = next((one for one in pieces if not is_control(one)), b"")
+        # Opening reads nothing, and each new connection would leave a moment unheard.
+        with waiting_longer(OPENING_S):
+            first = next((one for one in pieces if is_tcp or not is_control(one)), b"")
     except av.FFmpegError as error:
         raise MediaError(reason(error)) from None
-    if read_rtp(first) is not None:
+    if not is_tcp and read_rtp(first) is not None:
         return _Pieces(_payloads(chain([first], pieces), RtpSequence(tap.count)))
-    if location.scheme == "udp":
+    if location.scheme != "rtp":
         return _Pieces(chain([first], pieces))
     container.close()
     return None
