@@ -98,6 +98,15 @@ def test_one_alarm_is_raised_and_names_the_cause(collector, bad, kind, ending):
     assert alarm.kind == kind and ending in alarm.message
 
 
+@pytest.mark.parametrize(("glitches", "kind"), [(4, "picture_damage"), (2, "transport_errors")])
+def test_loss_that_is_seen_now_and_then_is_still_one_alarm(collector, glitches, kind):
+    room = Room(collector)
+    room.play([carried(80, "picture_damage", lost=2), *[carried(lost=1)] * 4] * glitches)
+    room.play([carried()] * 16)
+    (alarm,) = room.alarms()
+    assert alarm.kind == kind and "were lost" in alarm.message
+
+
 def test_a_transport_with_any_sign_of_loss_is_not_called_clean(collector):
     """Sixteen packets in a row leave the video's counter as it was."""
     room, damaged = Room(collector), carried(30, "picture_damage")

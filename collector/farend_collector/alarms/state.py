@@ -40,6 +40,8 @@ _BRIDGED_GAP_S = 3
 """So few unmeasured seconds only pause a count, or a lock that keeps slipping would hide faults."""
 _RECOVERY_MS = 5000
 """Beyond the chain's delay, for a point to find a key frame and lock once the source is back."""
+_POSTPONED_MS = 15_000
+"""Chosen: half the window in which a fault that comes and goes is counted."""
 _MATCHED_STATES = (State.LOCKED, State.STILL)
 _SCORABLE_STATES = (State.SEARCHING, *_MATCHED_STATES)
 _SECONDS_KINDS = (*PICTURE_KINDS, *SOUND_KINDS)
@@ -138,6 +140,8 @@ class AlarmState(BaseModel):
     """Until then the source's last absence may still be on its way to this point."""
     loudness: list[dict[str, float]] = Field(default_factory=list)
     """Histograms of the window of a loudness target, oldest first."""
+    postponed: tuple[str, int, int] | None = None
+    """A `transport_errors` that waits for the picture's alarm: its message, start and last time."""
     judged_ms: int = 0
     """When the input saw the end of the newest second that was judged."""
     # These are kept only for the points of a route.
@@ -196,6 +200,25 @@ class AlarmCheck:
                     self._interrupt(watch.timers, kind, 1000)
                 for span in spans.get(kind, ()):
                     self._count(watch.timers, kind, span)
+            if spans:
+                self._end_postponement(second.shown_ms)
+
+    def _end_postponement(self, shown_ms: int) -> None:
+        """Raise `transport_errors` after all, unless the picture's alarm now tells of the loss."""
+        watch = self._watch
+        if watch.postponed is None:
+            return
+        message, started_ms, until_ms = watch.postponed
+        timer, rule = watch.timers.get(TRANSPORT, Timer()), self._rule(TRANSPORT)
+        is_void = not rule.enabled or shown_ms > until_ms + _POSTPONED_MS
+        if is_void or self._is_covered(TRANSPORT, timer, self._step(None)):
+            watch.postponed = None
+        elif shown_ms >= until_ms:
+            watch.postponed = None
+            watch.timers[TRANSPORT] = timer._replace(raised=True, started_ms=started_ms)
+            due_ms = until_ms - _POSTPONED_MS - self._lag_ms
+            self.course.append(Sighting(TRANSPORT, message, due_ms, due_ms + 1000, self._lag_ms))
+            self.course.append(Transition(TRANSPORT, Change.RAISED, started_ms, message))
 
     def at_status(self, source: SourceView | None, *, listening_since_ms: int) -> None:
         """Judge what the probe last said, and how long ago. `source` is a point's live input."""
@@ -308,12 +331,22 @@ class AlarmCheck:
         if span.complaint and not was_open and self._is_covered(kind, timer, span):
             timer, may_raise = timer._replace(recent="", left_ms=0), False
         timer, change = timer.after(span, rule, may_raise=may_raise)
+        if kind == TRANSPORT and change is Change.RAISED and self._postpones(timer, span):
+            timer, change = timer._replace(raised=False, held=False), None
         _keep(timers, kind, timer)
         if change and was_open != (kind in self._watch.open_kinds):
             message = span.complaint or ""
             if timer.held and isinstance(rule, CountingRule):
                 message += f", on and off ({rule.bad_seconds} s or more in {rule.within:g} s)"
             self.course.append(Transition(kind, change, timer.started_ms, message))
+
+    def _postpones(self, timer: Timer, span: Observation) -> bool:
+        """Loss that shows in several ways is slow to raise any one of their alarms."""
+        watch = self._watch
+        if watch.postponed is None and any(map(is_from_loss, watch.timers.keys() - {TRANSPORT})):
+            until_ms = span.start_ms + _POSTPONED_MS
+            watch.postponed = span.complaint or "", timer.started_ms, until_ms
+        return watch.postponed is not None
 
     def _is_covered(self, kind: str, timer: Timer, span: Observation) -> bool:
         """Whether an open alarm, at least as severe, already tells of this loss of data.
