@@ -1,5 +1,6 @@
 """Thumbnails at the probes: what they may take of a link, and which frame they show."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -16,6 +17,7 @@ from farend_probe.pipeline.input import run_input_probe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
 from farend_probe.pipeline.thumbnails import InputThumbnails, OutputThumbnails
 from farend_probe.uplink import DirectTransport, Uplink
+from farend_probe.uplink.thumbnails import ThumbnailQueue
 from farend_shared.profiles import PROFILES
 from farend_shared.protocol import Thumbnail
 from farend_shared.thumbnails import allowance, check_image
@@ -103,6 +105,18 @@ def test_a_picture_that_was_asked_for_goes_first_and_is_asked_for_once():
         pieces.append(piece)
     assert [piece.index for piece in pieces[:3]] == [7, 7, 0]
     assert pieces[2].offset > 0
+
+
+def test_in_a_storm_of_alarms_each_picture_that_is_begun_is_finished():
+    queue, sent = ThumbnailQueue(), Counter()
+    for t_s in range(50):
+        label = Thumbnail(clock_ms=1000 * t_s, size=1000, index=t_s, frame=0, input_run=None)
+        queue.add(label, bytes(1000), wanted=True)
+        queue.acknowledge(piece := queue.piece(200))
+        sent[piece.index] += len(piece.data)
+    *earlier, _ = sent.values()
+    assert set(earlier) == {1000}
+    assert max(sent) > 40
 
 
 def picture(width, height, planes, **video):

@@ -26,7 +26,7 @@ class ThumbnailQueue:
     """Those that the collector asked for go first. None is spooled: an old one is of no use."""
 
     def __init__(self) -> None:
-        self._wanted: deque[_Waiting] = deque(maxlen=_MOST_WANTED)
+        self._wanted: list[_Waiting] = []
         self._routine: list[_Waiting] = []
         """One that is under way, and the newest."""
         self._asked: deque[int] = deque(maxlen=_MOST_WANTED)
@@ -51,6 +51,8 @@ class ThumbnailQueue:
         waiting = next(same, fresh)
         self._routine = [one for one in self._routine if one is not waiting]
         self._wanted.append(waiting)
+        if len(self._wanted) > _MOST_WANTED:
+            del self._wanted[1]  # Not the one under way, or in a storm of alarms none would end.
         self._answered.append(label.index)
 
     def piece(self, spare_bytes: float) -> Thumbnail | None:
