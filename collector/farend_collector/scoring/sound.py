@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from itertools import groupby
 from typing import cast
 
@@ -62,10 +63,12 @@ def _compare(pair: SecondPair) -> Findings:
     return Findings(faults=tuple(_faults(second, blocks)), figures=figures)
 
 
+@cache
 def _state_figure(state: SoundState) -> str:
     return f"{TOTAL}sound_{state.name.lower()}"
 
 
+@cache
 def _symptom_figure(symptom: Symptom) -> str:
     return f"{TOTAL}sound_{str(symptom.name).lower()}"
 

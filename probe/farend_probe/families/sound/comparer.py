@@ -269,7 +269,10 @@ class SoundComparer:
         """Only where one of the last two readings bears it out."""
         if fit.delay_s is None or not (fit.is_confirmed and picture.is_locked and picture.is_clean):
             return None
-        sync_s = picture.delay_s - fit.delay_s
+        # After a change of frame rate, the pictures' delay strays by part of a frame each second.
+        recent_s = [*self._picture_delays_s][-3:]
+        is_smoothed = len(recent_s) == 3 and np.ptp(recent_s) < _SAME_SYNC_S
+        sync_s = (median(recent_s) if is_smoothed else picture.delay_s) - fit.delay_s
         if picture.has_loss and abs(sync_s - self._sync_s) >= _SAME_SYNC_S:
             return None
         is_borne_out = any(abs(sync_s - earlier) < _SAME_SYNC_S for earlier in self._syncs_s)
