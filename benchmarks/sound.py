@@ -14,7 +14,8 @@ import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+import timeit
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -189,12 +190,13 @@ def measure(source: Path, chain: Chain, *, layers: int, live: bool) -> tuple[boo
 def cost(source: Path) -> str:
     """CPU time as a share of the programme's time, beside that of FFmpeg's meter."""
     output = through(source, CHAINS[0])
-    hear(pictures(output), pictures(output))
-    began = time.process_time()
-    pictures(output, SourceOptions(sound=False))
-    without = time.process_time()
-    hear(pictures(output), pictures(output), live=True)
-    ours = (time.process_time() - without - 2 * (without - began)) / SECONDS
+
+    def least_s(work: Callable[[], object]) -> float:
+        """`timeit` holds off the garbage collector, whose pauses would swamp the difference."""
+        return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=4))
+
+    both_s = least_s(lambda: hear(pictures(output), pictures(output), live=True))
+    ours = (both_s - 2 * least_s(lambda: pictures(output, SourceOptions(sound=False)))) / SECONDS
     children = sum(os.times()[2:4])
     ebur128(output)
     peer = (sum(os.times()[2:4]) - children) / SECONDS

@@ -36,7 +36,9 @@ def main() -> None:
     errors, rates = [], []
     for clip in ladder.build(footage, cache / "ladder", options.systems):
         ends = [with_sound(end, corpus / "sound" / "tv_promo_stereo.ts") for end in clip[:2]]
-        reports = [farend.compare(*ends, bandwidth=options.bandwidth, sound=on) for on in (False, True)]
+        reports = [
+            farend.compare(*ends, bandwidth=options.bandwidth, sound=on) for on in (False, True)
+        ]
         assert reports[1].sound is not None
         vmaf = json.loads(clip.labels.read_text())["vmaf"]
         errors.append([one.estimates.vmaf - vmaf for one in reports])
