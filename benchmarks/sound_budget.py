@@ -1,4 +1,4 @@
-"""What sound takes from the picture: the error of the VMAF estimate, and the bytes, with and without.
+"""What sound takes from the picture: the error of the VMAF estimate, with it and without.
 
 FAREND_CORPUS=... python -m benchmarks.sound_budget [--bandwidth 10k] [--systems 5]
 """
