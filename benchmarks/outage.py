@@ -128,6 +128,9 @@ class _Uplink(Uplink):
             self._site.run_to(self._site.now_s + _TICK_S)
         return super().references()
 
+    def _new_run_id(self) -> int:
+        return next(self._site.unused_run_ids)
+
     def _now_s(self) -> float:
         return self._site.now_s
 
@@ -161,6 +164,8 @@ class Site:
     spool_bytes: int = DEFAULT_CAP_BYTES
     room_bytes: int | None = None
     """For the features that the output holds in memory, if not as much as usual."""
+    run_ids: tuple[int, int, int] = (2**31, 2**31 + 50, 2**31 + 25)
+    """The input's, the output's and a restarted input's. They set the pace of the retries."""
     each_minute: Callable[["Site"], None] = lambda _: None
     now_s: float = 0.0
     behind_s: float = 0.0
@@ -177,6 +182,7 @@ class Site:
         With `restarted`, the input probe is killed at its source's end, and the next one sees that.
         """
         self._calls, self._output = self._recorded(source), output
+        self.unused_run_ids = iter(self.run_ids)
         if restarted:
             self._calls.append((self._calls[-1][0], "restart", (), {}))
             self._calls += self._recorded(restarted)

@@ -8,7 +8,9 @@ from farend.link_simulator import PRESETS, Conditions, Outage, RateChange
 from farend_probe.uplink.conversation import Epoch
 from farend_shared.budget import STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, interval_s
-from tests.uplink.simulation import PERFECT, Simulation, busiest_bps
+from tests.uplink.simulation import PERFECT, RUN_IDS, Simulation, busiest_bps
+
+LONGEST_RETRY_S = 4
 
 ends = pytest.mark.parametrize("point", [None, "output"])
 
@@ -34,16 +36,24 @@ def test_every_profile_delivers_promptly_within_its_budget(profile, point):
 
 @ends
 @pytest.mark.parametrize("budget_bps", [2_400, 10_000, 64_000])
-def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(budget_bps, point):
-    run = Simulation(budget_bps, Conditions(outages=(Outage(20, 60),)), point).run(200, finish=True)
+@pytest.mark.parametrize("run_id", RUN_IDS)
+def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(
+    run_id, budget_bps, point
+):
+    link = Conditions(outages=(Outage(20, 60),))
+    missed, live = range(20, 70), range(70, 180)  # The outage's last 10 s may count as the newest.
+
+    run = Simulation(budget_bps, link, point, run_id=run_id).run(200, finish=True)
 
     assert_within_budget(run)
     assert layers_of(run, range(180)) == {run.layers}
     assert sorted(run.fingerprints) == list(range(len(run.fingerprints)))
-    assert max(run.seconds[second].late_s for second in range(130, 180)) < 3 + 2 * interval_s(
-        budget_bps
-    )
-    assert run.seconds[60].late_s > 20
+    first, *rest = (second for second in run.seconds if second >= missed.start)
+    assert first in live
+    assert [second for second in rest if second in missed] == list(missed)
+    prompt_s = 3 + 2 * interval_s(budget_bps)
+    assert first + 1 + run.seconds[first].late_s < 80 + LONGEST_RETRY_S + prompt_s
+    assert max(run.seconds[second].late_s for second in live if second >= 90) < prompt_s
 
 
 @pytest.mark.parametrize("profile", PROFILES[:5], ids=lambda profile: profile.name)
@@ -112,6 +122,7 @@ def test_a_squeezed_link_gets_the_finest_profile_that_it_carries(
 @given(
     budget_bps=st.integers(2_400, 300_000),
     point=st.sampled_from([None, "output"]),
+    run_id=st.integers(0, 2**32 - 1),
     link=st.builds(
         Conditions,
         bandwidth_bps=st.integers(3_000, 10**6),
@@ -121,11 +132,12 @@ def test_a_squeezed_link_gets_the_finest_profile_that_it_carries(
         outages=st.lists(st.builds(Outage, st.floats(0, 50), st.floats(0, 20)), max_size=2),
     ),
 )
-def test_on_any_link_the_budget_holds_and_nothing_queued_is_lost(budget_bps, point, link):
-    run = Simulation(budget_bps, link, point).run(70, finish=True)
+def test_on_any_link_the_budget_holds_and_nothing_queued_is_lost(budget_bps, point, run_id, link):
+    run = Simulation(budget_bps, link, point, run_id=run_id).run(70, finish=True)
 
     assert_within_budget(run)
-    assert sorted(run.seconds) == list(range(run.talk.outbox.seconds))
+    queued = run.produced if point is None else len(run.fingerprints)
+    assert sorted(run.seconds) == list(range(queued))
     assert run.batches[-1].status.ended
 
 

@@ -1,8 +1,7 @@
-"""What a probe says next and what it makes of the answer. No thread, socket or clock is here."""
+"""What a probe says next and what it makes of the answer. No thread, socket, clock or chance."""
 
 import logging
 import math
-import secrets
 from dataclasses import dataclass, replace
 
 from farend_probe.uplink.capacity import BodyLimit
@@ -61,6 +60,7 @@ class Conversation:
     def __init__(
         self,
         *,
+        run_id: int,
         channel: str,
         point: str | None,
         run: Run,
@@ -69,7 +69,7 @@ class Conversation:
         max_delay_s: float,
         started_utc_ms: int,
     ) -> None:
-        self.run_id = secrets.randbits(32)
+        self.run_id = run_id
         self.state = State.SEARCHING
         self.shed_frames = 0
         self.fault: int | None = None

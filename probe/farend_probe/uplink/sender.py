@@ -2,6 +2,7 @@
 
 import logging
 import math
+import secrets
 import threading
 import time
 from pathlib import Path
@@ -74,6 +75,7 @@ class Uplink:
         self._live, self._spooling, self._patience_s = live, spool is not None, patience_s
         pace: Pace = LivePace(budget_bps) if live else FilePace(budget_bps, transport.metered)
         self._talk = Conversation(
+            run_id=self._new_run_id(),
             channel=channel,
             point=point,
             run=Run(live=live, budget_bps=budget_bps),
@@ -228,6 +230,9 @@ class Uplink:
             raise self._error
         if self._closed:
             raise CollectorError("the link to the collector is closed")
+
+    def _new_run_id(self) -> int:
+        return secrets.randbits(32)
 
     def _now_s(self) -> float:
         return time.monotonic() - self.started_s
