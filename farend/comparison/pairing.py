@@ -10,6 +10,7 @@ from farend_collector import Report
 from farend_collector.results import Period
 from farend_probe.alignment.pictures import Match, MatchState, Registration
 from farend_probe.media import Scaler
+from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.picture import Levels, Picture, Planes, Source
 from farend_probe.pipeline.meter import aligned
 from farend_shared.areas import Area
@@ -72,8 +73,9 @@ class Pairing:
         )
 
     def _frames(self, reference: Source, output: Source) -> Iterator[FramePair]:
-        sources, outputs = _PictureCursor(reference), _PictureCursor(output)
+        sources = _PictureCursor(_pictures(reference))
         video = sources.at(0).format
+        outputs = _PictureCursor(Deinterlacer().over(output, video))
         source_scaler, output_scaler = Scaler(), Scaler()
         for pair in self._pairs:
             source, shown = sources.at(pair.source), outputs.at(pair.output)
@@ -117,8 +119,8 @@ def _restored(shown: Planes, original: Planes, areas: tuple[Area, ...], levels: 
 class _PictureCursor:
     """A file's pictures by number. Numbers must not fall."""
 
-    def __init__(self, source: Source) -> None:
-        self._pictures = _pictures(source)
+    def __init__(self, pictures: Iterator[Picture]) -> None:
+        self._pictures = pictures
         self._number, self._picture = 0, next(self._pictures)
 
     def at(self, number: int) -> Picture:

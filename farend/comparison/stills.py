@@ -14,6 +14,7 @@ from farend_probe.alignment.pictures import Match, MatchState
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import reduce_picture
 from farend_probe.media import Scaler
+from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.media.webp import WebpEncoder, reduced
 from farend_probe.picture import Picture, Source
 
@@ -74,7 +75,8 @@ class StillFinder:
 
     def read(self, reference: Source, output: Source) -> dict[float, Still]:
         """By each moment's `t_s`: the frame of that second that is least like its source."""
-        sources, outputs = _Cursor(reference), _Cursor(output)
+        sources = _Cursor(one for one in reference if isinstance(one, Picture))
+        outputs = _Cursor(Deinterlacer().over(output, sources.at_number(0).format))
         stills = {}
         for moment, measured in self._moments:
             worst, worst_error = None, -math.inf
@@ -99,8 +101,8 @@ class StillFinder:
 class _Cursor:
     """A file's pictures, forwards only. Past the end it stays on the last."""
 
-    def __init__(self, source: Source) -> None:
-        self._pictures: Iterator[Picture] = (one for one in source if isinstance(one, Picture))
+    def __init__(self, pictures: Iterator[Picture]) -> None:
+        self._pictures = pictures
         self._number, self._picture = 0, next(self._pictures)
         self._next = next(self._pictures, None)
 

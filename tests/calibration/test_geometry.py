@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+from scipy import ndimage
 
 import farend
 from farend.lab.encode import to_frame
@@ -111,6 +113,7 @@ def test_overscan_is_found(bench):
     width, height = size_of(bench)
     assert report.calibration.source_area == [8, 6, width - 8, height - 6]
     assert report.score > 85
+    assert any(f"{width - 16}×{height - 12} of the source's" in note for note in report.notes)
 
 
 @pytest.mark.generated
@@ -141,3 +144,42 @@ def test_a_centre_cut_is_scored_on_what_it_shows(bench, axis):
     assert report.calibration.source_area[1 - axis :: 2] == [margin, side - margin]
     assert any("centre cut" in note for note in report.notes)
     bench.assert_baseline(report, within=5)
+
+
+@pytest.mark.parametrize("shift", [(0.5, 0), (-0.25, 0.5)])
+@pytest.mark.generated
+def test_a_shift_by_part_of_a_pixel_costs_nothing(bench, shift):
+    def moved(picture):
+        luma = ndimage.shift(picture.y.astype(np.float32), shift[::-1], order=5, mode="nearest")
+        return picture._replace(y=luma.round().clip(0, 255).astype(np.uint8))
+
+    frames = list(map(moved, bench.frames[:120]))
+    report, uncorrected = (
+        farend.compare(bench.source, output, calibrate=calibrate)
+        for output in [bench.write(frames, crf=0)]
+        for calibrate in (True, False)
+    )
+    assert (report.state, report.events) == ("locked", [])
+    assert 100 - report.score < (100 - uncorrected.score) / 3
+
+
+@pytest.mark.parametrize("zoomed", [False, True], ids=["cropped", "zoomed"])
+@pytest.mark.generated
+def test_a_part_off_centre_is_scored_on_what_it_shows(bench, zoomed):
+    width, height = size_of(bench)
+    left, right, top = width // 16 * 2, width // 64 * 2, height // 14 * 2
+    parts = [framed(one, -left, -top, -right, -2) for one in bench.frames[5:]]
+    report = bench.compare(parts, bandwidth="10k", **({"size": (width, height)} if zoomed else {}))
+    assert (report.state, report.calibration.delay_frames, report.events) == ("locked", -5, [])
+    area = [left, top, width - right, height - 2]
+    assert report.calibration.source_area == pytest.approx(area, abs=zoomed)
+    assert any("cropped to" in note for note in report.notes)
+    bench.assert_baseline(report, within=8 if zoomed else 5)
+
+
+@pytest.mark.parametrize("corner", [0, 1])
+def test_a_part_too_small_to_be_found_gets_no_score(bench, corner):
+    width, height = size_of(bench)
+    margins = np.roll([-width // 2, -height // 2, 0, 0], 2 * corner).tolist()
+    parts = [framed(one, *margins) for one in bench.frames]
+    assert bench.compare(parts, size=(width, height), bandwidth="10k").score is None

@@ -9,6 +9,7 @@ import farend
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_probe.media import open_source
+from farend_probe.media.deinterlacing import deinterlace
 from farend_probe.media.fields import FieldMatcher, InterlaceDetector, combing, lags
 from farend_probe.media.live import UntilLarger
 from farend_shared.video import Scan
@@ -229,3 +230,49 @@ def test_soft_pulldown_is_the_film_that_it_codes(film, tmp_path, suffix):
     hard = convert(plain, tmp_path / "hard.mkv", f"-vf {TELECINE} {LOSSLESS} {FIELDS}")
     for pair in ((plain, soft), (soft, plain), (soft, soft), (soft, hard)):
         assert_healthy(farend.compare(*pair))
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+@pytest.mark.parametrize("height", [20, 21])
+def test_deinterlacing_does_what_plain_numpy_does(parity, height):
+    random = np.random.default_rng(0)
+    now = random.integers(0, 256, (height, 40), np.uint8)[:, :37]
+    before = (now + random.integers(-40, 40, now.shape)).clip(0, 255).astype(np.uint8)
+    a, changes = now.astype(int), np.abs(now.astype(int) - before)
+    kept, rows = np.arange(parity, height, 2), np.arange(1 - parity, height, 2)
+    upper, up, down, lower = ((rows + n).clip(kept[0], kept[-1]) for n in (-3, -1, 1, 3))
+    cubic = (9 * (a[up] + a[down]) - a[upper] - a[lower] + 8) // 16
+    change = np.maximum(changes[rows], (changes[up] + changes[down]) // 2)
+    a[rows] = cubic.clip(a[rows] - change, a[rows] + change).clip(0, 255)
+    np.testing.assert_array_equal(deinterlace(now, before, parity), a)
+
+
+@pytest.mark.parametrize("order", [pytest.param("tff", marks=pytest.mark.slow), "bff"])
+def test_interlacing_a_source_keeps_all_of_its_pictures(fast, tmp_path, order):
+    woven = convert(
+        fast, tmp_path / "woven.mkv", f"-t 3 -vf {interlace(order)} {LOSSLESS} {FIELDS}"
+    )
+    displayed = convert(woven, tmp_path / "displayed.mkv", f"-vf bwdif {LOSSLESS}")
+    report, peer = (farend.compare(fast, one, bandwidth="10k") for one in (woven, displayed))
+    assert (report.state, report.events) == ("locked", [])
+    assert report.frame_rate.shown_fps == pytest.approx(50)
+    assert report.score == pytest.approx(peer.score, abs=3)
+
+
+@pytest.mark.slow
+def test_a_repeated_frame_is_not_taken_for_pulldown(corpus, tmp_path):
+    foreman, chain = corpus / "footage/foreman_cif.mp4", "settb=1/25,setpts=N,fps=30"
+    pictures, _ = read(convert(foreman, tmp_path / "out.mkv", f"-vf {chain} {H264}"))
+    source, matcher = (
+        pictures[0].format.model_copy(update={"frames_per_1000_s": 25000}),
+        FieldMatcher(),
+    )
+    assert all(matcher.match(one, source).to_measure is one for one in pictures)
+
+
+@pytest.mark.parametrize("rate", [30, pytest.param(48, marks=pytest.mark.slow)])
+def test_a_blended_conversion_is_scored_on_the_frames_that_are_not_blends(film, tmp_path, rate):
+    chain = f"-t 4 -vf framerate=fps={rate}:scene=100 {LOSSLESS}"
+    report = farend.compare(film, convert(film, tmp_path / "out.mkv", chain), bandwidth="10k")
+    assert (report.state, report.events) == ("locked", [])
+    assert report.score > 98

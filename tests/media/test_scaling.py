@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from farend_probe.media import Scaler
+from farend_probe.media.scaling import displace
 from farend_shared.video import Matrix, Rect, Scan
 from tests.media.clips import convert, error, read
 
@@ -78,3 +79,18 @@ def test_colour_bars_convert_between_matrices(short_pictures, old, new):
         planes = Scaler().scale(bar, Rect(0, 0, 159, 119), 159, 119, matrix=new)
         for plane, value in zip(planes, expected, strict=True):
             assert np.abs(plane.astype(int) - value).max() <= 1
+
+
+@pytest.mark.parametrize(("across", "down"), [((0.5, 0.5), (0, 0)), ((-0.9, 0.4), (0.25, -0.75))])
+def test_displacing_is_lanczos_interpolation(across, down):
+    plane = np.random.default_rng(0).integers(90, 166, (40, 64), np.uint8)[:, :57]
+    expected = plane.astype(float)
+    for ends in (down, across):
+        side = len(expected)
+        taps = np.arange(-5, side + 5)
+        distances = np.subtract.outer(np.arange(side) + np.linspace(*ends, side), taps)
+        weights = np.sinc(distances) * np.sinc(distances / 4) * (np.abs(distances) < 4)
+        weights /= weights.sum(axis=1, keepdims=True)
+        expected = (weights @ expected[taps.clip(0, side - 1)]).round().T
+    errors = np.abs(displace(plane, across, down) - expected)
+    assert errors.max() <= 1 and errors.mean() < 0.02  # Its weights have 14 bits.

@@ -24,7 +24,9 @@ from farend_probe.alignment.search import (
     DelaySearch,
     Lock,
     SearchResult,
+    SearchSchedule,
 )
+from farend_probe.alignment.spatial import Effort
 from farend_probe.alignment.states import PATTERNED
 from farend_probe.alignment.tracker import TentativeAlignment, Tracker
 from farend_probe.alignment.viterbi import unlikeness
@@ -40,14 +42,12 @@ _LIVE_WAIT_S = 2.4
 """A live output without clear motion is adopted after this, so as to be scored within 3 s."""
 _HANDOVER_S = 0.2
 """Left unmeasured on each side of a change of geometry, which is placed no better than this."""
+_LATELY_S = 1.5
+"""The frames in which a picture that has moved is sought."""
 _PATIENCE_S = 4.0
 """How long frames may stay unexplained before the lock is given up."""
 _LONGEST_TENTATIVE_S = 12.0
 """The most that is aligned at once. The cost grows with its square."""
-_THOROUGH_EVERY_S = 0.9
-"""A search of large shifts costs many plain ones, so it runs about once a second."""
-_THOROUGH_WHILE_WRONG_S = 5.0
-"""And less often on wrong content, which may last for hours."""
 _RETRY_EVERY_S = 1.9
 """Between searches for a better lock than a doubtful one."""
 _FINGERPRINT_LAG_S = 12.0
@@ -81,8 +81,8 @@ class Aligner:
         self._tracker: Tracker | None = None
         self._last: Tracker | None = None
         """The newest tracker, even if its lock is lost: it says where the source should be."""
-        self._thorough_s = self._retried_s = float("-inf")
-        self._searching_since_s: float | None = None
+        self._retried_s = float("-inf")
+        self._schedule: SearchSchedule | None = None
         self._cadence, self._diagnoser = Cadence(), Diagnoser(history, self._search)
         self._newest: OutputPicture | None = None
         self._decided: Match | None = None
@@ -170,7 +170,7 @@ class Aligner:
         matches += self._abandon(len(self.pending))
         resized = self._tracker if not keep_geometry else None
         self._resized = resized.lock if resized and resized.is_plain else None
-        self._tracker = self._searching_since_s = self._unsettled = None
+        self._tracker = self._schedule = self._unsettled = None
         self.geometry = self._known = self._known if keep_geometry else None
         return self._with_repeats(matches) + self._repeating(repeats)
 
@@ -230,29 +230,23 @@ class Aligner:
         now_s = self._retried_s = self.pending[-1].time_s
         if self.lacks_source and not final:
             self._history.between(0, math.inf)  # Only to ask for fingerprints.
-            self._searching_since_s = None
+            self._schedule = None
             self.state = self.state if self._tracker else State.SEARCHING
             return []
-        if self._searching_since_s is None:
-            self._searching_since_s = self.pending[0].time_s
-        waited_s, held_s = now_s - self._searching_since_s, span_s(self.pending)
+        if self._schedule is None:
+            self._schedule = SearchSchedule(self.pending[0].time_s)
+        waited_s, held_s = now_s - self._schedule.since_s, span_s(self.pending)
         if self._tracker is None and not (final or self._live) and held_s < SHORT_WINDOW_S - 0.1:
             return []
-        wrong = self.state is State.MISMATCH or waited_s > 2 * LONG_WINDOW_S
-        every_s = _THOROUGH_WHILE_WRONG_S if wrong else _THOROUGH_EVERY_S
-        thorough = final or now_s > self._thorough_s + every_s
-        self._thorough_s = now_s if thorough else self._thorough_s
         if self._tracker is not None:
             frames = [*self._tracker.watched, *self.pending]
-            (lock, *_), first = self._search.find(frames, self._known, thorough=False)
+            (lock, *_), first = self._search.find(frames, self._known, Effort.LAYOUTS)
             better = lock is not None and lock.certainty > self._tracker.certainty
             return self._adopt(lock, first) if lock and better else []
-        found, first = self._search.find(
-            self.pending,
-            self._known,
-            thorough=thorough,
-            older=thorough or self.state is not State.MISMATCH,
-        )
+        wrong = self.state is State.MISMATCH
+        effort = Effort.CROPS if final else self._schedule.effort(now_s, wrong=wrong)
+        older = effort > Effort.LAYOUTS or self.state is not State.MISMATCH
+        found, first = self._search.find(self.pending, self._known, effort, older=older)
         if found.lock is not None and found.lock.certainty is Certainty.SURE:
             self._unsettled = found.lock
         elif (
@@ -262,7 +256,8 @@ class Aligner:
         if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
-        if thorough and (found.lock or final or waited_s > SHORT_WINDOW_S - 0.1):
+        self._schedule.note(now_s, alike=bool(found.lock or found.plausible))
+        if effort > Effort.LAYOUTS and (found.lock or final or waited_s > SHORT_WINDOW_S - 0.1):
             self._diagnoser.examine(self.pending, found, final=final)
         if (lock := found.lock) is None or self._diagnoser.overrules(lock):
             unexplained = found.plausible and self.fault is None
@@ -273,7 +268,8 @@ class Aligner:
         sure = lock.certainty is Certainty.SURE
         # A file can afford to wait for motion; a live source waits only for landmarks.
         enough_motion = sure or (self._live and held_s >= _LIVE_WAIT_S)
-        if final or held_s >= self._search.longest_s or (enough_motion and found.settled):
+        waited = now_s - self._schedule.alike_s >= self._search.longest_s
+        if final or waited or (enough_motion and found.settled):
             return self._adopt(lock, first)
         if self._live:  # Measure under this geometry meanwhile, but decide nothing.
             self.geometry = lock.geometry
@@ -305,7 +301,7 @@ class Aligner:
     def _begin(self, lock: Lock) -> Tracker:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
         self.geometry = self._known = lock.geometry
-        self._searching_since_s = self._unsettled = self._resized = None
+        self._schedule = self._unsettled = self._resized = None
         self._diagnoser.note_lock()
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker
@@ -339,9 +335,16 @@ class Aligner:
             return []
         if tracker.has_moved(tentative):
             # Landmarks raise the question. A search answers it, since it weighs the delay too.
-            if moved := self._search.find_geometry(tracker.lately(tentative), tracker.geometry):
+            lately = tracker.lately(tentative, _LATELY_S)
+            if moved := self._search.find_geometry(lately, tracker.geometry, Effort.LAYOUTS):
                 return self._hand_over(tracker, tentative, moved)
             tracker.confirm_geometry(tentative.pictures[len(tentative.pictures) // 2])
+        if tracker.is_in_doubt(tentative):
+            lately = tracker.lately(tentative, LONG_WINDOW_S)
+            if other := self._search.find_geometry(lately, tracker.geometry, Effort.CROPS):
+                return self._hand_over(tracker, tentative, other)
+        if tracker.refine(tentative):
+            self.geometry = self._known = tracker.geometry
         count = self._ripe(tracker, tentative, final)
         self.pending = self.pending[count:]
         return tracker.commit(tentative, count)

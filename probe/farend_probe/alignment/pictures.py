@@ -229,6 +229,8 @@ class Match(NamedTuple):
     """In grey levels: how far the pictures around it usually are from the source's."""
     displacement: int = 0
     """For a picture out of its turn: how many frames after `original` is the one that it shows."""
+    blended: bool = False
+    """It was made between `original` and a neighbour, so neither is a reference for it."""
 
     @property
     def number(self) -> int | None:

@@ -1,5 +1,6 @@
 """The delay search: where to look, and how far its best delay is to be believed."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,15 @@ from farend_probe.alignment.correlation import Diagonal, Hypothesis, Window
 from farend_probe.alignment.history import SourceHistory, SourceSpan
 from farend_probe.alignment.order import displacements, in_order
 from farend_probe.alignment.pictures import Certainty, Clock, OutputPicture, SourcePicture, span_s
-from farend_probe.alignment.spatial import SpatialRegistration, register
-from farend_probe.fingerprint.geometry import Geometry
+from farend_probe.alignment.spatial import Effort, SpatialRegistration, register
+from farend_probe.fingerprint.geometry import Geometry, Size
 
 _LEAST_LIKENESS = 0.45
 """The correlation of two signatures below which they are different pictures."""
 _STILL_LIKENESS = 0.9
 """And above which they are the same, with no motion to bear that out."""
+_A_COPY = 0.998
+"""And above which the geometry cannot be far out either."""
 _BAND_S = 0.4
 """How far a path may stray from the delay that is being judged."""
 _LEAST_EXPLAINED = 15.0
@@ -29,8 +32,10 @@ _RIVALS = 4
 """So many of the strongest other delays are tried, and so many of the nearest."""
 _TO_CONFIRM = 2, 1.0
 """The landmarks and the evidence, on each axis, that settle the expected geometry."""
-_TO_DEPART = 6, 1.2
-"""And those that settle another."""
+_TO_DEPART, _TO_DEPART_PLAINLY = (6, 1.2), (3, 2.5)
+"""And those that settle another; the second only where the pictures are as alike as copies."""
+_BY_CHANCE = 0.12, 0.5
+"""The evidence that landmarks give where they are expected, and where they were free to move."""
 
 SHORT_WINDOW_S = 3.0
 """Enough for ordinary motion, in trials at 2.4k."""
@@ -38,6 +43,12 @@ LONG_WINDOW_S = 8.0
 """For slow or sparse motion, and for few landmarks."""
 _USUAL_FINGERPRINT_LAG_S = 3.0
 """A request of each probe, at 10k."""
+_SHIFTS_EVERY_S = 0.9
+"""A search of large shifts costs many plain ones, so it runs about once a second."""
+_SHIFTS_WHILE_WRONG_S = 5.0
+"""And less often on wrong content, which may last for hours."""
+_LONGEST_BETWEEN_CROPS_S = 30.0
+"""A search of crops costs more again."""
 _LEAST_WINDOW_S = 0.4
 """Fewer frames than this have no pattern of motion to find."""
 
@@ -52,6 +63,7 @@ class Lock(NamedTuple):
     """A pair of frames that fixes the delay."""
     steady: bool = True
     """The delay held while it was being found. At the wrong speed it slips all the time."""
+    coding_error: float | None = None
 
 
 class SearchResult(NamedTuple):
@@ -62,15 +74,18 @@ class SearchResult(NamedTuple):
     """Enough landmarks agree that more would not change the geometry."""
 
 
-def search(window: Window, known: Geometry | None, *, thorough: bool) -> SearchResult:
+def search(
+    window: Window, known: Geometry | None, effort: Effort, hint: Geometry | None = None
+) -> SearchResult:
     """The delay and the geometry."""
-    registration = register(window, known, thorough=thorough)
+    registration = register(window, known, effort, hint)
     expected = known or Geometry.plain(window.size, window.video)
-    as_expected = registration.guess.geometry.axes == expected.axes
-    count, evidence = _TO_CONFIRM if as_expected else _TO_DEPART
-    settled = all(
-        (one.landmarks >= count and one.evidence > evidence) or registration.flat
-        for one in registration.fit.found
+    as_expected = registration.guess.geometry.in_whole_pixels == expected.in_whole_pixels
+    enough = [_TO_CONFIRM if as_expected else _TO_DEPART]
+    enough += [_TO_DEPART_PLAINLY] * (registration.guess.likeness > _A_COPY)
+    settled = registration.flat or any(
+        all(one.landmarks >= count and one.evidence > evidence for one in registration.fit.found)
+        for count, evidence in enough
     )
     lock = judge(window, registration.guess) if _borne_out(registration, as_expected) else None
     return SearchResult(lock, registration.guess.likeness > _STILL_LIKENESS, settled)
@@ -95,7 +110,9 @@ def judge(window: Window, guess: Hypothesis) -> Lock | None:
     delays_s = guess.clock.of_output([window.pictures[n] for n in frames]) - source_s
     slips = np.ptp(np.sort(delays_s)[len(frames) // 10 :][: len(frames) * 4 // 5 + 1])
     steady = bool(slips < _STEADY_FRAMES * guess.clock.period_s)
-    return Lock(certainty, guess.geometry, gain, guess.clock, *pair, steady)
+    errors = (guess.signatures[frames] - window.source.signatures[positions])[:, 1:]
+    error = float(np.median(np.sqrt((errors * errors).mean(axis=1))))
+    return Lock(certainty, guess.geometry, gain, guess.clock, *pair, steady, error)
 
 
 def suggest(window: Window, guess: Hypothesis) -> Lock | None:
@@ -112,9 +129,12 @@ def _borne_out(registration: SpatialRegistration, as_expected: bool) -> bool:
     Landmarks that were free to move agree by chance too, and must agree better.
     """
     guess, fit = registration.guess, registration.fit
+    by_chance = _BY_CHANCE[not as_expected]
+    refuting = (one.evidence * one.landmarks < by_chance * (one.landmarks - 1) for one in fit.found)
+    if (not as_expected and any(refuting)) or (registration.doubtful and guess.likeness < _A_COPY):
+        return False
     if guess.likeness > (0.97 if guess.signatures.shape[1] > 3 else 0.9995):
         return True
-    by_chance = 0.12 if as_expected else 0.5
     return bool((fit.evidence - by_chance) * np.sqrt(fit.landmarks) > 1.2)
 
 
@@ -185,6 +205,36 @@ def _still(window: Window, guess: Hypothesis) -> tuple[Certainty, Diagonal] | No
     return (Certainty.STILL, diagonal) if wander < 3 * viterbi.QUIET else None
 
 
+class SearchSchedule:
+    """How hard to search at each step, from the loss of one lock to the next."""
+
+    def __init__(self, since_s: float) -> None:
+        self.since_s = since_s
+        self.alike_s = math.inf
+        """Since when the output has looked like the source. Other footage may have come first."""
+        self._shifts_s, self._crops_s = -math.inf, -math.inf
+
+    def effort(self, now_s: float, *, wrong: bool) -> Effort:
+        """The time between searches of crops doubles, and starts again with a new likeness."""
+        since_s = self.since_s if self.alike_s == math.inf else self.alike_s
+        slowly = wrong or now_s - self.since_s > 2 * LONG_WINDOW_S
+        gap_s = min(max(self._crops_s - since_s, 0), _LONGEST_BETWEEN_CROPS_S)
+        if now_s > max(self._crops_s + gap_s, since_s + SHORT_WINDOW_S - 0.1):
+            self._shifts_s = self._crops_s = now_s
+            return Effort.CROPS
+        if now_s > self._shifts_s + (_SHIFTS_WHILE_WRONG_S if slowly else _SHIFTS_EVERY_S):
+            self._shifts_s = now_s
+            return Effort.SHIFTS
+        return Effort.LAYOUTS
+
+    def note(self, now_s: float, *, alike: bool) -> None:
+        """Take what a search found."""
+        if alike:
+            self.alike_s = min(self.alike_s, max(now_s - SHORT_WINDOW_S, self.since_s))
+        elif now_s > self.alike_s + 2 * LONG_WINDOW_S:
+            self.alike_s = math.inf
+
+
 class DelaySearch:
     """With `live`, the source is searched back from its end; else around the expected time.
 
@@ -201,6 +251,7 @@ class DelaySearch:
     ) -> None:
         self._history, self._expected_s = history, expected_s
         self._max_delay_s, self._live = max_delay_s, live
+        self._found: tuple[Size, Geometry] | None = None
         self.longest_s = LONG_WINDOW_S + (_USUAL_FINGERPRINT_LAG_S if live else 0)
 
     def reach(self, pictures: Sequence[OutputPicture]) -> SourceSpan | None:
@@ -214,24 +265,26 @@ class DelaySearch:
         self,
         pictures: Sequence[OutputPicture],
         known: Geometry | None,
+        effort: Effort,
         *,
-        thorough: bool,
         older: bool = False,
     ) -> tuple[SearchResult, OutputPicture]:
         """The best finding of any window of these frames, and that window's first frame."""
         best, first, plausible = SearchResult(None, False), pictures[0], False
+        size = pictures[0].reduced.size
+        hint = self._found[1] if self._found and self._found[0] == size else None
         for turn, part in enumerate(self._parts(pictures, older)):
             if (window := self._window(part)) is None:
                 plausible |= turn == 0 and not self._history.ended
                 continue
-            found = search(
-                window, known, thorough=thorough and (turn < 3 if plausible else turn in (0, 2))
-            )
+            in_full = turn < 3 if plausible else turn in (0, 2)
+            found = search(window, known, effort if in_full else Effort.LAYOUTS, hint)
             plausible |= found.plausible
             if found.lock and (not best.lock or _standing(found, turn) > _standing(best, 0)):
                 best, first = found, part[0]
             if best.lock and best.lock.certainty is Certainty.SURE and (best.settled or turn):
                 break
+        self._found = (size, best.lock.geometry) if best.lock else self._found
         return best._replace(plausible=plausible), first
 
     def find_delay(self, pictures: Sequence[OutputPicture], geometry: Geometry) -> Lock | None:
@@ -250,7 +303,7 @@ class DelaySearch:
         turned = (window.size[0] > window.size[1]) != (window.video.width > window.video.height)
         if plain.likeness < _STILL_LIKENESS and not turned:
             return False
-        found = search(window, None, thorough=False)
+        found = search(window, None, Effort.LAYOUTS)
         lock = found.lock
         return found.plausible and lock is not None and lock.certainty >= least and lock.steady
 
@@ -259,11 +312,15 @@ class DelaySearch:
         window = self._window(_between(pictures, 0, SHORT_WINDOW_S))
         return suggest(window, window.guess(geometry)) if window else None
 
-    def find_geometry(self, pictures: Sequence[OutputPicture], known: Geometry) -> Lock | None:
-        """A lock under another geometry, if one fits these frames better."""
-        window = self._window(pictures)
-        lock = window and search(window, known, thorough=False).lock
-        return lock if lock and lock.geometry.axes != known.axes else None
+    def find_geometry(
+        self, pictures: Sequence[OutputPicture], known: Geometry, effort: Effort
+    ) -> Lock | None:
+        """A lock under another geometry, if one fits better. A wider search must prove more."""
+        if (window := self._window(pictures)) is None:
+            return None
+        lock, _, settled = search(window, known, effort)
+        is_other = lock is not None and lock.geometry.axes != known.axes
+        return lock if is_other and (settled or effort is Effort.LAYOUTS) else None
 
     def _parts(
         self, pictures: Sequence[OutputPicture], older: bool

@@ -72,6 +72,7 @@ def classify(
     path: Path, frames: Frames, source: SourceSpan, clock: Clock, before: Before
 ) -> MatchStates:
     source_s = clock.of_source(source)
+    path = _without_strangers(path, frames, source, clock, before)
     running = (path.positions >= 0) & ~frames.flat
     delays_s = _carried(path.delays_s.mean(axis=1), running, before.delay_s)
     by_clock = due_at(source_s, frames.times_s - delays_s, clock.period_s)
@@ -126,6 +127,21 @@ def classify(
     return MatchStates(
         state.tolist(), positions, covered, distinct, errors, coding_error, jump, settled
     )
+
+
+def _without_strangers(
+    path: Path, frames: Frames, source: SourceSpan, clock: Clock, before: Before
+) -> Path:
+    """A path will jump to any faint likeness of other footage, rather than match nothing."""
+    if before.coding_error is None:
+        return path
+    positions = path.positions.copy()
+    away_s = np.abs(path.delays_s.mean(axis=1) - before.delay_s)
+    for span in _runs((positions >= 0) & (away_s > _JUMP_FRAMES * clock.period_s)):
+        errors = _size((frames.signatures[span] - source.signatures[positions[span]])[:, 1:])
+        if errors.min() > PATTERNED + 2 * before.coding_error and not frames.flat[span].any():
+            positions[span] = UNMATCHED
+    return path._replace(positions=positions)
 
 
 def _runs(mask: Mask) -> Iterator[slice]:

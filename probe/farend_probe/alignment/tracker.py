@@ -1,5 +1,6 @@
 """Following a lock from frame to frame."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from itertools import groupby
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farend_probe.alignment import viterbi
+from farend_probe.alignment.blending import between
 from farend_probe.alignment.history import Indices, SourceHistory, SourceSpan, due_at
 from farend_probe.alignment.levels import LevelMeter, LevelSample
 from farend_probe.alignment.order import displacements, in_order
@@ -23,7 +25,7 @@ from farend_probe.alignment.pictures import (
     span_s,
 )
 from farend_probe.alignment.search import Lock
-from farend_probe.alignment.spatial import fit_geometry
+from farend_probe.alignment.spatial import fit_geometry, lacks_landmarks, landmark_costs, refine
 from farend_probe.alignment.states import Before, MatchStates, classify
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.fingerprint.reduction import Floats
@@ -33,14 +35,20 @@ _BAND_S = 1.0
 """Either side of the present delay. A larger jump needs a search."""
 _FARTHEST_S = 20.0
 """How far the two clocks may disagree and both still be tried."""
-_LATELY_S = 1.5
-"""The frames that a new geometry is sought in."""
 _CHANGE_OF_CLOCK = 4.0
 """The cost of leaving the present clock: that of a pause in the Viterbi search."""
 _REORDERED = 2
 """Frames by which the path can slip amid pictures that are out of order."""
+_UNSEEN_MOTION = 0.6
+"""For each frame at a new delay, where signatures hold the motion of a part that is not shown."""
+_PHASES = 2
+"""Either way: most of the five or six that 24, 25 and 30 frames a second have between them."""
 _WATCHED_FRAMES = 240
 """Committed frames that are kept: the long window, at 30 a second."""
+_REFINE_EVERY_S = 4.0
+"""Half the time that is watched, so that each look has new landmarks."""
+_LONGEST_BETWEEN_DOUBTS_S = 60.0
+"""Damage hides landmarks too, and may last for hours. Each doubt costs a search of crops."""
 _MOVED_ADVANTAGE = 6.0
 """The landmarks' total evidence for another place, beyond that for the present one."""
 _MOVED_EVIDENCE = 1.3
@@ -79,17 +87,26 @@ class Tracker:
         self._gain, self._clock = lock.gain, lock.clock
         self._anchor = lock.picture, lock.original
         self._registered_at = lock.picture.number
+        self._refined_s = self._doubt_s = -math.inf
+        self._since_s = lock.picture.time_s
         self._spread_s: tuple[float, float] | None = None
         self._previous: Floats | None = None
         """The last committed frame's signature."""
         self._shown = lock.original
         self._state: MatchState | None = None
-        self._coding_error: float | None = None
+        self._coding_error = lock.coding_error
         self._watched: deque[tuple[OutputPicture, SourcePicture]] = deque(maxlen=_WATCHED_FRAMES)
 
     @property
     def lock(self) -> Lock:
-        return Lock(self.certainty, self.geometry, self._gain, self._clock, *self._anchor)
+        return Lock(
+            self.certainty,
+            self.geometry,
+            self._gain,
+            self._clock,
+            *self._anchor,
+            coding_error=self._coding_error,
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -143,11 +160,15 @@ class Tracker:
         cells = cells_of([one.reduced for one in pictures])
         low = spectra(cells, pictures[0].reduced.size, self.geometry, self._history.video)
         signatures = low.signatures[:, : source.signatures.shape[1]] / np.float32(self._gain)
+        # A frame that may hold fields of two pictures looks like either neighbour.
+        pulled_down = pictures[0].format.frame_rate > 1.01 * self._history.video.frame_rate
+        is_mixed = np.array([pulled_down and one.orphan_fields > 0 for one in pictures])
         tried: list[tuple[float, Clock, viterbi.Frames, viterbi.Path, viterbi.Start, Indices]] = []
         for clock in dict.fromkeys([self._clock, *clocks(pictures, source, self._clock.period_s)]):
             due_s = clock.of_output(pictures) - self._delay_s(clock)
             ends = source.signatures, due_at(clock.of_source(source), due_s, clock.period_s)
             offsets = displacements(signatures, *ends)
+            offsets[is_mixed] = 0
             frames = clock.frames(pictures, in_order(signatures, *ends, offsets))
             start = self._start(clock, frames, source)
             found = viterbi.likeliest(
@@ -159,11 +180,39 @@ class Tracker:
                 (found.total + _CHANGE_OF_CLOCK * bool(tried), clock, frames, found, start, offsets)
             )
         _, clock, frames, found, start, offsets = min(tried, key=lambda attempt: attempt[0])
+        originals = source_pictures(source)
+        if self._spread_s is None or found.changes_delay(start, clock.period_s):
+            times_s = clock.of_source(source)
+            due = due_at(times_s, frames.times_s - self._delay_s(clock), clock.period_s)
+            costs = landmark_costs(pictures, originals, found.positions, due, self.geometry)
+            if self.geometry.valid is not None:
+                costs += _UNSEEN_MOTION * (np.abs(np.arange(len(times_s)) - due[:, None]) > 1)
+            paths = (
+                viterbi.likeliest(frames, source.signatures, times_s, clock.period_s, one, costs)
+                for one in (start, *self._other_phases(found, start, clock, pictures[0]))
+            )
+            found = min(paths, key=lambda path: path.total)
         before = Before(sum(start.delays_s) / 2, self._state, start.previous, self._coding_error)
         states = classify(found, frames, source, clock, before)
         return TentativeAlignment(
-            pictures, source, source_pictures(source), clock, low, frames, found, states, offsets
+            pictures, source, originals, clock, low, frames, found, states, offsets
         )
+
+    def _other_phases(
+        self, path: viterbi.Path, start: viterbi.Start, clock: Clock, picture: OutputPicture
+    ) -> list[viterbi.Start]:
+        """Of a rate conversion. One search settles on a phase early, when little has moved."""
+        step_s = abs(math.remainder(1 / picture.format.frame_rate, clock.period_s))
+        running = np.flatnonzero(path.positions >= 0)
+        if self._spread_s or clock.by_count or step_s < 0.02 * clock.period_s or not len(running):
+            return []
+        least_s, greatest_s = path.delays_s[running[-1]]
+        if not least_s - step_s <= start.delays_s[0] <= greatest_s + step_s:
+            return []
+        return [
+            start._replace(delays_s=(least_s + n * step_s, greatest_s + n * step_s))
+            for n in range(-_PHASES, _PHASES + 1)
+        ]
 
     def ahead_s(self, tentative: TentativeAlignment) -> float:
         """How far a tentative path runs ahead of the present delay, if by a frame or more."""
@@ -173,8 +222,7 @@ class Tracker:
 
     def has_moved(self, tentative: TentativeAlignment) -> bool:
         """Whether landmarks seen since the geometry was found plainly lie elsewhere."""
-        proposed = [(tentative.pictures[n], original) for n, original in tentative.pairs()]
-        pairs = [*self._watched, *proposed][-_WATCHED_FRAMES // 2 :]
+        pairs = self._pairs(tentative)[-_WATCHED_FRAMES // 2 :]
         fresh = (pair for pair in pairs if pair[0].number > self._registered_at)
         fit = fit_geometry(
             fresh, self.geometry, tentative.pictures[0].reduced.size, self._history.video, most=4
@@ -183,9 +231,29 @@ class Tracker:
             one.advantage > _MOVED_ADVANTAGE and one.evidence > _MOVED_EVIDENCE for one in fit.found
         )
 
-    def lately(self, tentative: TentativeAlignment) -> list[OutputPicture]:
+    def is_in_doubt(self, tentative: TentativeAlignment) -> bool:
+        """Whether many landmarks are missing, as under a zoom. It is asked less and less often."""
+        now_s, since_s = tentative.pictures[-1].time_s, self._since_s
+        if now_s < self._doubt_s:
+            return False
+        self._doubt_s = now_s + _REFINE_EVERY_S
+        if is_missing := lacks_landmarks(self._pairs(tentative), self.geometry):
+            self._doubt_s += min(now_s - since_s, _LONGEST_BETWEEN_DOUBTS_S)
+        return is_missing
+
+    def refine(self, tentative: TentativeAlignment) -> bool:
+        """Now and then, correct the geometry by a part of a pixel. Says whether it changed."""
+        now_s, before = tentative.pictures[-1].time_s, self.geometry
+        if now_s > self._refined_s + _REFINE_EVERY_S and (pairs := self._pairs(tentative)):
+            self._refined_s, self.geometry = now_s, refine(pairs, before, self._history.video)
+        return self.geometry != before
+
+    def _pairs(self, tentative: TentativeAlignment) -> list[tuple[OutputPicture, SourcePicture]]:
+        return [*self._watched, *((tentative.pictures[n], one) for n, one in tentative.pairs())]
+
+    def lately(self, tentative: TentativeAlignment, length_s: float) -> list[OutputPicture]:
         """The newest frames, committed ones too if the tentative ones are few."""
-        since_s = tentative.pictures[-1].time_s - _LATELY_S
+        since_s = tentative.pictures[-1].time_s - length_s
         frames = (*self.watched, *tentative.pictures)
         return [seen for seen in frames if seen.time_s > since_s]
 
@@ -223,20 +291,21 @@ class Tracker:
         fit = Registration(self.certainty, self.geometry, self._meter.levels)
         error = GREY_LEVELS * states.coding_error
         originals, offsets = tentative.originals, tentative.displacements.tolist()
+        blended = self._blended(tentative)
         return [
-            Match(
-                picture,
-                state,
-                originals[position] if covered else None,
-                fit,
-                distinct,
-                error,
-                offset,
-            )
-            for picture, state, position, covered, distinct, offset in zip(
-                tentative.pictures[:count], *states[:4], offsets, strict=False
+            Match(picture, state, originals[at] if covered else None, fit, distinct, error, *rest)
+            for picture, state, at, covered, distinct, *rest in zip(
+                tentative.pictures[:count], *states[:4], offsets, blended, strict=False
             )
         ]
+
+    def _blended(self, tentative: TentativeAlignment) -> list[bool]:
+        """An interlaced source has pictures of its own between its frames."""
+        if self._history.video.scan or tentative.clock.by_count:
+            return [False] * len(tentative.pictures)
+        ends = tentative.source.signatures, tentative.source.times_s
+        periods_s = self._history.period_s, 1 / tentative.pictures[0].format.frame_rate
+        return list(between(tentative.frames, *ends, tentative.path.positions, periods_s).tolist())
 
     def _delay_s(self, clock: Clock) -> float:
         anchor, original = self._anchor

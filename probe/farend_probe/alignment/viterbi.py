@@ -48,6 +48,8 @@ _UNLIKE_FRAME = 4.0
 """Added for a picture of another pattern altogether."""
 _HELD_FRAME = 0.12
 """Small, so that in a still the running programme just beats a hold."""
+_SHOWN_TWICE = 1.0
+"""For two different pictures taken for one source frame, where the two ends' rates are near."""
 _SLIP = 7.0
 """For a change of delay of up to two frames: more than one wrong frame can cost."""
 _JUMP = 10.0
@@ -106,6 +108,10 @@ class Path(NamedTuple):
     """Frames by 2: the least and greatest delay since the last penalty."""
     total: float
 
+    def changes_delay(self, start: Start, period_s: float) -> bool:
+        delays_s = np.append(self.delays_s[self.positions >= 0], start.delays_s)
+        return bool(np.ptp(delays_s) > _PHASE * period_s)
+
 
 class _Noise(NamedTuple):
     """What each frame's misfit is set against."""
@@ -123,6 +129,8 @@ class _Candidates(NamedTuple):
     times_s: Times
     repeats: NDArray[np.bool_]
     period_s: float
+    costs: Floats
+    """Output frames by source frames, or empty."""
 
 
 class _Trellis(NamedTuple):
@@ -168,8 +176,14 @@ def repeated(source: Floats) -> NDArray[np.bool_]:
 
 
 def likeliest(
-    frames: Frames, source: Floats, source_times_s: Times, period_s: float, start: Start
+    frames: Frames,
+    source: Floats,
+    source_times_s: Times,
+    period_s: float,
+    start: Start,
+    costs: Floats | None = None,
 ) -> Path:
+    """`costs`, of output frames by source frames, is what else is known against each pairing."""
     count, components = frames.signatures.shape
     rate = smoothing(frames.period_s)
     own = motion(frames.signatures, start.previous, rate)
@@ -185,7 +199,8 @@ def likeliest(
     notes = np.empty((count, len(paths), 3))
     floors = _floors(frames.signatures, start.previous)
     baseline = np.log((own * own).sum(axis=1) + floors)
-    candidates = _Candidates(sources, source_times_s, repeated(source), period_s)
+    costs = np.empty((0, 0), np.float32) if costs is None else costs
+    candidates = _Candidates(sources, source_times_s, repeated(source), period_s, costs)
     trellis = _Trellis(paths, np.empty_like(paths), paths[UNMATCHED].copy(), back, notes)
     _advance(frames, _Noise(floors, baseline, rate), candidates, trellis)
     positions = np.empty(count, np.int64)
@@ -254,9 +269,10 @@ def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _T
     """Extend the best path into each state, frame by frame. The last two are unmatched and held."""
     outputs, times_s, flat, change, folded, _, _ = frames
     floors, baseline, rate = noise
-    sources, source_times_s, source_repeats, period_s = candidates
+    sources, source_times_s, source_repeats, period_s, costs = candidates
     paths, before, start, back, notes = trellis
     unmatched, held = len(paths) - 2, len(paths) - 1
+    twice = _SHOWN_TWICE if 1.5 * frames.period_s > period_s else 0.0
     for frame in range(len(outputs)):
         output, leader = outputs[frame], 0
         for state in range(len(paths)):
@@ -282,6 +298,7 @@ def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _T
                 cost = before[origin, _COST] + (max(penalty, _PAUSE) if paused else penalty)
                 if cost == np.inf:
                     continue
+                cost += twice * change[frame] if origin == state < unmatched else 0
                 shown = sources[leader if state == held and origin != held else state]
                 if state == unmatched:
                     misfit = _UNMATCHED_FRAME
@@ -309,6 +326,7 @@ def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _T
                 path[_GREATEST] = delay_s if best_penalty else max(path[_GREATEST], delay_s)
                 best_cost += _DISLOYAL_FRAME if _transition_penalty(start, delay_s, period_s) else 0
                 best_cost += _ON_REPEAT if folded[frame] and source_repeats[state] else 0
+                best_cost += costs[frame, state] if len(costs) else 0
             if state != unmatched and weight:
                 best_cost += _unlike(output, sources[state], floors[frame])
                 for k in range(len(output)):

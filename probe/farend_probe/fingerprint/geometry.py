@@ -1,5 +1,6 @@
 """Where an output's picture lies in its source's frame."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -16,6 +17,16 @@ _WIDEST_BLANKING = 0.3
 """Of a side. Wider than the bars of a 4:3 picture in 16:9 or of scope in 4:3."""
 _SAME_SHAPE = 0.06
 """Nearer than this, a crop is within the zoom that landmarks find."""
+SUBPIXELS = 8
+"""The steps of a pixel. Half of one costs under half a point on sharp footage."""
+_MOST_CROPPED, _LEAST_AREA = 0.3, 0.6
+"""Of a side, and of the picture. With less left, signatures no longer follow the motion."""
+_CROP_STEP = 0.05
+"""Of a side. An edge is then never so far out that signatures lose the delay."""
+_NEARLY = 0.02
+"""Of a scale: what landmarks that lie close together can be out."""
+_ASPECT_CUTS = (3 / 4, 7 / 8)
+"""4:3 and 14:9 from 16:9, in pixels of any shape."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,14 +40,38 @@ class Axis:
     shift: int = 0
     cut: bool = False
     """What lies beyond was picture, not bars, so signatures take it to be like the edge."""
+    fine: tuple[int, int] = (0, 0)
+    """How much further it is moved at `first` and at `last`, in `SUBPIXELS`."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """Where `start` and `stop` lie in the source."""
+        at_first, at_last = (self.shift + steps / SUBPIXELS for steps in self.fine)
+        return self.first - at_first, self.last - at_last
+
+    @property
+    def is_unscaled(self) -> bool:
+        return self.last - self.first == self.stop - self.start
 
     def to_source(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:
-        scale = (self.last - self.first) / (self.stop - self.start)
-        return (edges - self.start) * scale + self.first - self.shift
+        low, high = self.span
+        return (edges - self.start) * (high - low) / (self.stop - self.start) + low
 
     def to_output(self, edges: NDArray[np.float64]) -> NDArray[np.float64]:
-        scale = (self.stop - self.start) / (self.last - self.first)
-        return (edges + self.shift - self.first) * scale + self.start
+        low, high = self.span
+        return (edges - low) * (self.stop - self.start) / (high - low) + self.start
+
+    def spanning(self, low: float, high: float) -> "Axis":
+        """With `start` and `stop` at these places in the source, a little from where they are."""
+        steps = [round(SUBPIXELS * (a - b)) for a, b in ((self.first, low), (self.last, high))]
+        if steps[0] == steps[1] and not self.cut:
+            shift = math.trunc((steps[0] + math.copysign(3, steps[0])) / SUBPIXELS)
+            rest = steps[0] - shift * SUBPIXELS
+            return replace(self, shift=shift, fine=(rest, rest))
+        first = round(low)
+        last = first + round(high - low)
+        fine = round(SUBPIXELS * (first - low)), round(SUBPIXELS * (last - high))
+        return replace(self, first=first, last=last, shift=0, fine=fine)
 
     def moved(self, at_start: int, at_end: int, side: int) -> "Axis":
         """Corrected for a displacement that runs evenly across the source."""
@@ -83,6 +118,22 @@ class Geometry:
         return self.x, self.y
 
     @property
+    def in_whole_pixels(self) -> "Geometry":
+        return Geometry(replace(self.x, fine=(0, 0)), replace(self.y, fine=(0, 0)))
+
+    @property
+    def unscaled(self) -> "Geometry":
+        """The plain crop that this one nearly is, if any."""
+        if not (self.x.cut or self.y.cut) or any(abs(one - 1) > _NEARLY for one in self.scales):
+            return self
+        x, y = (
+            replace(axis, first=first, last=first + axis.stop - axis.start)
+            for axis in self.axes
+            for first in [(axis.first + axis.last - axis.stop + axis.start) // 2]
+        )
+        return Geometry(x, y)
+
+    @property
     def scales(self) -> tuple[float, float]:
         """Source pixels to one of the output's, across and down."""
         return self.area.width / self.crop.width, self.area.height / self.crop.height
@@ -96,6 +147,21 @@ class Geometry:
     def area(self) -> Rect:
         """The part of the source that the crop covers, before the shift."""
         return Rect(self.x.first, self.y.first, self.x.last, self.y.last)
+
+    def zoomed_alike(self, plain: "Geometry") -> Iterator["Geometry"]:
+        """With either axis zoomed about its middle as the other is, unless they are already."""
+        zooms = [own / usual for own, usual in zip(self.scales, plain.scales, strict=True)]
+        for n, axis in enumerate(
+            self.axes if abs(zooms[0] - zooms[1]) * self.area.width > 2 else ()
+        ):
+            margin = round((axis.last - axis.first) * (1 - zooms[1 - n] / zooms[n]) / 2)
+            other = replace(axis, first=axis.first + margin, last=axis.last - margin)
+            yield Geometry(self.x, other) if n else Geometry(other, self.y)
+
+    def distance(self, other: "Geometry") -> float:
+        """The most that an edge differs, in the source's pixels."""
+        spans = np.array([[axis.span for axis in one.axes] for one in (self, other)])
+        return float(np.abs(spans[0] - spans[1]).max())
 
     def covered(self, video: VideoFormat) -> Rect | None:
         """The part of the source that has a picture at the output; None for all of it."""
@@ -167,6 +233,30 @@ def _centre_cuts(output: Size, source: VideoFormat) -> Iterator[Geometry]:
         if margin < _WIDEST_BLANKING * sides[n]:
             cut = Axis(0, output[n], margin, sides[n] - margin, cut=True)
             yield Geometry(plain.x, cut) if n else Geometry(cut, plain.y)
+
+
+def crops(output: Size, source: VideoFormat) -> list[Geometry]:
+    """Coarse guesses at a part of the source, anywhere in it, that fills the output."""
+    sides = source.width, source.height
+    unscaled = output[0] / sides[0], output[1] / sides[1]
+    filling = unscaled[0] / max(unscaled), unscaled[1] / max(unscaled)
+    zooms = 1 - np.arange(0, _MOST_CROPPED, _CROP_STEP)
+    shares = [unscaled, *((x * zoom, y * zoom) for x, y in (filling, (1, 1)) for zoom in zooms)]
+    shares += [pair for share in _ASPECT_CUTS for pair in ((share, 1), (1, share))]
+    found = (
+        Geometry(x, y)
+        for pair in shares
+        if 1 - _MOST_CROPPED <= min(pair) <= max(pair) <= 1 and _LEAST_AREA <= math.prod(pair) < 1
+        for x, y in product(*map(_cuts, output, sides, pair))
+    )
+    return list(dict.fromkeys(found))
+
+
+def _cuts(output: int, source: int, share: float) -> list[Axis]:
+    length = round(source * share)
+    places = np.linspace(0, source - length, round((1 - share) / _CROP_STEP) + 1)
+    firsts = places.round().astype(int).tolist() if len(places) > 1 else [(source - length) // 2]
+    return [Axis(0, output, first, first + length, cut=length < source) for first in firsts]
 
 
 def _axis_layouts(

@@ -98,7 +98,7 @@ def locate(
     """
     if not pictures:
         return Displacement()
-    reach = min(max(MAX_SHIFT + 4, round(side * _ZOOM)), 100)
+    reach = _reach(side)
     curves = _evidence(pictures, axis, reach)
     total, count = curves.sum(axis=0), len(curves)
     found = Displacement(0, 0, total[reach] / count, 0, count)
@@ -117,11 +117,59 @@ def locate(
     return found
 
 
+def common_zoom(
+    seen: Sequence[Sequence[tuple[Landmark, ReducedPicture]]],
+    axes: Sequence[Axis],
+    sides: Sequence[int],
+    *,
+    expected: bool,
+) -> list[Axis]:
+    """Both axes zoomed alike, as a chain that keeps the picture's shape does it.
+
+    One axis with landmarks far apart then gives the scale for both. Unless a zoom is `expected`,
+    it must be clearly better than none.
+    """
+    if min(map(len, seen)) < 2:
+        return list(axes)
+    steps = round(_ZOOM * max(sides))
+    zooms = np.arange(-steps, steps + 1) / max(sides)
+    tables = []
+    for pictures, axis, side in zip(seen, axes, sides, strict=True):
+        reach = _reach(side)
+        curves = np.pad(_evidence(pictures, axis, reach), ((0, 0), (2 * steps, 2 * steps)))
+        places = np.array([mark.position + LANDMARK_SAMPLES / 2 for mark, _ in pictures])
+        starts = np.outer(zooms, places - side / 2).round().astype(int) + 2 * steps
+        windows = sliding_window_view(curves, 2 * reach + 1, axis=1)
+        tables.append(windows[np.arange(len(curves)), starts].sum(axis=1))
+    totals = np.sum([table.max(axis=1) for table in tables], axis=0)
+    best, count = int(np.argmax(totals)), sum(map(len, seen))
+    margin = _LEAST_ADVANTAGE if expected else max(_ZOOM_ADVANTAGE, 0.15 * totals[steps])
+    if totals[best] < max(totals[steps] + margin, _DISTINCT * count):
+        return list(axes)
+    zoomed = []
+    for table, axis, side in zip(tables, axes, sides, strict=True):
+        middle = int(table[best].argmax()) - _reach(side)
+        low, high = (edge - middle - zooms[best] * (edge - side / 2) for edge in axis.span)
+        zoomed.append(replace(axis, first=round(low), last=round(high), shift=0))
+    return zoomed
+
+
+def _reach(side: int) -> int:
+    return min(max(MAX_SHIFT + 4, round(side * _ZOOM)), 100)
+
+
 def polish(pictures: Sequence[tuple[Landmark, ReducedPicture]], axis: Axis) -> Axis:
     """The best of the zooms near this one. `locate` rounds each landmark to a whole pixel."""
     steps = product((0, -1, 1, -2, 2), repeat=2)
     near = [replace(axis, first=axis.first + a, last=axis.last + b) for a, b in steps]
-    return max(near, key=lambda one: float(_evidence(pictures, one, 0).sum()))
+    return max(near, key=lambda one: float(in_place(pictures, one).sum()))
+
+
+def in_place(
+    pictures: Sequence[tuple[Landmark, ReducedPicture]], axis: Axis
+) -> NDArray[np.float64]:
+    """The evidence that each landmark lies just where the axis puts it."""
+    return _evidence(pictures, axis, 0)[:, 0]
 
 
 def _evidence(

@@ -30,6 +30,8 @@ _LEAST_VOTES = 4
 _NOISE = 1.0
 """Combing of less than a grey level means nothing."""
 _LOPSIDED = 1.3
+_NOT_A_REPEAT = 1.1
+"""A repeated frame is as combed with either field of the last, and its lags are only noise."""
 _AS_COMBED = 0.7
 _LEAST_CHANGE = 0.2
 _COMBED = 2.0
@@ -145,6 +147,12 @@ class InterlaceDetector:
         top, bottom = (self._votes.count(scan) for scan in (Scan.TOP_FIRST, Scan.BOTTOM_FIRST))
         if max(top, bottom) >= _LEAST_VOTES and not min(top, bottom):
             self.scan = Scan.TOP_FIRST if top else Scan.BOTTOM_FIRST
+
+
+def is_whole(luma: Plane, before: Plane) -> bool:
+    """Whether both fields are plainly of one moment."""
+    found = combing(luma, before, _LINES_TO_JUDGE)
+    return found.own < _AS_COMBED * min(found[1:])
 
 
 def scan_shown(luma: Plane, before: Plane) -> Scan:
@@ -293,7 +301,7 @@ def _field_to_take(
     near, far = sorted(found[1:])
     if near < needed.combing * found.own and far > _LOPSIDED * near:
         return int(near == found.top_kept)
-    if found.own < _LIKELY.combing * near:
+    if found.own < _LIKELY.combing * near or (due is None and far < _NOT_A_REPEAT * near):
         return None
     top, bottom = lags(luma, before, lines)
     plain = needed.lag < max(top, bottom) < _MOST_LAG and abs(top - bottom) > needed.apart

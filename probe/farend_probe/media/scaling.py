@@ -8,7 +8,7 @@ import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 from numpy.typing import NDArray
 
-from farend_probe.kernel import kernel
+from farend_probe.kernel import kernel, subkernel
 from farend_probe.media.pictures import Planes, view
 from farend_probe.picture import Picture, Plane, Runs, flat
 from farend_shared.matrices import conversion
@@ -23,6 +23,8 @@ TAPS = 4
 _SHARPNESS = 0.6
 """Mitchell and Netravali's C in FFmpeg's bicubic filter, whose B is 0."""
 _WEIGHT_BITS = 14
+_LOBES = 4
+"""Of Lanczos's window. With fewer, a move of half a pixel blurs as much as light coding does."""
 _POSITION_BITS = 16
 _DOWN_SHIFT = 8  # Leaves a 16-bit sample 6 bits of fraction, and room to overshoot.
 _ACROSS_SHIFT = 2 * _WEIGHT_BITS - _DOWN_SHIFT
@@ -120,6 +122,73 @@ def _mix_in_place(y: Plane, cb: Plane, cr: Plane, weights: NDArray[np.int32]) ->
             lumas = y[line]
             for x in range(len(lumas)):
                 lumas[x] = min(max(lumas[x] + lift[x], 0), 255)
+
+
+def lanczos(places: NDArray[np.float64]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """The samples and their weights, along a new last axis, that interpolate at these places."""
+    taps = np.floor(places).astype(np.int64)[..., None] + np.arange(1 - _LOBES, _LOBES + 1)
+    distances = taps - places[..., None]
+    weights = np.sinc(distances) * np.sinc(distances / _LOBES)
+    return taps, weights / weights.sum(axis=-1, keepdims=True)
+
+
+def displace(plane: Plane, across: tuple[float, float], down: tuple[float, float]) -> Plane:
+    """Each pixel taken from up to a pixel further on. Each pair is how far, at the two ends."""
+    if any(down):
+        plane, given = np.empty_like(plane, order="C"), plane
+        _filter_down(*flat(given), _displacing(len(plane), *down), plane)
+    if any(across):
+        plane, given = np.empty_like(plane, order="C"), plane
+        line = np.empty(plane.shape[1] + 2 * _LOBES, np.uint8)
+        _filter_across(*flat(given), _displacing(plane.shape[1], *across), line, plane)
+    return plane
+
+
+@functools.lru_cache(maxsize=8)
+def _displacing(length: int, at_first: float, at_last: float) -> Shorts:
+    """Taps from `_LOBES` before each pixel to as many after it, by pixels."""
+    taps, weights = lanczos(np.linspace(at_first, at_last, length).clip(-1, 0.999))
+    spread = np.zeros((length, 2 * _LOBES + 1))
+    np.put_along_axis(spread, taps + _LOBES, weights, axis=1)
+    whole = np.diff(np.round(spread.cumsum(axis=1) * 2**_WEIGHT_BITS), prepend=0)
+    return np.ascontiguousarray(whole.T, np.int16)
+
+
+@kernel
+def _filter_down(memory: Plane, stride: int, weights: Shorts, target: Plane) -> None:
+    height, width = target.shape
+    totals = np.empty(width, np.int32)
+    for row in range(height):
+        totals[:] = 1 << _WEIGHT_BITS - 1
+        for tap in range(len(weights)):
+            start = min(max(row + tap - _LOBES, 0), height - 1) * stride
+            line, weight = memory[start : start + width], np.int32(weights[tap, row])
+            for x in range(width):
+                totals[x] += weight * np.int32(line[x])
+        _round_into(totals, target[row])
+
+
+@kernel
+def _filter_across(memory: Plane, stride: int, weights: Shorts, line: Plane, target: Plane) -> None:
+    height, width = target.shape
+    totals = np.empty(width, np.int32)
+    for row in range(height):
+        given, middle = memory[row * stride : row * stride + width], line[_LOBES:]
+        for x in range(width):
+            middle[x] = given[x]
+        line[:_LOBES], line[_LOBES + width :] = given[0], given[width - 1]
+        totals[:] = 1 << _WEIGHT_BITS - 1
+        for tap in range(len(weights)):
+            samples, each = line[tap:], weights[tap]
+            for x in range(width):
+                totals[x] += np.int32(each[x]) * np.int32(samples[x])
+        _round_into(totals, target[row])
+
+
+@subkernel
+def _round_into(totals: Longs, line: Plane) -> None:
+    for x in range(len(line)):
+        line[x] = min(max(np.int32(totals[x] >> _WEIGHT_BITS), np.int32(0)), np.int32(255))
 
 
 class Enlarger:

@@ -8,11 +8,12 @@ import numpy as np
 
 from farend_probe.families.extractor import Footprint, Setup
 from farend_probe.families.registry import Extractors, Features
-from farend_probe.fingerprint.geometry import Geometry
+from farend_probe.fingerprint.geometry import SUBPIXELS, Geometry
 from farend_probe.fingerprint.reduction import BLACK_LEVEL
 from farend_probe.media import Scaler
+from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.media.fields import FieldMatcher
-from farend_probe.media.scaling import TAPS, Enlarger
+from farend_probe.media.scaling import TAPS, Enlarger, displace
 from farend_probe.picture import Picture, Planes, Runs, Source
 from farend_shared.video import Rect, Scan, VideoFormat
 
@@ -42,7 +43,9 @@ def aligned(picture: Picture, geometry: Geometry, video: VideoFormat, scaler: Sc
         matrix=video.shown_matrix,
         interlaced=video.scan is not Scan.PROGRESSIVE,
     )
-    return geometry.place(planes, video)
+    # Chroma is measured too coarsely for a part of a pixel to matter.
+    across, down = ((a / SUBPIXELS, b / SUBPIXELS) for a, b in (geometry.x.fine, geometry.y.fine))
+    return geometry.place((displace(planes[0], across, down), *planes[1:]), video)
 
 
 class Meter:
@@ -86,7 +89,7 @@ class SecondPass:
         """Numbers must rise from call to call."""
         if self._pictures is None:
             source = self._resources.enter_context(self._reopen())
-            self._pictures = enumerate(item for item in source if isinstance(item, Picture))
+            self._pictures = enumerate(Deinterlacer().over(source, setup.video))
         crop = geometry.crop
         for position, delivered in self._pictures:
             picture = self._fields.match(delivered, setup.video).to_measure
@@ -126,7 +129,8 @@ def enlargement(geometry: Geometry, video: VideoFormat, wanted: Footprint) -> En
     small, large = ((rect.width, rect.height) for rect in (geometry.crop, geometry.area))
     grows = small != large and all(2 * TAPS <= a <= b for a, b in zip(small, large, strict=True))
     sparse = wanted.samples < _MOST_SAMPLES_A_PIXEL * video.width * video.height
-    return Enlargement(geometry, video, wanted) if grows and sparse else None
+    whole = geometry.axes == geometry.in_whole_pixels.axes
+    return Enlargement(geometry, video, wanted) if grows and sparse and whole else None
 
 
 def _enlarger(

@@ -15,6 +15,7 @@ from farend_probe.families.extractor import Setup
 from farend_probe.fingerprint.filling import filled
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.link import Link
+from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Plane, Source
 from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
@@ -35,6 +36,8 @@ _CATCH_UP_S = 3.0
 _FEWEST_HELD_S = 4.0
 _MARK_AFTER_S = 2.0
 _STALLED_S = 20.0
+_UNCUT = 0.97
+"""Of a side: 704 of 720 pixels, or 480 of 486 lines, is no crop worth a note."""
 _LAST_FINGERPRINTS_S = 15.0
 """How long a live source that has ended waits for the fingerprints of its last frames."""
 _HELD_BYTES = 200 * 2**20
@@ -89,7 +92,8 @@ class OutputProbe:
         self._feed = ReferenceFeed(link, patient=not options.live, stopped=lambda: self._stopped)
         self._resources = ExitStack()
         self._second_pass = options.reopen and SecondPass(options.reopen, self._resources)
-        self._meter, self._fields = Meter(), FieldMatcher()
+        self._meter, self._fields, self._deinterlacer = Meter(), FieldMatcher(), Deinterlacer()
+        self._format: VideoFormat | None = None
         self._luma: Plane | None = None
         self._source_setup: Setup | None = None
         self._setup: tuple[Setup, Geometry] | None = None
@@ -121,17 +125,23 @@ class OutputProbe:
         self._stopped = True
         self._source.stop()
 
-    def _take(self, picture: Picture) -> None:
-        self._link.hear(picture)
-        last, video = self._ahead[-1][0] if self._ahead else self._last, picture.format
-        if last is None or (video is not last.format and video != last.format):
+    def _take(self, frame: Picture) -> None:
+        self._link.hear(frame)
+        if frame.format is not self._format and frame.format != self._format:
             self._catch_up()
-            self._change_format(video, extras_of(picture))
+            self._change_format(frame.format, extras_of(frame))
+        self._format = frame.format
+        self._shed += frame.shed_before
+        assert self._source_setup is not None
+        for picture in self._deinterlacer.pictures(frame, self._source_setup.video):
+            self._measure(picture)
+
+    def _measure(self, picture: Picture) -> None:
+        last, video = self._ahead[-1][0] if self._ahead else self._last, picture.format
         if self._setup is None:
             assert self._source_setup is not None
             geometry = self._following.aligner.geometry if self._following else None
             self._setup = adapted(self._source_setup, video, geometry)
-        self._shed += picture.shed_before
         number = picture.shed_before + (last.number + 1 if last else 0)
         matched = self._fields.match(picture, self._setup[0].video)
         setup, geometry = self._setup
@@ -263,8 +273,10 @@ class OutputProbe:
             if self._options.observe is not None:
                 self._options.observe(match)
         if matches and self._last is not None:
-            fit = matches[-1].registration
-            if fit is not None and (note := self._note(fit.certainty) or _on_cut(fit.geometry)):
+            fit, video = matches[-1].registration, self._following.reference.history.video
+            if fit is not None and (
+                note := self._note(fit.certainty) or _on_cut(fit.geometry, video)
+            ):
                 self._description.withdraw_notes()
                 self._description.update(note=note)
             elif fit is not None and self._options.live:
@@ -360,10 +372,14 @@ def held_bytes(output: OutputPicture, measured: MeasuredPicture) -> int:
     return measured.features.nbytes + sum(part.nbytes for part in output.reduced)
 
 
-def _on_cut(geometry: Geometry) -> str | None:
-    if not (geometry.x.cut or geometry.y.cut):
+def _on_cut(geometry: Geometry, video: VideoFormat) -> str | None:
+    """The source's bars, which are on one axis, need no note. Nor do blanking and a shift."""
+    area = geometry.area
+    less = area.width < _UNCUT * video.width, area.height < _UNCUT * video.height
+    if not (all(less) or (any(less) and (geometry.x.cut or geometry.y.cut or geometry.valid))):
         return None
-    sides = "sides" if geometry.x.cut else "top and bottom"
-    return (
-        f"It is a centre cut, without the source's {sides}. The score is of the part that it shows."
-    )
+    left, top, right, bottom = geometry.covered(video) or video.whole
+    centred = max(abs(left + right - video.width), abs(top + bottom - video.height)) <= 4
+    shown = f"{right - left}×{bottom - top} of the source's {video.width}×{video.height} pixels"
+    what = f"a centre cut: {shown}" if centred else f"cropped to {shown}, from ({left}, {top})"
+    return f"It is {what}. The score is of the part that it shows."

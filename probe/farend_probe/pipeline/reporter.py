@@ -97,6 +97,8 @@ class Reporter:
         """Its features under the geometry that was found, if they can still be had."""
         match, measured, position = placed
         assert match.registration is not None
+        if match.blended:
+            return None
         number, original = match.picture.number, second.first_frame + position
         setup, geometry = adapted(self._setup, match.picture.format, match.registration.geometry)
         features: Features | None = measured.features

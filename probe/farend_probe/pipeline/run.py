@@ -6,13 +6,15 @@ from farend_probe.alignment.correlation import Window
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import reduce_output
 from farend_probe.alignment.search import search
+from farend_probe.alignment.spatial import Effort
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors
 from farend_probe.families.sound.meter import warm_up_meter
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.link import Link
+from farend_probe.media.deinterlacing import deinterlace
 from farend_probe.media.fields import combing, lags
-from farend_probe.media.scaling import Enlarger
+from farend_probe.media.scaling import Enlarger, displace
 from farend_probe.picture import Picture, Source
 from farend_shared.areas import Area
 from farend_shared.protocol import Layout, Run
@@ -83,6 +85,8 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     warm_up_meter()
     combing(lumas[1], lumas[0], 8)
     lags(lumas[1], lumas[0])
+    deinterlace(lumas[1], lumas[0], 0)
+    displace(lumas[0], (0.5, 0.5), (0.5, 0.5))
     outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]
     times_s = np.array([one.time_s for one in outputs])
     history = SourceHistory(video, lambda _: None)
@@ -92,4 +96,4 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
         )
     )
     if source := history.stretch((0, 1)):
-        search(Window(outputs, source, video, 0), None, thorough=False)
+        search(Window(outputs, source, video, 0), None, Effort.LAYOUTS)
