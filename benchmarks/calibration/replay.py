@@ -3,9 +3,9 @@
 import math
 import pickle
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import groupby, takewhile
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +15,15 @@ from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import Match, OutputPicture, reduce_output
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.media import open_source
-from farend_probe.picture import Picture, Source
+from farend_probe.media.deinterlacing import Deinterlacer
+from farend_probe.media.fields import FieldMatcher
+from farend_probe.picture import Picture
 from farend_probe.pipeline.timeline import ShownSecond, SourceTimeline
 from farend_shared.budget import choose_layers
 from farend_shared.events import EventKind
 from farend_shared.profiles import interval_s
 from farend_shared.protocol import Fingerprint, State
+from farend_shared.video import VideoFormat
 
 
 @dataclass
@@ -47,20 +50,28 @@ class Outcome:
         return joined
 
 
-def pictures(source: Source, longest_s: float) -> Iterator[Picture]:
-    every = (item for item in source if isinstance(item, Picture))
-    return takewhile(lambda picture: picture.time_s < longest_s, every)
+def reduce_file(path: Path, source: VideoFormat | None = None) -> list[OutputPicture]:
+    """Given the source's format, fields are treated as an output probe would treat them."""
+    seen: list[OutputPicture] = []
+    fields = FieldMatcher()
+    with open_source(path) as opened:
+        frames = (one for one in opened if isinstance(one, Picture))
+        for number, picture in enumerate(Deinterlacer().over(opened, source) if source else frames):
+            matched = fields.match(picture, source or picture.format).to_align
+            seen.append(reduce_output(number, matched, seen[-1] if seen else None))
+    return seen
 
 
-def reduced(path: Path, cache: Path, longest_s: float = math.inf) -> list[OutputPicture]:
-    kept = cache / f"{path.name}.reduced"
+def cached(kept: Path, make: Callable[[], list[OutputPicture]]) -> list[OutputPicture]:
     if not kept.exists():
-        seen: list[OutputPicture] = []
-        with open_source(path) as source:
-            for number, picture in enumerate(pictures(source, longest_s)):
-                seen.append(reduce_output(number, picture, seen[-1] if seen else None))
-        kept.write_bytes(pickle.dumps(seen))
+        partial = kept.with_suffix(".part")
+        partial.write_bytes(pickle.dumps(make()))
+        partial.rename(kept)
     return list(pickle.loads(kept.read_bytes()))
+
+
+def reduced(path: Path, cache: Path) -> list[OutputPicture]:
+    return cached(cache / f"{path.name}.reduced", lambda: reduce_file(path))
 
 
 def replay(
