@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 
 from farend.link_simulator import PRESETS, Conditions, Outage, RateChange
 from farend_probe.uplink.conversation import Epoch
+from farend_probe.uplink.outbox import Limits
 from farend_shared.budget import STEADY_SHARE, WINDOW_S
 from farend_shared.profiles import PROFILES, interval_s
-from tests.uplink.simulation import PERFECT, RUN_IDS, Simulation, busiest_bps
+from tests.uplink.simulation import PERFECT, RUN_IDS, Simulation, busiest_bps, output_second
 
 LONGEST_RETRY_S = 4
 
@@ -54,6 +55,19 @@ def test_after_an_outage_live_seconds_go_first_and_the_backlog_follows_whole(
     prompt_s = 3 + 2 * interval_s(budget_bps)
     assert first + 1 + run.seconds[first].late_s < 80 + LONGEST_RETRY_S + prompt_s
     assert max(run.seconds[second].late_s for second in live if second >= 90) < prompt_s
+
+
+def test_seconds_queued_as_the_link_failed_go_before_those_that_an_output_makes_up():
+    talk = Simulation(64_000, point="output").talk
+    for index in (17, 18, 78, 79):
+        talk.outbox.add(output_second(index, 1))
+    for index in (19, 20):
+        talk.outbox.add_late(output_second(index, 1))
+
+    load = talk.outbox.choose(talk.run_id, Limits(1, 10**6, 10**6, 10**6, live_seconds=2))
+    talk.outbox.close()
+
+    assert [item.index for item in load.items] == [78, 79, 17, 18, 19, 20]
 
 
 @pytest.mark.parametrize("profile", PROFILES[:5], ids=lambda profile: profile.name)

@@ -1,5 +1,6 @@
 """Which of the waiting items go next: live fingerprints and seconds, then their backlog."""
 
+import heapq
 import logging
 import math
 import sqlite3
@@ -164,12 +165,17 @@ class Outbox:
     def _by_urgency(self, run_id: int, live_seconds: int) -> Iterator[SpoolEntry]:
         is_current = run_id == self._current.run_id
         kinds = ItemKind.FINGERPRINT, self._second_kind
-        firsts = (self._live_from, self.seconds - live_seconds) if is_current else (0, 0)
+        firsts = (self._live_from, max(0, self.seconds - live_seconds)) if is_current else (0, 0)
         for kind, first in zip(kinds, firsts, strict=True):
             yield from self._spool.entries(run_id, kind, range(first, EVERY_NUMBER.stop))
-        for kind, first in zip(kinds, firsts, strict=True):
-            if kind is not ItemKind.FINGERPRINT or self._has_skipped:
-                yield from self._spool.entries(run_id, kind, range(EVERY_NUMBER.start, first))
+        if self._has_skipped:
+            yield from self._spool.entries(run_id, ItemKind.FINGERPRINT, range(firsts[0]))
+        # Late seconds are numbered below zero, but take their turn with the overtaken ones.
+        late, overtaken = (
+            self._spool.entries(run_id, self._second_kind, numbers)
+            for numbers in (range(EVERY_NUMBER.start, 0), range(firsts[1]))
+        )
+        yield from heapq.merge(late, overtaken, key=lambda entry: entry.row)
 
     def _skip_if_behind(self, fingerprint_bytes: int) -> None:
         """Fingerprints go in order until a live run has too many waiting to catch up at once."""
