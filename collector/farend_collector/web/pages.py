@@ -11,7 +11,7 @@ from typing import NamedTuple
 from fastapi import APIRouter, HTTPException, Request, Response
 
 from farend_collector.scoring.transport import CHECKS
-from farend_shared.events import EventKind
+from farend_shared.events import SOUND_EVENTS, EventKind
 
 STATIC = Path(__file__).with_name("static")
 
@@ -54,6 +54,7 @@ def event_kinds() -> Response:
         for kind in EventKind
     }
     script = f"export const EVENT_KINDS = {json.dumps(table)};\n"
+    script += f"export const SOUND_EVENTS = {json.dumps([kind.key for kind in SOUND_EVENTS])};\n"
     script += f"export const TRANSPORT_CHECKS = {json.dumps(CHECKS)};\n"
     return Response(script, headers=_HEADERS, media_type="text/javascript")
 

@@ -10,7 +10,8 @@
 //   cards(shown)         `card`s under the charts
 //   charts               [{title, lines: {name: (entry) => value}, unit?, decimals?, limits?, events?}]
 //                        Each is drawn from the point's timeline wherever a line has a value.
-//                        `limits` are ruled across it, and `events` are the kinds to mark.
+//                        `limits` are ruled across it, and `events` are the kinds to mark, from
+//                        `event-kinds.js`.
 //
 // `shown` is `{wall, tile, status, report, now}`; `report` is null until it has come.
 // `point/card.js` has `card`, `figure` and the pieces that go in them.

@@ -1,6 +1,7 @@
 // Sound: a level and a figure of lip-sync on each tile, and their charts on a point's page.
 
 import { element, table } from "./dom.js";
+import { SOUND_EVENTS } from "./event-kinds.js";
 import { number } from "./format.js";
 import { card, row } from "./point/card.js";
 
@@ -45,14 +46,14 @@ export const sound = {
       },
       unit: " LUFS",
       decimals: 1,
-      events: ["sound_lost", "loudness_change", "channel_fault", "sound_damage"],
+      events: SOUND_EVENTS,
     },
     {
       title: "Lip-sync, ms",
       lines: { "Sound early by": (entry) => entry.sound?.sync_ms },
       unit: " ms",
       limits: R37_MS,
-      events: ["lip_sync", "wrong_sound"],
+      events: SOUND_EVENTS,
     },
   ],
 };
