@@ -22,7 +22,7 @@ def mixed():
 
 def leaves(value, path=""):
     if not isinstance(value, dict):
-        return {path: str(value) if isinstance(value, list) else value}
+        return {path: str(value) if isinstance(value, list | tuple) else value}
     return {k: v for name, part in value.items() for k, v in leaves(part, f"{path}.{name}").items()}
 
 
