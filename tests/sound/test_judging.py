@@ -143,6 +143,14 @@ def test_downmixes_and_changes_of_layout_are_facts():
     assert list(hear(source, no_centre).faults) == ["channel_fault"]
 
 
+@pytest.mark.parametrize("channels", [2, 1])
+def test_a_fault_of_channel_order_ends_with_the_surround_sound(channels):
+    six, after = surround(5) * [1, 1, 1, 0.3, 0.3, 0.3], SOUND[:, :channels]
+    heard = hear(pictures_with(six, after), pictures_with(six[:, [0, 1, 4, 3, 2, 5]], after))
+    assert "wrong order" in "".join(heard.notes)
+    assert heard.faults["channel_fault"][-1][1] < 9
+
+
 @pytest.mark.parametrize(("layout", "layers"), [("mono", 3), ("stereo", 1), ("5.1", 3)])
 def test_loudness_is_that_of_ffmpegs_ebur128_at_both_ends(layout, layers):
     sound = {"mono": SOUND[:, :1], "stereo": SOUND, "5.1": surround(10)}[layout]

@@ -85,13 +85,13 @@ def dead_channels(source: ReducedSound, output: ReducedSound) -> Evidence:
     elif output.channels > 1:
         near, far = _sides_db(source), _sides_db(output)
     else:
-        return {Symptom.DEAD: False}
+        return {Symptom.DEAD: False, Symptom.MISPLACED: False}
     fallen = (near > _IN_USE_DB) & (far < np.minimum(near - _DEAD_DB, _IN_USE_DB - 5))
     is_moved = bool((far > near + _MISPLACED_DB)[far > _IN_USE_DB / 2].any())
-    evidence = {Symptom.DEAD: bool(fallen.any()) and not is_moved}
-    if len(near) == 6:
-        evidence[Symptom.MISPLACED] = is_moved and bool((far < near - _MISPLACED_DB).any())
-    return evidence
+    return {
+        Symptom.DEAD: bool(fallen.any()) and not is_moved,
+        Symptom.MISPLACED: len(near) == 6 and is_moved and bool((far < near - _MISPLACED_DB).any()),
+    }
 
 
 def _sides_db(sound: ReducedSound) -> Values:
