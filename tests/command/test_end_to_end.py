@@ -62,7 +62,10 @@ def test_real_footage_gives_its_delay_and_a_score_that_falls(corpus, tmp_path, n
     scores = [100] + [report["score"] for report in reports]
     assert all(worse < better - 3 for better, worse in pairwise(scores))
     compared = run_farend("compare", source, encodes["crf-36"], "--json")
-    assert reports[2] == json.loads(compared.stdout)
+    by_compare = json.loads(compared.stdout)
+    if name == "bunny_1080p30":  # Its encodes are short, and only `compare` has an option for that.
+        assert "give --to 2.0" in by_compare["notes"].pop()
+    assert reports[2] == by_compare
 
 
 @pytest.mark.realtime
