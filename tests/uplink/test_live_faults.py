@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
 from contextlib import ExitStack, closing, contextmanager
@@ -144,6 +145,11 @@ def spooled_seconds(process, path, kind):
         return measured_in(Path(folder, path.name), kind)
 
 
+def fingerprints_in(database):
+    with closing(sqlite3.connect(database)) as connection:
+        return connection.execute("select count(*) from fingerprints").fetchone()[0]
+
+
 def wait_for_fingerprints_to_pass(collector):
     """Until the input has sent all that it has, and the output has asked twice more."""
 
@@ -181,6 +187,8 @@ def test_what_a_killed_probe_had_spooled_arrives_and_it_locks_again(collector, t
         if role == "output":  # It takes in fingerprints only when a frame comes.
             ends["output"].see(0, 2)
             wait_for(lambda: (collector.get("channels/news") or {}).get("points"))
+            # An input that has yet to measure what it was fed has no backlog either.
+            wait_for(lambda: fingerprints_in(tmp_path / "farend.db") >= end_s - 1)
             wait_for_fingerprints_to_pass(collector)
         ends["output"].see(2 if role == "output" else 0, half_s)
         wait_for_a_score(collector, "news", 4)
