@@ -59,3 +59,4 @@ def test_a_route_shows_where_packets_were_lost_and_who_inherits_it(page, tmp_pat
 
             page.goto(f"{url}/#/channels/News/points/stray")
             expect(route).to_contain_text("until the channel has a point 'hedend'")
+            page.close()  # Or it would ask a collector that has gone.
