@@ -94,11 +94,12 @@ def test_a_chain_over_udp_raises_and_clears_lip_sync_and_sound_lost(tmp_path, mo
     rules = "".join(f"[alarms.{kind}]\nraise_after = 2\nclear_after = 2\n" for kind in kinds)
     (tmp_path / "alarms.toml").write_text(rules)
     monkeypatch.setenv("FAREND_ALARMS", str(tmp_path / "alarms.toml"))
-    video = write_clip(tmp_path / "video.mkv", Scene(160, 120, rate=25).frames(22), rate=25)
-    sound = programme(22)
+    video = write_clip(tmp_path / "video.mkv", Scene(160, 120, rate=25).frames(24), rate=25)
+    sound = programme(24)
     times_s = np.arange(len(sound))[:, None] / SAMPLE_RATE
     faulty = np.where((times_s > 4) & (times_s < 10), late(sound, 0.25), sound)
-    faulty *= (times_s < 12) | (times_s > 15)
+    # Long enough to raise the alarm wherever the programme's own pauses divide it.
+    faulty *= (times_s < 12) | (times_s > 17)
     near = with_sound(video, sound, tmp_path / "near.ts", f"{H264} -c:a mp2")
     far = with_sound(video, faulty, tmp_path / "far.ts", f"{H264} -c:a ac3")
     urls = [f"udp://127.0.0.1:{udp_port()}" for _ in range(2)]
@@ -119,4 +120,4 @@ def test_a_chain_over_udp_raises_and_clears_lip_sync_and_sound_lost(tmp_path, mo
         timeline = site.get("/points/edge/timeline")["timeline"]
     syncs_ms = [one["sound"]["sync_ms"] for one in timeline if one["sound"]]
     assert syncs_ms[6:9] == pytest.approx([-250] * 3, abs=10)
-    assert syncs_ms[16] == pytest.approx(0, abs=10)
+    assert syncs_ms[18] == pytest.approx(0, abs=10)
