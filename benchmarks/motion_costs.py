@@ -4,7 +4,7 @@ FAREND_CORPUS=corpus python -m benchmarks.motion_costs
 
 Each rated clip is set beside what the same pictures were rated without the impairment, and a model
 predicts the share that is kept. Ratings are in points of 100 of their scale.
-docs/motion-costs.md gives the method and credits the ratings.
+docs/how-it-works/motion-costs.md gives the method and credits the ratings.
 """
 
 import argparse

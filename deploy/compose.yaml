@@ -1,5 +1,5 @@
 # Two collectors on one PostgreSQL behind a proxy, with Prometheus, Alertmanager and Grafana.
-# docs/deploy.md says how to make the passwords, the certificate and the first tokens.
+# docs/how-to/deploy.md says how to make the passwords, the certificate and the first tokens.
 
 x-collector: &collector
   build:

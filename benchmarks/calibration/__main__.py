@@ -1,4 +1,4 @@
-"""Prints the table of `docs/calibration.md`, and every case that misses."""
+"""Prints the table of `docs/how-it-works/calibration.md`, and every case that misses."""
 
 import argparse
 import math

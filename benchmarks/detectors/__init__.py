@@ -1,1 +1,1 @@
-"""The figures of `docs/detectors.md`. Each module is a command that prints its tables."""
+"""The figures of `docs/how-it-works/detectors.md`. Each module prints its tables."""

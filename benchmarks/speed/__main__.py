@@ -1,4 +1,4 @@
-"""Prints the tables of `docs/performance.md`: Farend beside its peers, in CPU time."""
+"""Prints the tables of `docs/reference/performance.md`: Farend beside its peers, in CPU time."""
 
 import argparse
 import tempfile

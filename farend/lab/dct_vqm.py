@@ -1,7 +1,7 @@
 """Xiao's DCT-based video quality metric ("DCT-based Video Quality Evaluation", Stanford, 2000).
 
 A score of 0 is untouched. The formulas are as printed, and give several times less than the
-paper's examples do (see `docs/detectors.md`). Where the paper is silent:
+paper's examples do (see `docs/how-it-works/detectors.md`). Where the paper is silent:
 
 - Only luma is compared, and a clip's score is the mean of its frames'.
 - The dynamic sensitivities are the static ones to the power 1 + frame rate / 300. The paper says

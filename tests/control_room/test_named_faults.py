@@ -15,7 +15,7 @@ from farend_shared.events import SOUND_EVENTS, Effect, EventKind
 from farend_shared.protocol import State
 from tests.control_room.chains import FROZEN, GOOD, Chain, Room, faulty, mismatched, second
 
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs" / "reference"
 ALARMED = [kind for kind in EventKind if kind.rule]
 SEEN = [kind for kind in ALARMED if kind is not EventKind.TRANSPORT_ERRORS]
 WITHOUT_LOCK = ["black", "blank", "freeze", "orientation_fault", "speed_fault"]

@@ -1,4 +1,4 @@
-"""What lost time and pictures out of turn cost a second. See docs/motion-costs.md."""
+"""What lost time and pictures out of turn cost a second. See docs/how-it-works/motion-costs.md."""
 
 from typing import NamedTuple
 

@@ -1,7 +1,7 @@
 """What a lower frame rate and a stall take from the picture's score.
 
-`python -m benchmarks.motion_costs` tries these against viewers' ratings, and docs/motion-costs.md
-gives the method, the credits and the limits.
+`python -m benchmarks.motion_costs` tries these against viewers' ratings, and
+docs/how-it-works/motion-costs.md gives the method, the credits and the limits.
 """
 
 import math

@@ -9,6 +9,7 @@
 | Leading these, or standing in for them | `aligner`, `assumed` |
 | Judging motion from the result | `stays` |
 
-`docs/calibration.md` and `docs/motion.md` give the method. Where a constant names no other origin,
-it was set by trial on `benchmarks.calibration` and `benchmarks.motion`.
+`docs/how-it-works/calibration.md` and `docs/how-it-works/motion.md` give the method. Where a
+constant names no other origin, it was set by trial on `benchmarks.calibration` and
+`benchmarks.motion`.
 """

@@ -1,4 +1,7 @@
-"""The probe's end of the ancillary channel. `docs/protocol.md` and `docs/links.md` describe it."""
+"""The probe's end of the ancillary channel.
+
+`docs/reference/protocol.md` and `docs/how-to/links.md` describe it.
+"""
 
 from farend_probe.uplink.http import HttpTransport
 from farend_probe.uplink.sender import Uplink

@@ -1,7 +1,8 @@
 """The picture family: its features in the order of their bytes, and what each layer holds.
 
-See `docs/features.md`. Everything here is frozen as the family's version 1. The first release's
-probes state no layout but work out `full_layers` for themselves, and pair with any that has them.
+See `docs/how-it-works/features.md`. Everything here is frozen as the family's version 1. The first
+release's probes state no layout but work out `full_layers` for themselves, and pair with any that
+has them.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Sound has a delay of its own, so only an output probe can tell which of its samples belong to a
 second of the source. The input's section therefore travels once, in the fingerprint, and an output
-sends the figures of both ends. See `docs/sound.md`.
+sends the figures of both ends. See `docs/reference/sound.md`.
 """
 
 import math
