@@ -20,6 +20,7 @@ from farend_collector.store.runs import lock_channel
 from farend_collector.store.schema import channels, points, runs
 from farend_shared import logs
 from farend_shared.errors import StoreError
+from farend_shared.names import spelling
 from farend_shared.protocol import Batch, Reply
 
 MAX_CHANNELS = 2_000
@@ -107,7 +108,7 @@ class Collector:
 
     def point(self, channel: str, point: str, *, recent_s: int = 0) -> PointStatus:
         for status in self.channel(channel, recent_s=recent_s).points:
-            if status.name == point:
+            if status.name == spelling(point):
                 return status
         raise NotFoundError(f"there is no point {point!r} in the channel {channel!r}")
 
@@ -159,7 +160,7 @@ class Collector:
     def remove(self, channel: str, point: str | None = None) -> None:
         """Remove a point, or a whole channel, with its history. A running probe brings it back."""
         with self.store.writing() as connection:
-            owner = lock_channel(connection, channel)
+            owner = lock_channel(connection, spelling(channel))
             if owner is None:
                 raise NotFoundError(f"there is no channel {channel!r}")
             if point is None:
@@ -168,7 +169,7 @@ class Collector:
             row = find_point(connection, channel, point)
             connection.execute(delete(points).where(points.c.id == row.id))
             connection.execute(
-                delete(runs).where(runs.c.channel_id == owner.id, runs.c.point == point)
+                delete(runs).where(runs.c.channel_id == owner.id, runs.c.point == row.name)
             )
 
     def _channels(self, name: str | None, recent_s: int) -> list[ChannelStatus]:

@@ -5,15 +5,15 @@ one for each family. A section comes in *layers*: the first n layers are the nth
 dropping layers from the end makes any item coarser without measuring again.
 """
 
-import re
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from farend_shared.areas import MAX_AREAS, Area
-from farend_shared.errors import UsageError
 from farend_shared.families.family import Family, Rows
+from farend_shared.names import check_name as check_name
+from farend_shared.names import check_title
 from farend_shared.units import MAX_DELAY_S
 from farend_shared.video import MAX_SIDE, Region, VideoFormat
 from farend_shared.wire import Message
@@ -21,20 +21,9 @@ from farend_shared.wire import Message
 MAX_LAYERS = 10
 MAX_FAMILIES = 32
 MAX_SECOND_FRAMES = 255
-_NAME = re.compile(r"\w(?:[\w .+@-]{0,62}[\w+])?")
-
-
-def check_name(name: str) -> str:
-    """Return a channel's or point's name, or say why it cannot be one."""
-    if not _NAME.fullmatch(name):
-        raise UsageError(
-            f"{name[:80]!r} is not a valid name: use up to 64 letters, digits, spaces and _ . + @ -"
-            ", beginning with a letter, digit or _ and ending with one of those or +"
-        )
-    return name
-
 
 Name = Annotated[str, AfterValidator(check_name)]
+Title = Annotated[str, AfterValidator(check_title)]
 RunId = Annotated[int, Field(ge=0, lt=2**32)]
 Count = Annotated[int, Field(ge=0, lt=2**40)]
 Index = Annotated[int, Field(ge=0, lt=2**31)]
@@ -146,6 +135,8 @@ class Run(Message):
     """The areas that this probe was told to leave out. An input's hold for its outputs too."""
     after: Name | None = None
     """An output's: the point before it in the chain."""
+    title: Title = ""
+    """The channel's, as free text. The input's is shown or, if it has none, an output's."""
 
     def rows_of(self, family: Family) -> Rows:
         return rows_in(self.layouts, family)

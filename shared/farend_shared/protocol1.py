@@ -17,6 +17,7 @@ from farend_shared.wire import Message
 
 VERSION = 1
 M = TypeVar("M", bound=Message)
+_LATER_RUN_FIELDS = {"layouts": (), "ignored": (), "title": ""}
 
 
 class _FingerprintV1(Message):
@@ -102,7 +103,7 @@ def encode_reply(reply: protocol.Reply) -> bytes:
                 for one in sent.fingerprints
             ),
             ended=sent.ended,
-            run=sent.run and sent.run.model_copy(update={"layouts": (), "ignored": ()}),
+            run=sent.run and sent.run.model_copy(update=_LATER_RUN_FIELDS),
         )
     former = _ReplyV1(
         now_ms=reply.now_ms, layers=reply.layers, reference=reference, need_run=reply.need_run

@@ -43,7 +43,7 @@ def samples():
     video = VideoFormat.model_validate([1920, 1080, 29_970, 1, 2, 1, 1.5])
     region, layouts = Region(width=8, height=16, frames=6), [[1, 1, [[0, 1, 1, 2]]]]
     run = Run.model_validate([True, 64_000, video, region, ["é"], layouts, [[1, 2, 3, 4]]])
-    run = run.model_copy(update={"after": "Köln 1"})
+    run = run.model_copy(update={"after": "Köln 1", "title": "A&E (HD)"})
     status = Status.model_validate([61_000, 2, 5, 50_210, 1_800_000_000_000, 12, True, 3, 4, 6, 1])
     status = status.model_copy(update={"backlog_from": 2})
     sections = [[1, 1, [b"\x04", b"\x05\x06"]]]

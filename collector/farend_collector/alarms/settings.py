@@ -18,7 +18,7 @@ from farend_collector.alarms.snmp import TrapReceiver
 from farend_collector.alarms.webhook import Webhook
 from farend_shared.errors import UsageError
 from farend_shared.events import BY_KEY
-from farend_shared.protocol import check_name
+from farend_shared.names import check_pattern, composed
 from farend_shared.text import read_toml
 
 MAX_RECEIVERS = 16
@@ -61,9 +61,10 @@ class AlarmSettings:
         for pattern, changes in file.channels.items():
             with _naming_the_key("channels", pattern):
                 for part in pattern.split("/", 1):
-                    check_name(part.replace("*", "x"))
+                    check_pattern(part)
                 _changed(self._defaults, changes)
-        self._overrides = sorted(file.channels.items(), key=lambda item: _precedence(item[0]))
+        overrides = ((composed(pattern), changes) for pattern, changes in file.channels.items())
+        self._overrides = sorted(overrides, key=lambda item: _precedence(item[0]))
         self.late_after_s = file.late_after
         self.keep_history = file.keep_history
         self.dashboard_url = (
@@ -76,7 +77,7 @@ class AlarmSettings:
         """The rules of a point or, where `point` is empty, of the channel's input probe."""
         rules = self._defaults
         for pattern, changes in self._overrides:
-            if _matches(pattern, channel, point):
+            if _matches(pattern, composed(channel), composed(point)):
                 rules = _changed(rules, changes)
         return rules
 

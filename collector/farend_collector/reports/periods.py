@@ -13,6 +13,7 @@ from farend_collector.reports.present import probe_state
 from farend_collector.store.runs import StoredRun, run_by_id
 from farend_collector.store.schema import AnyRow, channels, pairings, points
 from farend_shared.errors import UsageError
+from farend_shared.names import spelling
 from farend_shared.protocol import State
 from farend_shared.units import parse_duration
 
@@ -124,8 +125,8 @@ class Coverage:
 
 
 def find_point(connection: Connection, channel: str, point: str) -> AnyRow:
-    query = select(points).join(channels).where(channels.c.name == channel, points.c.name == point)
-    if row := connection.execute(query).first():
+    named = channels.c.name == spelling(channel), points.c.name == spelling(point)
+    if row := connection.execute(select(points).join(channels).where(*named)).first():
         return row
     raise NotFoundError(f"there is no point {point!r} in a channel {channel!r}")
 

@@ -29,6 +29,7 @@ from farend_collector.store.runs import StoredRun, duplicated_runs
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
 from farend_shared.events import BY_CODE
 from farend_shared.families.picture import profile_name
+from farend_shared.names import spelling
 from farend_shared.protocol import State
 
 MAX_RECENT_S = 600
@@ -48,7 +49,7 @@ def channels_now(
     connection: Connection, name: str | None, *, model: str, recent_s: int, now_ms: int
 ) -> list[ChannelStatus]:
     """Every channel, or the one of that name, in order of name."""
-    chosen = true() if name is None else channels.c.name == name
+    chosen = true() if name is None else channels.c.name == spelling(name)
     owners = connection.execute(select(channels).where(chosen)).all()
     current = _current_runs(connection, chosen)
     ongoing = _ongoing_events(connection, chosen)

@@ -259,6 +259,7 @@ alarms = Table(
     Column("cleared_ms", BigInteger),
     Column("acknowledged_ms", BigInteger),
     Column("acknowledged_by", String(64)),
+    Column("title", Text),  # the channel's, when it was raised
     Index(
         "alarms_open",
         "channel",

@@ -16,7 +16,7 @@ from farend_collector.errors import NotFoundError
 from farend_collector.store.database import Store
 from farend_collector.store.schema import tokens
 from farend_shared.errors import UsageError
-from farend_shared.protocol import check_name
+from farend_shared.names import check_name, check_pattern, composed
 
 _ALPHABET = string.ascii_letters + string.digits
 _LENGTH = 22
@@ -60,7 +60,7 @@ class Caller:
 
 
 def _matches(name: str, patterns: Sequence[str]) -> bool:
-    return any(fnmatchcase(name, pattern) for pattern in patterns)
+    return any(fnmatchcase(composed(name), composed(pattern)) for pattern in patterns)
 
 
 def digest(token: str) -> str:
@@ -78,7 +78,7 @@ def create(
     only_points: Sequence[str] = (),
 ) -> str:
     """Make a token and return it. It cannot be shown again."""
-    check_name(name)
+    name = check_name(name)
     if role == Role.INGEST and not channels:
         raise UsageError("an ingest token needs its channels: add --channel NAME, or --channel '*'")
     if role != Role.INGEST and channels:
@@ -87,8 +87,7 @@ def create(
         raise UsageError(f"only an ingest token is limited to an end or to points, not {role}")
     if only_end == "input" and only_points:
         raise UsageError("an input has no points: give --only-end input or --only-point, not both")
-    for pattern in (*channels, *only_points):
-        check_name(pattern.replace("*", "x"))
+    channels, only_points = (list(map(check_pattern, given)) for given in (channels, only_points))
     token = "".join(secrets.choice(_ALPHABET) for _ in range(_LENGTH))
     row = {"name": name, "digest": digest(token), "role": role.value, "created_ms": now_ms}
     new = insert(tokens).values(
@@ -106,7 +105,8 @@ def create(
 
 def revoke(store: Store, name: str, now_ms: int) -> None:
     """The row stays, so that revoking the last token does not open the collector to all."""
-    active = update(tokens).where(tokens.c.name == name, tokens.c.revoked_ms.is_(None))
+    named = tokens.c.name.in_((name, composed(name)))  # The first release kept it as it was typed.
+    active = update(tokens).where(named, tokens.c.revoked_ms.is_(None))
     with store.writing() as connection:
         if not connection.execute(active.values(revoked_ms=now_ms)).rowcount:
             raise NotFoundError(f"there is no active token named {name!r}")

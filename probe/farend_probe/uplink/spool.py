@@ -4,6 +4,7 @@ import hashlib
 import re
 import sqlite3
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -11,6 +12,7 @@ from typing import NamedTuple, TypeVar
 from farend_probe.link import Item
 from farend_shared import protocol1, wire
 from farend_shared.errors import StoreError
+from farend_shared.names import composed
 from farend_shared.protocol import Fingerprint, OutputSecond, Run, SourceSecond, Status
 
 FORMAT_VERSION = 2
@@ -82,8 +84,16 @@ class SpooledRun(NamedTuple):
 def spool_path(folder: Path, channel: str, point: str | None) -> Path:
     """Each probe has its own file, so that many can share a folder."""
     name = f"{channel}/input" if point is None else f"{channel}/output/{point}"
+    path, as_typed = folder / _file_name(composed(name)), folder / _file_name(name)
+    with suppress(OSError):  # Opening the spool says what is wrong with the folder.
+        if as_typed.exists():  # The first release did not compose names.
+            return as_typed
+    return path
+
+
+def _file_name(name: str) -> str:
     readable = re.sub(r"[^A-Za-z0-9]+", "-", name)[:100].strip("-")
-    return folder / f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}.spool"
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}.spool"
 
 
 class Spool:

@@ -1,9 +1,13 @@
 """Room for families and for narrower tokens, and the glossary's names. No record is rewritten."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
 from alembic import op
+
+from farend_shared.names import check_name, safe_name
 
 revision = "0002"
 down_revision = "0001"
@@ -22,6 +26,7 @@ _COLUMNS = [
 
 def upgrade() -> None:
     _rename()
+    _compose_names()
     _add_pictures()
     for table in ("seconds", "minutes"):
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
@@ -31,6 +36,7 @@ def upgrade() -> None:
         op.add_column("events", sa.Column(name, sa.BigInteger))
     op.add_column("pairings", sa.Column("counts", sa.LargeBinary))
     op.add_column("runs", sa.Column("after_point", sa.String(64)))
+    op.add_column("alarms", sa.Column("title", sa.Text))
     op.add_column("alarm_watches", sa.Column("inherited", sa.Text))
 
 
@@ -41,6 +47,41 @@ def _rename() -> None:
     for table, old, new in _COLUMNS:
         op.alter_column(table, old, new_column_name=new)
     op.create_index("waiting_seconds_by_output", "waiting_seconds", ["output_run_id"])
+
+
+def _compose_names() -> None:
+    """Give each name its one spelling. Where two spellings were both in use, one gets a number."""
+    connection = op.get_bind()
+    channels = sa.table("channels", sa.column("id"), sa.column("name"))
+    points = sa.table("points", sa.column("channel_id"), sa.column("name"))
+
+    def respell(table: str, column: str, old: str, new: str, **within: object) -> None:
+        rows = sa.table(table, *map(sa.column, (column, *within)))
+        connection.execute(rows.update().filter_by(**{column: old}, **within).values({column: new}))
+
+    # A removed channel's alarms may still have the new name, and only one of a kind may be open.
+    def respell_alarms(column: str, old: str, new: str, **within: object) -> None:
+        for table in ("alarms", "alarm_watches"):
+            with suppress(sa.exc.IntegrityError), connection.begin_nested():
+                respell(table, column, old, new, **within)
+
+    for old, new in _respelt(connection.scalars(sa.select(channels.c.name)).all()):
+        respell("channels", "name", old, new)
+        respell_alarms("channel", old, new)
+    for key, channel in connection.execute(sa.select(channels)).all():
+        names = connection.scalars(sa.select(points.c.name).filter_by(channel_id=key)).all()
+        for old, new in _respelt(names):
+            respell("points", "name", old, new, channel_id=key)
+            respell("runs", "point", old, new, channel_id=key)
+            respell_alarms("point", old, new, channel=channel)
+
+
+def _respelt(names: Sequence[str]) -> Iterator[tuple[str, str]]:
+    taken = set(names)
+    for name in sorted(names):
+        if (spelling := check_name(name)) != name:
+            taken.add(new := safe_name(spelling, taken=taken))
+            yield name, new
 
 
 def _add_pictures() -> None:
