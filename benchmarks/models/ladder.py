@@ -123,7 +123,7 @@ def _encode(reference: Path, system: System, target: Path) -> None:
 
 
 def _with_loss(packet: _Packet, share: float, rng: random.Random) -> _Packet:
-    """An H.264 picture less some seconds. Its last stays, so that no whole picture goes missing."""
+    """An H.264 picture less some slices. Its last stays, so that no whole picture goes missing."""
     if not share:
         return packet
     lead, *units, last = bytes(packet).split(_START_CODE)

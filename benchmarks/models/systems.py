@@ -10,7 +10,7 @@ class System(NamedTuple):
     filters: tuple[tuple[str, str], ...] = ()
     """FFmpeg filters and their arguments, applied before the encoder."""
     loss: float = 0.0
-    """The share of seconds lost between the encoder and the decoder."""
+    """The share of slices lost between the encoder and the decoder."""
 
 
 def _scaled(share: float, kernel: str = "bicubic") -> tuple[str, str]:
@@ -45,7 +45,7 @@ def _mpeg2(quantiser: int) -> System:
 
 
 def _lossy(share: float) -> System:
-    options = {"crf": "23", "preset": "veryfast", "g": "30", "seconds": "8"}
+    options = {"crf": "23", "preset": "veryfast", "g": "30", "slices": "8"}
     return System(f"h264-loss-{share:.0%}".rstrip("%"), "libx264", options, loss=share)
 
 
