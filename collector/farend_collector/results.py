@@ -39,9 +39,16 @@ class Estimates(Result):
     """What full-reference tools would have printed, each with one standard error."""
 
     vmaf: float | None = None
+    """libvmaf's `vmaf_v0.6.1`."""
     psnr_db: float | None = None
     vmaf_error: float | None = None
     psnr_error_db: float | None = None
+    vmaf_v1: float | None = None
+    """`vmaf_v1.0.16_3d0h`. Null for a source of under 270 lines, as is `vmaf_v1_phone`."""
+    vmaf_v1_error: float | None = None
+    vmaf_v1_phone: float | None = None
+    """`vmaf_v1.0.16_5d0h`, for a viewer five picture heights away."""
+    vmaf_v1_phone_error: float | None = None
 
 
 class Causes(Result):
@@ -227,6 +234,8 @@ class Entry(Answer):
     cause: str | None = None
     """The cause that costs most."""
     vmaf: float | None = None
+    vmaf_v1: float | None = None
+    vmaf_v1_phone: float | None = None
     psnr_db: float | None = None
     delay_frames: int | None = None
     delay_s: float | None = None

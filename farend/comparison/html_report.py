@@ -85,9 +85,14 @@ def _headline(report: Report, title: str) -> _Markup:
         _tag("span.state", _words(mismatch_fault(report) or report.state), data_state=report.state),
         _tag("span.detail", f"Model {report.model}"),
     )
+    newer = (
+        ("VMAF v1", _estimate(estimates.vmaf_v1, estimates.vmaf_v1_error)),
+        ("VMAF v1, phone", _estimate(estimates.vmaf_v1_phone, estimates.vmaf_v1_phone_error)),
+    )
     figures = _figures(
         "dl.figures",
         ("Estimated VMAF", _estimate(estimates.vmaf, estimates.vmaf_error)),
+        *(newer if estimates.vmaf_v1 is not None else ()),
         ("Estimated PSNR", _estimate(estimates.psnr_db, estimates.psnr_error_db, " dB")),
         ("Rate shown", _rate(report.frame_rate)),
         ("Delay", _number(report.calibration.delay_s, 2, " s")),

@@ -134,16 +134,18 @@ def _costs(report: Report) -> Iterator[tuple[str, str]]:
 
 def _estimates(report: Report) -> Iterator[tuple[str, str]]:
     found = report.estimates
-    parts = [
-        f"{name} {value:.1f}{f' ± {error:.1f}' if error else ''}{unit}"
-        for name, value, error, unit in (
-            ("VMAF", found.vmaf, found.vmaf_error, ""),
-            ("PSNR", found.psnr_db, found.psnr_error_db, " dB"),
-        )
-        if value is not None
-    ]
-    if parts:
-        yield "Estimates", ", ".join(parts)
+    first = ("VMAF", found.vmaf, found.vmaf_error, "")
+    psnr = ("PSNR", found.psnr_db, found.psnr_error_db, " dB")
+    newer = ("VMAF v1", found.vmaf_v1, found.vmaf_v1_error, "")
+    phone = ("on a phone", found.vmaf_v1_phone, found.vmaf_v1_phone_error, "")
+    for heading, line in (("Estimates", (first, psnr)), ("", (newer, phone))):
+        parts = [
+            f"{name} {value:.1f}{f' ± {error:.1f}' if error else ''}{unit}"
+            for name, value, error, unit in line
+            if value is not None
+        ]
+        if parts:
+            yield heading, ", ".join(parts)
 
 
 def _alignment(found: Alignment, state: str) -> Iterator[str]:

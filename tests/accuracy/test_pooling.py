@@ -48,3 +48,16 @@ def test_errors_shrink_with_time_but_never_vanish(mixed):
     one, many = mixed[3].estimates, pool([mixed[3]] * 1000).estimates
     assert 1 < many.vmaf_error < one.vmaf_error
     assert 0.1 < many.psnr_error_db < one.psnr_error_db / 3
+
+
+def test_vmaf_v1_is_the_mean_of_the_seconds_that_have_it(mixed):
+    def having(v1):
+        newer = {"vmaf_v1": v1, "vmaf_v1_phone": v1 + 5}
+        newer |= {f"{name}_error": 3.0 for name in newer}
+        return mixed[0].model_copy(
+            update={"estimates": mixed[0].estimates.model_copy(update=newer)}
+        )
+
+    assert pool(mixed).estimates.vmaf_v1 is None
+    found = pool([pool([*mixed, having(60.0)]), having(70.0), having(80.0)]).estimates
+    assert (found.vmaf_v1, found.vmaf_v1_phone, found.vmaf_v1_error) == pytest.approx((70, 75, 3))

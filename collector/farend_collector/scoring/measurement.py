@@ -20,6 +20,8 @@ from farend_shared.families.quantisers import Values
 
 _GRADES = ((80, "excellent"), (60, "good"), (40, "fair"), (20, "poor"))
 _WORST_DMOS = -3.0
+_VMAF_PARTS = {"vmaf": "estimates", "vmaf_v1": "vmaf_v1", "vmaf_v1_phone": "vmaf_v1"}
+"""Each estimate of VMAF, and the part whose seconds have it."""
 
 
 class SamplingErrors(Result):
@@ -27,6 +29,8 @@ class SamplingErrors(Result):
 
     vmaf: float = 0.0
     psnr_db: float = 0.0
+    vmaf_v1: float = 0.0
+    vmaf_v1_phone: float = 0.0
 
 
 class Measurement(Result):
@@ -51,12 +55,15 @@ class Measurement(Result):
     """The seconds of picture behind it."""
     sampling_errors: SamplingErrors = SamplingErrors()
     partial_weights: dict[str, float] = Field(default_factory=dict)
-    """The seconds behind `estimates`, `parameters` or `tiling`, where fewer than `weight`."""
+    """What `seconds_of` gives for a part, where that is fewer than `weight`."""
 
     def seconds_of(self, part: str) -> float:
-        """The seconds behind `estimates`, `parameters` or `tiling`."""
-        absent = self.estimates.vmaf is None if part == "estimates" else getattr(self, part) is None
-        return 0.0 if absent else self.partial_weights.get(part, self.weight)
+        """The seconds behind `estimates`, their two of `vmaf_v1`, `parameters` or `tiling`."""
+        if part == "estimates":
+            value = self.estimates.vmaf
+        else:
+            value = self.estimates.vmaf_v1 if part == "vmaf_v1" else getattr(self, part)
+        return 0.0 if value is None else self.partial_weights.get(part, self.weight)
 
 
 def points(penalty: Values | float) -> Values:
@@ -120,9 +127,12 @@ def pool(measurements: Sequence[Measurement]) -> Measurement:
     score = 100 - sum((100 - m.score) * m.weight for m in measurements) / weight
     seconds = {
         name: [(getattr(m, name), m.seconds_of(name)) for m in measurements if m.seconds_of(name)]
-        for name in ("estimates", "parameters", "tiling")
+        for name in ("parameters", "tiling")
     }
-    totals = {name: sum(share for _, share in parts) for name, parts in seconds.items()}
+    totals = {
+        name: sum(m.seconds_of(name) for m in measurements)
+        for name in ("estimates", "vmaf_v1", *seconds)
+    }
     estimates, sampling_errors = _estimates([m for m in measurements if m.seconds_of("estimates")])
     regions = [m.worst_region for m in measurements if m.worst_region]
     return Measurement(
@@ -157,33 +167,37 @@ def _mean(parts: Sequence[tuple[R, float]]) -> R:
 def _estimates(measurements: Sequence[Measurement]) -> tuple[Estimates, SamplingErrors]:
     if not measurements:
         return Estimates(), SamplingErrors()
-    shares = np.array([m.seconds_of("estimates") for m in measurements])
-    shares /= shares.sum()
-    vmaf, squares, vmaf_error, psnr_error, vmaf_sampling, psnr_sampling = np.array(
+    found, sampling = {}, {}
+    for name, part in _VMAF_PARTS.items():
+        if having := [m for m in measurements if m.seconds_of(part)]:
+            shares, values, *errors = _columns(having, part, name, f"{name}_error")
+            found[name] = min(float(shares @ values), 100.0)
+            found[f"{name}_error"], sampling[name] = _errors(shares, *errors)
+    shares, values, *errors = _columns(measurements, "estimates", "psnr_db", "psnr_error_db")
+    squares = np.array([mean_square_error(value) for value in values.tolist()])
+    square = float(shares @ squares)
+    # A second's part in the PSNR, and so in its error, is its part of the squared error.
+    psnr_shares = shares * squares / square if square else shares
+    found["psnr_error_db"], sampling["psnr_db"] = _errors(psnr_shares, *errors)
+    return Estimates(psnr_db=psnr_db(square), **found), SamplingErrors(**sampling)
+
+
+def _columns(
+    measurements: Sequence[Measurement], part: str, name: str, error: str
+) -> tuple[Values, Values, Values, Values]:
+    """Each measurement's share of the time, its estimate, its error and its sampling error."""
+    seconds, values, errors, sampling = np.array(
         [
             (
-                m.estimates.vmaf or 0.0,
-                mean_square_error(m.estimates.psnr_db or 0.0),
-                m.estimates.vmaf_error or 0.0,
-                m.estimates.psnr_error_db or 0.0,
-                m.sampling_errors.vmaf,
-                m.sampling_errors.psnr_db,
+                m.seconds_of(part),
+                getattr(m.estimates, name) or 0.0,
+                getattr(m.estimates, error) or 0.0,
+                getattr(m.sampling_errors, name),
             )
             for m in measurements
         ]
     ).T
-    square = float(shares @ squares)
-    # A second's part in the PSNR, and so in its error, is its part of the squared error.
-    psnr_shares = shares * squares / square if square else shares
-    vmaf_errors = _errors(shares, vmaf_error, vmaf_sampling)
-    psnr_errors = _errors(psnr_shares, psnr_error, psnr_sampling)
-    estimates = Estimates(
-        vmaf=min(float(shares @ vmaf), 100.0),
-        psnr_db=psnr_db(square),
-        vmaf_error=vmaf_errors[0],
-        psnr_error_db=psnr_errors[0],
-    )
-    return estimates, SamplingErrors(vmaf=vmaf_errors[1], psnr_db=psnr_errors[1])
+    return seconds / seconds.sum(), values, errors, sampling
 
 
 def _errors(shares: Values, totals: Values, sampling: Values) -> tuple[float, float]:

@@ -28,11 +28,14 @@ _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in 
 _POINT = "/{channel}/points/{point}"
 
 _NESTED = ("measurement", "detection", "frame_rate", "transport", "sound")
+_LAST = ("vmaf_v1", "vmaf_v1_phone")
+"""So that the first release's columns keep their places."""
 COLUMNS = [
-    *(name for name in DetailedEntry.model_fields if name not in _NESTED),
+    *(name for name in DetailedEntry.model_fields if name not in _NESTED + _LAST),
     *FrameRate.model_fields,
     *Transport.model_fields,
     *("sound_state", "sync_ms", *Loudness.model_fields),
+    *_LAST,
 ]
 
 

@@ -16,7 +16,12 @@ _PLACE = ["channel", "point"]
 
 _QUALITY: dict[str, tuple[str, Callable[[PointStatus], float | None]]] = {
     "score": ("Picture quality, from 0 to 100.", lambda point: point.score),
-    "estimated_vmaf": ("What VMAF would say.", lambda point: point.estimates.vmaf),
+    "estimated_vmaf": ("What VMAF v0.6.1 would say.", lambda point: point.estimates.vmaf),
+    "estimated_vmaf_v1": ("What VMAF v1 would say.", lambda point: point.estimates.vmaf_v1),
+    "estimated_vmaf_v1_phone": (
+        "What VMAF v1 would say for a phone.",
+        lambda point: point.estimates.vmaf_v1_phone,
+    ),
     "estimated_psnr_decibels": ("What luma PSNR would be.", lambda point: point.estimates.psnr_db),
     "source_frames_per_second": (
         "The source's frame rate.",

@@ -10,6 +10,7 @@ import { figure } from "./card.js";
 export function headline(shown, siblings, query) {
   const { wall, tile, status } = shown;
   const { vmaf, vmaf_error, psnr_db, psnr_error_db } = status?.estimates ?? {};
+  const { vmaf_v1, vmaf_v1_error, vmaf_v1_phone, vmaf_v1_phone_error } = status?.estimates ?? {};
   const { shown_fps, source_fps } = status?.frame_rate ?? {};
   const fps = (value, unit) => number(value, Number.isInteger(value) ? 0 : 2, unit);
   const error = (value) => value > 0 && `± ${number(value, 1)}`;
@@ -33,6 +34,10 @@ export function headline(shown, siblings, query) {
       "dl.figures",
       {},
       figure("Estimated VMAF", number(vmaf, 1), error(vmaf_error)),
+      vmaf_v1 != null && [
+        figure("VMAF v1", number(vmaf_v1, 1), error(vmaf_v1_error)),
+        figure("VMAF v1, phone", number(vmaf_v1_phone, 1), error(vmaf_v1_phone_error)),
+      ],
       figure("Estimated PSNR", number(psnr_db, 1, " dB"), error(psnr_error_db)),
       figure("Rate shown", fps(shown_fps, " fps"), source_fps && `of ${fps(source_fps)}`),
       figure("Delay", number(status?.calibration.delay_s, 2, " s")),
