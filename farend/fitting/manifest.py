@@ -25,6 +25,10 @@ _NAMES = {
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
 _LARGEST_RATING = 1e9
+_TYPED = str.maketrans(
+    "\u2010\u2011\u2012\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "------''\"\""
+)
+"""What word processors and spreadsheets put in place of hyphens and quotation marks."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,14 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
         raise UsageError(f"{path}, line {reader.line_num}: {error}") from None
 
 
+def _plain(cell: str) -> str:
+    """One spelling for text that looks the same: spaces, dashes, accents and hidden marks."""
+    text = unicodedata.normalize("NFKC", cell).translate(_TYPED)
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split())
+
+
 def _heading(cell: str) -> str:
-    return re.sub(r"[\s_]+", " ", cell).strip(" #").casefold()
+    return _plain(cell.replace("_", " ")).strip(" #").casefold()
 
 
 def _column(path: Path, header: list[str], field: str, names: tuple[str, ...]) -> int | None:
@@ -104,16 +114,17 @@ def _entry(cells: dict[str, str], folder: Path, where: str) -> ManifestRow:
     rating, vmaf = (
         _number(cells[name], name, where) if name in cells else None for name in ("rating", "vmaf")
     )
-    source = cells.get("source", "").casefold() or str(reference.resolve())
+    source, system = (_plain(cells.get(name, "")).casefold() for name in ("source", "system"))
     return ManifestRow(
-        reference, output, source, cells.get("system", "").casefold() or None, rating, vmaf
+        reference, output, source or str(reference.resolve()), system or None, rating, vmaf
     )
 
 
 def _file(cell: str, column: str, folder: Path, where: str) -> Path:
     if not cell:
         raise UsageError(f"{where} has no {column}")
-    for spelling in (cell, cell.replace("\\", "/")):
+    spellings = (cell, _plain(cell), unicodedata.normalize("NFD", _plain(cell)))
+    for spelling in (*spellings, *(one.replace("\\", "/") for one in spellings)):
         try:
             if (path := folder / Path(spelling).expanduser()).is_file():
                 return path
@@ -125,7 +136,7 @@ def _file(cell: str, column: str, folder: Path, where: str) -> Path:
 def _number(cell: str, column: str, where: str) -> float:
     if not cell:
         raise UsageError(f"{where} has no {column}; give it one, or remove the row")
-    spelled = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    spelled = _plain(cell)
     value = float(spelled.replace(",", ".")) if _NUMBER.fullmatch(spelled) else math.inf
     if abs(value) > _LARGEST_RATING:
         raise UsageError(f"{where}: the {column} {cell[:40]!r} is not a number like 3.5 or 3,5")

@@ -43,6 +43,23 @@ def test_as_spreadsheets_save_it(read, text, encoding):
 
 
 @pytest.mark.parametrize(
+    "typed",
+    [
+        "café\u00a0low-1",
+        "café\u202flow\u20131",
+        "Cafe\u0301  low\u2011\uff11",
+        "\u200ecaf\u00adé\tlow\u200b-1",
+    ],
+)
+def test_labels_and_paths_that_look_alike_are_the_same(read, tmp_path, typed):
+    (tmp_path / "café low-1").touch()
+    text = "ref,output,source,system\nréf.mp4,{},{name},{name}\n"
+    (clean,) = read(text.format("café low-1", name="café low-1"))
+    assert read(text.format(typed.lower(), name=typed)) == [clean]
+    assert clean.system == clean.source == "café low-1"
+
+
+@pytest.mark.parametrize(
     ("text", "words"),
     [
         ("", "needs a header row"),
