@@ -18,6 +18,7 @@ from farend_probe.link import Link
 from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Plane, Source
+from farend_probe.pipeline.memory import MemoryPool
 from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
@@ -65,6 +66,8 @@ class OutputOptions:
     thumbnails: OutputThumbnails | None = None
     after: str | None = None
     """The point before this one in the chain."""
+    memory: MemoryPool | None = None
+    """Shared with the other probes of a site. A file ignores it, so as to give the same result."""
 
 
 @dataclass(slots=True)
@@ -78,6 +81,7 @@ class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
         self.has_matched = False
         self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
+        self._most_bytes = self.room_bytes
         link = OutputSound(link, live=options.live, max_delay_s=options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
@@ -111,6 +115,8 @@ class OutputProbe:
     def run(self) -> None:
         """Measure the source until it ends or `stop` is called."""
         with self._resources:
+            if self._options.memory is not None:
+                self._resources.callback(self._options.memory.release, self)
             self._link.set_state(State.SEARCHING)
             for item in self._source:
                 if isinstance(item, NoSignal):
@@ -314,6 +320,8 @@ class OutputProbe:
         if (measured := self._waiting.get(newest)) is None:
             return
         each = held_bytes(newest, measured)
+        if self._options.live and (pool := self._options.memory) is not None:
+            self.room_bytes = min(self._most_bytes, pool.allowance(self, self._held_bytes(each)))
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
         undecided = len(self._waiting) - len(self._decided)
         if (excess := undecided - int(max(self.room_bytes / each, fewest))) <= 0:
@@ -322,6 +330,9 @@ class OutputProbe:
             self._report(self._following.aligner.abandon(excess))
         else:
             self._waiting = dict(list(self._waiting.items())[excess:])
+
+    def _held_bytes(self, each: int) -> int:
+        return len(self._waiting) * each
 
     def _lose_signal(self, loss: NoSignal) -> None:
         self._link.interrupt()
