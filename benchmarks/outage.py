@@ -193,7 +193,8 @@ class Site:
                 _Uplink(self, "output", self.output_down),
             )
             self._links = near, far
-            probe = RecoveringProbe(self, far, OutputOptions(True, self.budget_bps))
+            options = OutputOptions(True, self.budget_bps)
+            probe = RecoveringProbe(self, far, options, lambda: self.now_s)
             probe.room_bytes = self.room_bytes or probe.room_bytes
             probe.run()
             far.end()

@@ -13,7 +13,9 @@ from farend.lab.scene import Scene
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import reduce_output
 from farend_probe.fingerprint.coding import read_fingerprint
+from farend_probe.media.live import MAX_LAG_S
 from farend_probe.picture import Picture
+from farend_probe.pipeline import outage
 from farend_probe.pipeline.forecast import Forecast, PairedFrame
 from farend_shared.video import VideoFormat
 from tests.uplink.simulation import fingerprint
@@ -89,6 +91,28 @@ def test_no_second_is_lost_whichever_link_is_down(site, changes):
 
     assert scores(site, programme()) == dict.fromkeys(EVERY, 100)
     assert (events(site), alarms(site)) == ([], [])
+
+
+@pytest.mark.slow
+def test_a_slow_machine_makes_up_for_an_outage_without_falling_behind(monkeypatch):
+    down, lags_s, play = ((6, 24),), [], outage._Replay.play
+    site = Site(250_000, down, down)
+
+    def slowly(*arguments):
+        if was_played := play(*arguments):
+            site.run_to(site.now_s + 0.75)
+        return was_played
+
+    def timed(pictures):
+        for picture in pictures:
+            lags_s.append(site.now_s - picture.clock_s)
+            yield picture
+
+    monkeypatch.setattr(outage._Replay, "play", slowly)
+    timeline = site.run(played(part(0, 40), RATE), timed(played(part(0, 40), RATE, 1)))
+
+    assert [entry.score for entry in timeline.values()] == [100] * 40
+    assert 0.5 < max(lags_s) < MAX_LAG_S
 
 
 @pytest.mark.parametrize("delay_s", [2, 3])

@@ -70,6 +70,8 @@ class Aligner:
         self.state = State.SEARCHING
         self.geometry: Geometry | None = None
         """The best guess so far, under which new frames should be measured."""
+        self.landmarks_after_s = -math.inf
+        """Frames up to this time were kept without their landmarks, so lacking them is no sign."""
         self._known: Geometry | None = None
         self._resized: Lock | None = None
         """The lock before a change of size, for a last few frames that are too few to search."""
@@ -339,7 +341,8 @@ class Aligner:
             if moved := self._search.find_geometry(lately, tracker.geometry, Effort.LAYOUTS):
                 return self._hand_over(tracker, tentative, moved)
             tracker.confirm_geometry(tentative.pictures[len(tentative.pictures) // 2])
-        if tracker.is_in_doubt(tentative):
+        oldest = (tracker.watched or tentative.pictures)[0]
+        if oldest.time_s > self.landmarks_after_s and tracker.is_in_doubt(tentative):
             lately = tracker.lately(tentative, LONG_WINDOW_S)
             if other := self._search.find_geometry(lately, tracker.geometry, Effort.CROPS):
                 return self._hand_over(tracker, tentative, other)

@@ -15,9 +15,11 @@ from dataclasses import dataclass, replace
 from itertools import count, takewhile
 from typing import Any
 
+from farend_probe.alignment.aligner import Aligner
 from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import Match, MatchState, OutputPicture, Registration
 from farend_probe.link import Item, Link, RecoveringLink
+from farend_probe.media.live import MAX_LAG_S
 from farend_probe.picture import NoSignal, Source
 from farend_probe.pipeline.backlog import Backlog, HeldSecond
 from farend_probe.pipeline.forecast import Forecast, PairedFrame
@@ -44,7 +46,11 @@ _KEPT_PAIRS = 2048
 _MOST_OUTAGES = 8
 _FETCHED_AHEAD_S = 60
 _SPANS_A_STEP = 3
-"""Played in each live step of a quarter of a second. More could make the probe shed frames."""
+"""The most that are played in each live step of a quarter of a second."""
+_SPARE_LAG_S = MAX_LAG_S / 4
+"""A probe that is later than this with its live pictures plays none: it would soon shed them."""
+_LONGEST_REST_S = 5.0
+"""One is played at least so often, as some sources' pictures are always late."""
 _REPLAY_STEP_S = 2.0
 """As for a file: the copy is in no hurry to decide."""
 _PARTING_PATIENCE_S = 120.0
@@ -179,6 +185,9 @@ class _Replay(OutputProbe):
             self._lose_signal(loss)
         if first is not None and first.format != last.format:
             self._change_format(first.format)
+        aligner = self._following and self._following.aligner
+        if span.is_compact and span.frames and isinstance(aligner, Aligner):
+            aligner.landmarks_after_s = span.frames[-1][0].time_s
         self._ahead += span.frames
         self._catch_up()
         return True
@@ -214,7 +223,14 @@ class _Recovery:
 
 
 class RecoveringProbe(OutputProbe):
-    def __init__(self, source: Source, link: RecoveringLink, options: OutputOptions) -> None:
+    def __init__(
+        self,
+        source: Source,
+        link: RecoveringLink,
+        options: OutputOptions,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._clock, self._played_s = clock, -math.inf
         self._uplink, self._live_link, self._observe = link, _LiveLink(link), options.observe
         super().__init__(source, self._live_link, replace(options, observe=self._remember))
         self._pairs: deque[PairedFrame] = deque(maxlen=_KEPT_PAIRS)
@@ -286,7 +302,13 @@ class RecoveringProbe(OutputProbe):
         self._link.keep_for_outage(wanted=bool(self._outages))
         if self._outages:
             self._keep_within_memory()
-            self._replay()
+            for _ in range(_SPANS_A_STEP):
+                if not (self._outages and self._can_spare_time(now_s) and self._replay()):
+                    break
+                self._played_s = now_s
+
+    def _can_spare_time(self, now_s: float) -> bool:
+        return self._clock() < now_s + _SPARE_LAG_S or now_s > self._played_s + _LONGEST_REST_S
 
     def _is_quiet(self, now_s: float) -> bool:
         assert self._following is not None
@@ -375,19 +397,17 @@ class RecoveringProbe(OutputProbe):
             size += outage.backlog.size
 
     def _replay(self) -> bool:
-        """Play a little of the oldest outage, and say whether more could be played at once."""
+        """Play a span of the oldest outage, and say whether more could be played at once."""
         outage = self._outages[0]
         if outage.stop is None:
             return False
-        for _ in range(_SPANS_A_STEP):
-            outage.span = outage.span or outage.backlog.take(outage.replay.verifier)
-            if outage.span is None:
-                outage.replay.close()
-                del self._outages[0]
-                return True
-            if not outage.replay.play(outage.span, outage.stop):
-                return False
-            outage.span = None
+        outage.span = outage.span or outage.backlog.take(outage.replay.verifier)
+        if outage.span is None:
+            outage.replay.close()
+            del self._outages[0]
+        elif not outage.replay.play(outage.span, outage.stop):
+            return False
+        outage.span = None
         return True
 
     def _give_up(self, outage: _Recovery) -> None:
