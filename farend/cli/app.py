@@ -16,12 +16,7 @@ from farend_shared.errors import FarendError
 
 def main() -> NoReturn:
     """Exit 0 when done, 1 when a threshold is missed or nothing is scored, 2 on bad input."""
-    _shorten_start_and_exit()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # Not every terminal has bars and arrows.
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
-    for package in ("farend", "farend_probe", "farend_collector"):
-        logging.getLogger(package).setLevel(logging.INFO)
+    prepare_process()
     try:
         sys.exit(_run(sys.argv[1:]))
     except FarendError as error:
@@ -32,6 +27,15 @@ def main() -> NoReturn:
         _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except (typer.Abort, KeyboardInterrupt):
         sys.exit(130)
+
+
+def prepare_process() -> None:
+    _shorten_start_and_exit()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Not every terminal has bars and arrows.
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    for package in ("farend", "farend_probe", "farend_collector"):
+        logging.getLogger(package).setLevel(logging.INFO)
 
 
 def _shorten_start_and_exit() -> None:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
+
+T = TypeVar("T")
 
 Bandwidth = Annotated[
     str,
@@ -30,23 +32,22 @@ MaxDelay = Annotated[
 ]
 
 
-def grouped(
-    **groups: Callable[..., object],
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def grouped(**groups: Callable[..., object]) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Let a command take each group's options, and receive what the group's function returns.
 
-    A group's name is that of the command's parameter that it stands for.
+    A group's name is that of the command's parameter that it stands for. The result can be a
+    group in its turn.
     """
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+    def decorate(command: Callable[..., T]) -> Callable[..., T]:
         members = {name: signature(group).parameters for name, group in groups.items()}
         own = [one for name, one in signature(command).parameters.items() if name not in groups]
         added = [one for parameters in members.values() for one in parameters.values()]
 
-        def run(**values: object) -> None:
+        def run(**values: object) -> T:
             for name, group in groups.items():
                 values[name] = group(**{key: values.pop(key) for key in members[name]})
-            command(**values)
+            return command(**values)
 
         parameters = [one.replace(kind=Parameter.KEYWORD_ONLY) for one in own + added]
         run.__name__, run.__doc__ = command.__name__, command.__doc__

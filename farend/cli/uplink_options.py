@@ -1,6 +1,4 @@
-"""The options that say where a probe reports, and the uplink that they describe."""
-
-from __future__ import annotations
+"""The options that say where a probe reports."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +9,7 @@ from farend_shared.errors import UsageError
 from farend_shared.units import parse_duration, parse_size
 
 if TYPE_CHECKING:
-    from farend_probe.uplink import Uplink
+    from farend.probing import UplinkSettings
 
 _SMALLEST_SPOOL_BYTES = 1_000_000
 
@@ -77,23 +75,18 @@ Patience = Annotated[
 ]
 
 
-def open_uplink(
+def uplink_settings(
     *,
-    collector: str,
-    channel: str,
-    point: str | None,
-    budget_bps: int,
-    live: bool,
-    max_delay_s: float = 30,
-    token: str | None = None,
-    ca: Path | None = None,
-    proxy: str | None = None,
-    spool: Path | None = None,
-    spool_size: str | None = None,
-    patience: str | None = None,
-) -> Uplink:
-    """An uplink over HTTP, which starts to talk when its `with` block is entered."""
-    from farend_probe.uplink import HttpTransport, Uplink
+    collector: CollectorUrl,
+    token: Token = None,
+    ca: Ca = None,
+    proxy: Proxy = None,
+    spool: SpoolFolder = None,
+    spool_size: SpoolSize = None,
+    patience: Patience = None,
+) -> "UplinkSettings":
+    """Turn what was typed into `UplinkSettings`."""
+    from farend.probing import Destination, UplinkSettings
     from farend_probe.uplink.spool import DEFAULT_CAP_BYTES
 
     if spool_size is not None and spool is None:
@@ -101,14 +94,9 @@ def open_uplink(
     cap_bytes = DEFAULT_CAP_BYTES if spool_size is None else parse_size(spool_size)
     if cap_bytes < _SMALLEST_SPOOL_BYTES:
         raise UsageError(f"--spool-size must be at least 1MB, not {spool_size}")
-    return Uplink(
-        HttpTransport(collector, token, ca, proxy=proxy, budget_bps=budget_bps),
-        channel=channel,
-        point=point,
-        budget_bps=budget_bps,
-        live=live,
-        max_delay_s=max_delay_s,
-        spool=spool,
-        spool_cap_bytes=cap_bytes,
-        patience_s=None if patience is None else parse_duration(patience),
+    return UplinkSettings(
+        Destination(collector, token, ca, proxy),
+        spool,
+        cap_bytes,
+        None if patience is None else parse_duration(patience),
     )

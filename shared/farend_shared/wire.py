@@ -21,7 +21,7 @@ REFUSAL_HEADER = "Farend-Refusal"
 MAX_BODY_BYTES = 8 * 2**20
 MAX_ITEMS = 256
 """The most entries in any one array."""
-_MAX_ARRAYS = 64 * MAX_ITEMS
+MAX_ARRAYS = 64 * MAX_ITEMS
 Fields = tuple[object, ...]
 
 
@@ -97,8 +97,8 @@ def _unpack(body: bytes) -> object:
     def count(array: tuple[object, ...]) -> tuple[object, ...]:
         nonlocal arrays
         arrays += 1
-        if arrays > _MAX_ARRAYS:
-            raise ProtocolError(f"the message holds more than {_MAX_ARRAYS} arrays")
+        if arrays > MAX_ARRAYS:
+            raise ProtocolError(f"the message holds more than {MAX_ARRAYS} arrays")
         return array
 
     try:

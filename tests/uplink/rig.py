@@ -12,8 +12,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 
+from farend.cli.uplink_options import uplink_settings
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
+from farend_probe.uplink import Uplink
 from tests.support import free_port, started
 
 LOOPBACK = "127.0.0.1"
@@ -64,6 +66,21 @@ class CollectorProcess:
     def timeline(self, channel):
         found = self.get(f"channels/{channel}/points/output/timeline", detail=True)
         return found["timeline"] if found else []
+
+
+def open_uplink(*, channel, point, budget_bps, live, **typed):
+    """An uplink over HTTP, from options as they are typed."""
+    settings = uplink_settings(**typed)
+    return Uplink(
+        settings.destination.connect(budget_bps),
+        channel=channel,
+        point=point,
+        budget_bps=budget_bps,
+        live=live,
+        spool=settings.spool,
+        spool_cap_bytes=settings.spool_cap_bytes,
+        patience_s=settings.patience_s,
+    )
 
 
 def probe(role, source, url, channel, *options, **process_options):

@@ -10,12 +10,11 @@ from contextlib import closing
 import pytest
 
 from benchmarks.traffic import batch_in, request, response
-from farend.cli.uplink_options import open_uplink
 from farend_probe.uplink import DirectTransport, HttpTransport, Uplink
 from farend_shared.errors import CollectorError, UsageError
 from farend_shared.protocol import Batch, Reply, Run, State, Status
 from tests.support import free_port, need, run_farend, wait_for
-from tests.uplink.rig import LOOPBACK, CollectorProcess, counting_proxy, http_server
+from tests.uplink.rig import LOOPBACK, CollectorProcess, counting_proxy, http_server, open_uplink
 from tests.uplink.simulation import source_second
 
 HEARTBEAT = request(

@@ -5,14 +5,13 @@ from contextlib import closing, contextmanager
 import pytest
 
 from benchmarks.traffic import batch_in
-from farend.cli.uplink_options import open_uplink
 from farend_probe.uplink.spool import Spool, spool_path
 from farend_shared.budget import plan
 from farend_shared.errors import CollectorError
 from farend_shared.protocol import Run
 from tests.proxies import bare_nginx
 from tests.support import wait_for
-from tests.uplink.rig import CollectorProcess, http_server
+from tests.uplink.rig import CollectorProcess, http_server, open_uplink
 from tests.uplink.simulation import VIDEO, Simulation, fingerprint, source_second
 from tests.uplink.test_http import ACKNOWLEDGED
 from tests.uplink.test_spool import NEVER_UP

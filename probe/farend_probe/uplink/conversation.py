@@ -152,7 +152,7 @@ class Conversation:
         batch = request.batch
         self._returned, self._failures = self._failures > 0, 0
         self._epoch.observe(
-            sent_ms=outcome.started_s * 1000,
+            sent_ms=(outcome.started_s + outcome.held_s) * 1000,
             received_ms=outcome.ended_s * 1000,
             collector_ms=reply.now_ms,
         )

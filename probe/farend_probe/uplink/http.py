@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 from farend_probe.uplink.transport import (
     NoAnswerError,
     RejectedError,
+    ServerError,
     StrangerError,
     TooLargeError,
     Traffic,
@@ -287,7 +288,8 @@ class HttpTransport:
         detail = refusal_detail(body) or f"HTTP {status} {response.reason_phrase}"
         collector = f"the collector at {self._name}"
         if status in (408, 429) or status >= 500:
-            kind = UnreachableError if REFUSAL_HEADER in response.headers else StrangerError
+            stranger = ServerError if status == 500 else StrangerError
+            kind = UnreachableError if REFUSAL_HEADER in response.headers else stranger
             return kind(f"{collector} is unavailable: {detail}")
         if REFUSAL_HEADER not in response.headers and not _FIRST_RELEASE_REFUSAL.match(detail):
             if self._proxy and status in (

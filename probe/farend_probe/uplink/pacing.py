@@ -66,6 +66,8 @@ class Outcome:
     answered: bool = True
     timed_out: bool = False
     brought_fingerprints: bool = False
+    held_s: float = 0.0
+    """How long after its start it left, having waited for the other runs of its connection."""
 
 
 class Pace(Protocol):
@@ -116,7 +118,8 @@ class LivePace:
     up evenly, so that a backlog never spends a whole window at once and silences the probe.
     """
 
-    def __init__(self, budget_bps: int) -> None:
+    def __init__(self, budget_bps: int, tick_s: float = 0.0) -> None:
+        self._tick_s = tick_s
         self._up, self._down = RateWindow(budget_bps), RateWindow(budget_bps)
         self._link = Adaptation(budget_bps)
         self._spare = _Spare(budget_bps, max(interval_s(budget_bps), _LIVE_HEARTBEAT_S))
@@ -146,7 +149,10 @@ class LivePace:
     @property
     def _share_bytes(self) -> float:
         """One request's share of the rate. A long round trip makes requests fewer and larger."""
-        return self._rate * max(self._even_interval_s, min(self._took_s, _LONGEST_BATCH_S))
+        span_s = max(self._even_interval_s, min(self._took_s, _LONGEST_BATCH_S))
+        if self._tick_s:
+            span_s = math.ceil(span_s / self._tick_s) * self._tick_s
+        return self._rate * span_s
 
     def due_s(self, demand: Demand) -> float:
         pause_s = self._interval_s
@@ -213,7 +219,8 @@ class LivePace:
 
     def record(self, outcome: Outcome) -> None:
         sent, received = outcome.traffic
-        self._up.spend(sent, min(outcome.ended_s, outcome.started_s + _IN_FLIGHT_S))
+        left_s = outcome.started_s + outcome.held_s
+        self._up.spend(sent, min(outcome.ended_s, left_s + _IN_FLIGHT_S))
         self._down.spend(received, outcome.ended_s)
         self._credit_bytes = self._credit_at(outcome.started_s) - sent
         self._last_s = outcome.started_s
@@ -233,7 +240,7 @@ class LivePace:
         return min(self._credit_bytes + self._rate * (now_s - self._last_s), self._share_bytes)
 
     def _adapt(self, outcome: Outcome) -> None:
-        took_s = outcome.ended_s - outcome.started_s
+        took_s = outcome.ended_s - outcome.started_s - outcome.held_s
         link, unanswered_bps = self._link, self._unanswered_bps
         self._unanswered_bps = None
         if outcome.timed_out and self._last_answered:

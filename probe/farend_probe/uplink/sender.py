@@ -1,5 +1,6 @@
 """The uplink as a probe uses it: a queue on one side, and a thread that talks on the other."""
 
+import contextvars
 import logging
 import math
 import secrets
@@ -12,6 +13,7 @@ from typing import Self
 from farend_probe.link import Item
 from farend_probe.uplink.conversation import Conversation, PendingRequest
 from farend_probe.uplink.pacing import FilePace, LivePace, Outcome, Pace
+from farend_probe.uplink.sharing import TICK_S, SharedTransport
 from farend_probe.uplink.spool import DEFAULT_CAP_BYTES, Spool, spool_path
 from farend_probe.uplink.transport import (
     NoAnswerError,
@@ -43,6 +45,7 @@ FIRST_CONTACT_S = 5.0
 PATIENCE_S = 120.0
 _FILE_QUEUE_ITEMS = 24
 _ABORT_WAIT_S = 0.2
+_ROUNDING_S = 1e-6
 
 
 class Uplink:
@@ -51,7 +54,7 @@ class Uplink:
     `spool` is a folder. `patience_s` is how long a collector may stay unreachable; by default
     `FIRST_CONTACT_S` until it has answered once and `PATIENCE_S` afterwards. A live probe that
     has been answered, or has a spool, never gives up while its source lasts. Unless it is given a
-    patience, nor does one that a proxy has answered.
+    patience, nor does one that is `persistent`, or that a proxy has answered.
     """
 
     def __init__(
@@ -62,10 +65,12 @@ class Uplink:
         point: str | None,
         budget_bps: int,
         live: bool,
+        title: str = "",
         max_delay_s: float = 30,
         spool: Path | None = None,
         spool_cap_bytes: int = DEFAULT_CAP_BYTES,
         patience_s: float | None = None,
+        persistent: bool = False,
     ) -> None:
         check_name(channel)
         if point is not None:
@@ -73,19 +78,30 @@ class Uplink:
         self.started_s = time.monotonic()
         self._transport = transport
         self._live, self._spooling, self._patience_s = live, spool is not None, patience_s
-        pace: Pace = LivePace(budget_bps) if live else FilePace(budget_bps, transport.metered)
+        self._title, self._persistent = title, persistent
+        self._shared = transport if isinstance(transport, SharedTransport) else None
+        self._tick_s = TICK_S if self._shared and live else 0.0
+        self._ticked_s = 0.0
+        pace: Pace = (
+            LivePace(budget_bps, self._tick_s) if live else FilePace(budget_bps, transport.metered)
+        )
         self._talk = Conversation(
             run_id=self._new_run_id(),
             channel=channel,
             point=point,
-            run=Run(live=live, budget_bps=budget_bps),
+            run=Run(live=live, budget_bps=budget_bps, title=title),
             pace=pace,
             spool=Spool(spool_path(spool, channel, point), spool_cap_bytes) if spool else Spool(),
             max_delay_s=max_delay_s,
             started_utc_ms=time.time_ns() // 1_000_000,
         )
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._run, name="farend-uplink", daemon=True)
+        self._thread = threading.Thread(
+            target=contextvars.copy_context().run,  # Its log lines are about the same channel.
+            args=(self._run,),
+            name="farend-uplink",
+            daemon=True,
+        )
         self._error: Exception | None = None
         self._closed = self._met_stranger = False
         self._down_since_s: float | None = None
@@ -110,10 +126,15 @@ class Uplink:
     def run_id(self) -> int:
         return self._talk.run_id
 
+    @property
+    def acquainted(self) -> bool:
+        """Whether a collector has answered."""
+        return self._talk.acquainted
+
     def describe(self, run: Run) -> None:
         with self._changed:
             self._check()
-            self._talk.describe(run)
+            self._talk.describe(run.model_copy(update={"title": self._title}))
 
     def set_layers(self, layers: int) -> None:
         self._check()
@@ -239,7 +260,8 @@ class Uplink:
 
     def _run(self) -> None:
         try:
-            while request := self._next_request():
+            wait = self._request_on_a_tick if self._tick_s else self._next_request
+            while request := wait():
                 self._exchange(request)
         except Exception as error:  # Raised again in the probe's own thread.
             with self._changed:
@@ -258,15 +280,31 @@ class Uplink:
                 self._changed.wait(wait_s)
             return None
 
+    def _request_on_a_tick(self) -> PendingRequest | None:
+        tick_s, overhead = self._tick_s, self._transport.overhead
+        with self._changed:
+            while not self._changed.wait_for(
+                lambda: self._stopped, tick_s - time.monotonic() % tick_s
+            ):
+                self._ticked_s = time.monotonic() // tick_s * tick_s - self.started_s
+                if self._talk.due_s(overhead) <= self._ticked_s + _ROUNDING_S:
+                    return self._talk.compose(overhead, self._now_s())
+            return None
+
     def _exchange(self, request: PendingRequest) -> None:
         timeout_s = request.timeout_s
         if not self._talk.acquainted:
             timeout_s = min(timeout_s, max(self._allowed_outage_s(), FIRST_CONTACT_S))
-        started_s = self._now_s()
+        handed_s = self._now_s()
+        # Were it counted from now, an interval of whole ticks would end just after a tick.
+        started_s = self._ticked_s if self._tick_s else handed_s
         answer: Reply | UnreachableError | RejectedError
         try:
             body = self._transport.exchange(request.body, timeout_s=timeout_s)
             answer = wire.decode(Replies, body).replies[0]
+            if answer.refusal:
+                reason = "".join(filter(str.isprintable, answer.refusal))
+                answer = RejectedError(f"the collector refused a batch: {reason}")
         except (UnreachableError, RejectedError) as error:
             answer = error
         outcome = Outcome(
@@ -276,6 +314,7 @@ class Uplink:
             seconds=request.load.seconds,
             answered=not isinstance(answer, UnreachableError),
             timed_out=isinstance(answer, NoAnswerError),
+            held_s=handed_s - started_s + (self._shared.last_held_s if self._shared else 0),
         )
         with self._changed:
             if not self._closed:
@@ -314,8 +353,8 @@ class Uplink:
 
     def _allowed_outage_s(self) -> float:
         talk = self._talk
-        is_proxied = self._met_stranger and self._patience_s is None
-        if self._live and not talk.finishing and (talk.acquainted or self._spooling or is_proxied):
+        persists = (self._met_stranger or self._persistent) and self._patience_s is None
+        if self._live and not talk.finishing and (talk.acquainted or self._spooling or persists):
             return math.inf
         if self._patience_s is not None:
             return self._patience_s

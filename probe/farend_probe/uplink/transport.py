@@ -29,6 +29,10 @@ class TooLargeError(StrangerError):
     """A proxy will not pass on a body of this size."""
 
 
+class ServerError(StrangerError):
+    """The server failed on this request, and may not fail on another."""
+
+
 class RejectedError(CollectorError):
     """The collector will never accept this batch."""
 
