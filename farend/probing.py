@@ -8,9 +8,10 @@ from functools import cache
 from pathlib import Path
 
 from farend_probe.media import SourceOptions, TransportAnalyser
-from farend_probe.media.live import Paced, UntilLarger
+from farend_probe.media.live import UntilLarger
 from farend_probe.picture import Source
 from farend_probe.pipeline.input import run_input_probe
+from farend_probe.pipeline.memory import MemoryPool
 from farend_probe.pipeline.meter import Reopen
 from farend_probe.pipeline.outage import RecoveringProbe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
@@ -19,13 +20,14 @@ from farend_probe.pipeline.thumbnails import InputThumbnails, OutputThumbnails
 from farend_probe.uplink import HttpTransport, Transport, Uplink
 from farend_probe.uplink.spool import DEFAULT_CAP_BYTES
 from farend_shared.areas import Area
+from farend_shared.names import spelling
 from farend_shared.video import Region
 
 log = logging.getLogger(__name__)
 
 PARTING_S = 2.0
 NO_MATCH = "nothing in it matched the input probe's pictures"
-_warm_up_once = cache(warm_up)
+warm_up_once = cache(warm_up)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +72,12 @@ class ProbeSettings:
     max_delay_s: float = 30
     detectors: tuple[str, ...] = ()
 
+    @property
+    def identity(self) -> tuple[str, str, str]:
+        """The collector, the channel and the point, which no two probes may share."""
+        collector = self.uplink.destination.collector.strip().rstrip("/")
+        return collector, spelling(self.channel), spelling(self.point or "")
+
     def counted_reading(self) -> SourceOptions:
         """For the first reading of the source, in which an output counts transport packets."""
         if self.point is None:
@@ -92,13 +100,14 @@ class Probe:
         connect: Callable[[], Transport],
         reopen: Reopen,
         persistent: bool = False,
+        memory: MemoryPool | None = None,
     ) -> None:
         self.link: Uplink | None = None
         self.is_finishing = False
         """The source is over, and only the collector is waited for."""
         self._settings, self._source, self._connect = settings, source, connect
         self._reopen = reopen if source.rewindable else None
-        self._persistent = persistent and not isinstance(source, Paced)
+        self._persistent, self._memory = persistent, memory
         self._stop = source.stop
         self._stopped = self._aborted = False
 
@@ -158,6 +167,7 @@ class Probe:
                 ignored=settings.ignored,
                 thumbnails=thumbnails if settings.pictures else None,
                 after=settings.after,
+                memory=self._memory,
             )
             probe = (RecoveringProbe if live else OutputProbe)(self._source, link, options)
             self._stop = probe.stop
@@ -187,7 +197,7 @@ class Probe:
             if self._aborted:
                 self.link.abort()
             if live:
-                _warm_up_once(settings.detectors)
+                warm_up_once(settings.detectors)
             yield self.link
 
     def _finish(self, link: Uplink, *, hurried: bool = False) -> None:
