@@ -13,7 +13,7 @@ from pathlib import Path
 import av
 import pytest
 
-from farend_probe.media import SourceOptions, open_source, receiver
+from farend_probe.media import SourceOptions, open_source, receiver, reconnector
 from farend_probe.media.container import PipeReader
 from farend_probe.media.reader import Stop
 from farend_probe.picture import NoSignal, Picture
@@ -287,7 +287,7 @@ def footprint():
 @pytest.mark.slow
 def test_five_hundred_reconnections_leave_nothing_behind(transport_stream, monkeypatch):
     need(Path("/proc/self").exists(), "needs Linux's /proc")
-    monkeypatch.setattr(receiver, "FIRST_RETRY_S", 0)
+    monkeypatch.setattr(reconnector, "FIRST_RETRY_S", 0)
     data = from_second(transport_stream, 0, 0.2)
     footprints = []
     with (

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from fractions import Fraction
 from typing import Protocol
 
@@ -38,6 +39,7 @@ _ANALYSIS_S = 2
 OPENING_S = 10
 _LONGEST_SEGMENT_S = 30
 _LARGEST_DATAGRAM = 2**16
+_LARGEST_FILE_BYTES = 2**42
 _SOCKET_BUFFER = {"buffer_size": str(8 * 2**20)}
 _RESUME = {"reconnect": "1", "reconnect_delay_max": "3"}
 # HLS does not ask for file extensions. FFmpeg still checks them on a segment that is a local file.
@@ -165,20 +167,17 @@ def open_container(
         raise MediaError(_refusal(error, target, location)) from None
 
 
-def open_bytes(location: Location, options: SourceOptions) -> InputContainer:
+def open_bytes(location: Location, options: SourceOptions, notes: Notes) -> InputContainer:
     """A network source as it comes: each of the container's packets is a datagram, or a read."""
-    wait_s = patience_s(location, options)
-    settings = _PROTOCOL_OPTIONS.get(location.scheme, {}) | dict(options.input_options)
-    try:
-        return av.open(
-            location.target,
-            "r",
-            format="data",
-            options=settings | {"probesize": "32", "raw_packet_size": str(_LARGEST_DATAGRAM)},
-            timeout=(wait_s + OPENING_S, wait_s),
-        )
-    except av.FFmpegError as error:
-        raise MediaError(_refusal(error, location.target, location)) from None
+    settings = {"probesize": "32", "raw_packet_size": str(_LARGEST_DATAGRAM)}
+    raw = replace(options, input_format="data", input_options={**options.input_options, **settings})
+    return open_container(location.target, location, raw, notes)
+
+
+def web_file_size(container: InputContainer) -> int:
+    """0 unless it is a file on a web server. Some live servers declare an absurd length."""
+    size = container.size or 0
+    return size if container.name.startswith("http") and 0 < size < _LARGEST_FILE_BYTES else 0
 
 
 def patience_s(location: Location, options: SourceOptions) -> float:

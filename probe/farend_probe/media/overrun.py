@@ -8,6 +8,7 @@ for our own if it comes while we make up for a time in which the process did not
 import ctypes
 import logging
 import math
+import re
 import socket
 import statistics
 import sys
@@ -17,6 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from farend_probe.media.decode import VideoPacket
+from farend_probe.media.location import Location
 from farend_probe.media.reader import running_clock
 
 log = logging.getLogger(__name__)
@@ -32,6 +34,7 @@ _DRIFT = 1e-3
 _PARSER_DELAY = 2
 """FFmpeg's parsers flag the packet before the one that is damaged."""
 _WARN_EVERY_S = 60
+_PORT = re.compile(r"(?::|local(?:rtp)?port=|^m=\w+ )(\d{1,5})\b", re.MULTILINE)
 
 
 def _socket_option(descriptor: int, name: int, count: int = 1) -> list[int]:
@@ -55,6 +58,35 @@ def datagram_sockets() -> set[tuple[int, int]]:
     return found
 
 
+class SocketWatch:
+    """Finds the UDP sockets that opening a source makes. Other sources may be opening meanwhile."""
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self._may_have_any = location.scheme in {"udp", "rtp", "sdp", "rtsp", "rtsps"}
+        self._before = datagram_sockets() if self._may_have_any else set()
+
+    def opened(self) -> set[tuple[int, int]]:
+        found = datagram_sockets() - self._before if self._may_have_any else set()
+        return {one for one in found if self._is_own(*_bound_to(one[0]))}
+
+    def _is_own(self, address: bytes, port: int) -> bool:
+        """RTP has its control on the next port. RTSP chooses its own, so it is given any."""
+        target = self._location.target
+        ports = {int(one) for one in _PORT.findall(target)}
+        if self._location.scheme.startswith("rtsp") or not ports:
+            return True
+        is_other_group = address[0] >> 4 == 0xE and socket.inet_ntoa(address) not in target
+        return bool(ports & {port, port - 1}) and not is_other_group
+
+
+def _bound_to(descriptor: int) -> tuple[bytes, int]:
+    """The port, and for IPv4 the address, from a `sockaddr_in` or a `sockaddr_in6`."""
+    name = ctypes.create_string_buffer(28)
+    _libc.getsockname(descriptor, name, ctypes.byref(ctypes.c_uint32(len(name))))
+    return name.raw[4:8], int.from_bytes(name.raw[2:4])
+
+
 class OverrunWatch:
     """Judges the packets of one source, in the thread that receives them."""
 
@@ -71,9 +103,10 @@ class OverrunWatch:
         self._condemned = 0
         self._reconnected = False
 
-    def connected(self, sockets: set[tuple[int, int]]) -> None:
-        """A connection begins, with these UDP sockets."""
-        self._sockets, self._drops = [descriptor for descriptor, _ in sockets], 0
+    def connected(self, sockets: set[tuple[int, int]], *, is_shared: bool = False) -> None:
+        """A connection begins, with these UDP sockets. Shared ones have a past of their own."""
+        self._sockets = [descriptor for descriptor, _ in sockets]
+        self._drops = self._dropped() if is_shared else 0
         self._reconnected = self._stamp_s is not None
         self._offset_s = math.inf
 
@@ -98,15 +131,18 @@ class OverrunWatch:
     def _look_for_trouble(self) -> None:
         running_clock.monotonic()
         stalled, self._stalls = running_clock.stalls > self._stalls, running_clock.stalls
-        drops = sum(
-            _socket_option(descriptor, _SO_MEMINFO, _MEMINFO_DROPS + 1)[_MEMINFO_DROPS]
-            for descriptor in self._sockets
-        )
+        drops = self._dropped()
         if drops > self._drops:
             self._dropped_s = time.monotonic()
         if drops > self._drops or (stalled and not self._sockets):
             self._note_trouble()
         self._drops = drops
+
+    def _dropped(self) -> int:
+        return sum(
+            _socket_option(descriptor, _SO_MEMINFO, _MEMINFO_DROPS + 1)[_MEMINFO_DROPS]
+            for descriptor in self._sockets
+        )
 
     def _note_trouble(self) -> None:
         self._troubled_s = time.monotonic()

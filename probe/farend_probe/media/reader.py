@@ -74,6 +74,8 @@ class SourceOptions:
     """Have the decoder attach its motion vectors to `Picture.decoded`."""
     transport: TransportAnalyser | None = None
     """Is given a transport stream's raw packets. Each picture then has its share of the counts."""
+    backlog_bytes: int = 128 * 2**20
+    """The most video that waits, undecoded, for the reader of a live source."""
     threads: int = 1
     """Decoder threads; 0 for one a core. With more, how damage is concealed can vary by run."""
 
@@ -87,6 +89,8 @@ class SourceOptions:
                 f"--audio takes an index, a PID or a language, like 2, 0x101 or eng,"
                 f" not {self.audio[:40]!r}"
             )
+        if self.backlog_bytes < 2**20:
+            raise UsageError("a source's backlog must be at least 1 MB")
         if not 0 <= self.threads <= MAX_THREADS:
             raise UsageError(f"decoder threads must be 0 (one a core) to {MAX_THREADS}")
         if self.raw_rate is not None and not MIN_FRAME_RATE <= self.raw_rate <= MAX_FRAME_RATE:

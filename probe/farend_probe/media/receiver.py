@@ -1,6 +1,5 @@
 """The thread that keeps a live source connected, and the packets that it has queued."""
 
-import logging
 import threading
 import time
 from collections import deque
@@ -14,19 +13,14 @@ from farend_probe.media.container import TIMED_OUT
 from farend_probe.media.decode import Decoder, VideoPacket
 from farend_probe.media.demux import ONLY_PLAYLIST_VERIFIED, Demuxer, open_demuxer
 from farend_probe.media.location import Location, SourceKind
-from farend_probe.media.overrun import OverrunWatch, datagram_sockets
-from farend_probe.media.reader import POLL_S, Notes, RefusedError, SourceOptions, Stop
+from farend_probe.media.overrun import OverrunWatch, SocketWatch
+from farend_probe.media.reader import POLL_S, SourceOptions, Stop
+from farend_probe.media.reconnector import ENDED, Reconnector
 from farend_shared.errors import MediaError
 from farend_shared.families.transport import TransportHealth
 
-MAX_BYTES = 128 * 2**20
 MAX_PACKETS = 8192
 
-log = logging.getLogger(__name__)
-
-FIRST_RETRY_S = 0.1
-LONGEST_RETRY_S = 5.0
-_CLOSING_S = 2.0
 _NO_PICTURES = "it gives no pictures"
 _NEW_TRACKS = "its sound tracks have changed"
 _SOUNDLESS_S = 1.0
@@ -63,8 +57,8 @@ class PacketQueue:
     It holds packets, not pictures, so a whole HLS segment costs only its size on the wire.
     """
 
-    def __init__(self, stop: Stop) -> None:
-        self._stop = stop
+    def __init__(self, stop: Stop, most_bytes: int) -> None:
+        self._stop, self._most_bytes = stop, most_bytes
         self._changed = threading.Condition()
         self._arrivals: deque[Arrival] = deque()
         self._bytes = 0
@@ -73,7 +67,7 @@ class PacketQueue:
     def put(self, arrival: Arrival) -> None:
         """When full, wait if the sender can, and otherwise discard the oldest."""
         with self._changed:
-            while self._bytes >= MAX_BYTES or len(self._arrivals) >= MAX_PACKETS:
+            while self._bytes >= self._most_bytes or len(self._arrivals) >= MAX_PACKETS:
                 if arrival.delivery is Delivery.ON_DEMAND and not self._stop.requested:
                     self._changed.wait(POLL_S)
                 else:
@@ -97,34 +91,19 @@ class PacketQueue:
         return arrival
 
 
-class PacketReceiver:
+class PacketReceiver(Reconnector):
     """Only reads: decoding is left to the reader, so a slow reader never costs a datagram."""
 
     def __init__(self, location: Location, options: SourceOptions) -> None:
-        self.location = location
-        self.options = options
-        self.notes = Notes()
-        self.stop = Stop()
-        self.backlog = PacketQueue(self.stop)
-        self.tried = threading.Event()
-        """Set once the first attempt to connect has succeeded or failed."""
-        self.found_recording = False
-        """Whether the network source has turned out to be a file or a closed playlist."""
-        self.error: Exception | None = None
-        self._has_been_live = False
+        super().__init__(location, options)
+        self.backlog = PacketQueue(self.stop, options.backlog_bytes)
         self._streaming = False
         self._hung_up = False
         """The pictures that are missed before the next connection are the probe's own loss."""
         self._follows_playlists = location.scheme in {"http", "https"}
-        self._complaint = ""
         self._overruns = OverrunWatch(location.shown)
         self._recent: deque[tuple[int | None, int]] = deque(maxlen=_REMEMBERED_PACKETS)
-        self._thread = threading.Thread(target=self._run, name="farend-receiver", daemon=True)
-        self._thread.start()
-
-    @property
-    def finished(self) -> bool:
-        return not self._thread.is_alive()
+        self._start()
 
     def reconnect(self) -> None:
         """Give up a connection that is open but brings no pictures.
@@ -133,55 +112,13 @@ class PacketReceiver:
         """
         self.stop.hanging_up = self._streaming
 
-    def close(self) -> None:
-        self.stop.request()
-        self._thread.join(_CLOSING_S)  # A name look-up or a device cannot be interrupted.
-
-    def _run(self) -> None:
-        try:
-            with self.stop.interrupting_ffmpeg():
-                self._keep_connected()
-        except Exception as error:  # The reader raises it in its own thread.
-            self.error = error
-        finally:
-            self.tried.set()
-
-    def _keep_connected(self) -> None:
-        retry_s = FIRST_RETRY_S
-        while not self.stop.requested:
-            started_s = time.monotonic()
-            self.stop.hanging_up = False
-            try:
-                failure = self._receive()
-            except MediaError as error:
-                hopeless = isinstance(error, RefusedError) and not self._has_been_live
-                if hopeless or self.location.kind is SourceKind.PIPE:
-                    raise MediaError(f"{self.location.shown}: {error}") from None
-                failure = str(error)
-            self.tried.set()
-            if failure is None or self.stop.requested:
-                return
-            self._complain(failure)
-            if time.monotonic() - started_s > LONGEST_RETRY_S:
-                retry_s = FIRST_RETRY_S
-            self.stop.sleep_until(started_s + retry_s)
-            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
-
-    def _complain(self, failure: str) -> None:
-        if failure != self._complaint and not self.stop.requested:
-            self._complaint = failure
-            log.warning("Waiting for %s: %s", self.location.shown, failure)
-
     def _receive(self) -> str | None:
-        """Take what one connection gives. Returns why to try again, or None at a true end."""
-        others = datagram_sockets()
+        sockets = SocketWatch(self.location)
         with open_demuxer(self.location, self.options, self.notes, self.stop) as demuxer:
-            self._overruns.connected(datagram_sockets() - others)
+            self._overruns.connected(sockets.opened())
             recording = self.location.kind is SourceKind.NETWORK and demuxer.has_an_end
-            if recording and self._has_been_live:
-                return "the stream has ended"
-            self.found_recording, self._has_been_live = recording, not recording
-            self.tried.set()
+            if not self._accepts(is_recording=recording):
+                return ENDED
             self.options = demuxer.pinned(self.options)
             finite = recording or self.location.kind is SourceKind.PIPE
             if finite:
@@ -203,7 +140,7 @@ class PacketReceiver:
         else:
             packets = self._while_tracks_last(demuxer, packets)
         self._pass_on(demuxer, packets, delivery)
-        return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or "the stream has ended"
+        return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or ENDED
 
     def _while_tracks_last(
         self, demuxer: Demuxer, packets: Iterator[VideoPacket]
@@ -276,9 +213,7 @@ class PacketReceiver:
                 self.reconnect()
             if self.stop.ends_reading:
                 return
-            if self._complaint:
-                self._complaint = ""
-                log.info("Receiving %s", self.location.shown)
+            self._note_data()
             clock_s = time.monotonic()
             spoilt = self._streaming and self._overruns.spoils(packet, clock_s)
             spoilt, self._hung_up = spoilt or self._hung_up, False

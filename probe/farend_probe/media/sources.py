@@ -21,8 +21,6 @@ from farend_shared.families.transport import joined
 
 STILL_S = 5.0
 
-_FIRST_LOOK_S = 4.0
-
 
 class FileSource:
     """A `Source` that opens its file afresh for each iteration."""
@@ -150,9 +148,7 @@ def open_source(
     yet does not: it gives `NoSignal` until it is.
     """
     options = options or SourceOptions()
-    place = locate(location, options)
-    if options.ca is not None:
-        trust(options)
+    place = checked_location(location, options)
     with ExitStack() as stack:
         source = _open(place, options, stack)
         if options.realtime and (not source.live or place.kind is SourceKind.PIPE):
@@ -161,21 +157,26 @@ def open_source(
         yield source
 
 
+def checked_location(location: str | os.PathLike[str], options: SourceOptions) -> Location:
+    """Refuses at once what this installation could never open."""
+    place = locate(location, options)
+    if options.ca is not None:
+        trust(options)
+    if place.kind is SourceKind.RELAYED and not options.must_end:
+        find_ffmpeg(place.scheme)
+    return place
+
+
 def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
     if place.kind is SourceKind.FILE:
         return stack.enter_context(closing(FileSource(place, options)))
     if options.must_end and place.kind is not SourceKind.PIPE:
         _check_that_it_ends(place, options)
         return stack.enter_context(closing(FileSource(place, options)))
-    if place.kind is SourceKind.RELAYED:
-        find_ffmpeg(place.scheme)
     receiver = PacketReceiver(place, options)
     stack.callback(receiver.close)
     if place.scheme.startswith("http"):
-        # Only the server can say whether this is a file or a stream.
-        receiver.tried.wait(min(_FIRST_LOOK_S, options.timeout_s))
-        if receiver.error is not None:
-            raise receiver.error
+        receiver.look()
         if receiver.found_recording:
             receiver.close()
             return stack.enter_context(closing(FileSource(place, options)))

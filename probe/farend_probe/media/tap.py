@@ -5,6 +5,7 @@ picture then comes with the counts of its own stretch of the stream, however tha
 """
 
 import time
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
@@ -45,22 +46,57 @@ class Segmented(Readable, Protocol):
     """Called between the bytes of two segments, unless another is missing between them."""
 
 
-class Tap:
+class Tap(ABC):
+    """Gives each video packet the counts of its own stretch of a transport stream."""
+
+    def __init__(self, totals: TransportCounts, *, is_live: bool) -> None:
+        self._taken, self._is_live = totals, is_live
+        self._since_key = self._before_key = self._packets_since_key = 0
+
+    @abstractmethod
+    def follow(self, video: VideoStream) -> bool:
+        """Say whether this has turned out to be a transport stream. If not, nothing is counted."""
+
+    @abstractmethod
+    def _totals_at(self, packet: "VideoPacket | None") -> TransportCounts:
+        """Up to this packet's end, with the losses of the video that is followed."""
+
+    def take(self, packet: "VideoPacket | None") -> TransportHealth:
+        """What was counted since the last packet, up to this one's end; with None, to the end."""
+        before, self._taken = self._taken, self._totals_at(packet)
+        counts = TransportCounts._make(map(sub, self._taken, before))
+        health = TransportHealth(counts, self._before_key + self._since_key, self._is_live)
+        self._age(is_key=packet is not None and packet.is_keyframe)
+        self._since_key += counts.lost_video_packets
+        return health
+
+    def forgive(self) -> None:
+        """The loss here was the probe's own, so neither it nor its damage is the chain's."""
+        self._since_key = self._before_key = 0
+
+    def _age(self, *, is_key: bool) -> None:
+        self._packets_since_key += 1
+        if self._packets_since_key > _MOST_REORDERED:
+            self._before_key = 0
+            if is_key or self._packets_since_key > _MOST_PACKETS_TO_HEAL:
+                self._before_key, self._since_key, self._packets_since_key = self._since_key, 0, 0
+
+
+class CountingTap(Tap):
     """One connection's, or one reading of a file's. It is a file object for FFmpeg."""
 
     def __init__(self, analyser: TransportAnalyser, *, is_live: bool) -> None:
+        super().__init__(analyser.totals, is_live=is_live)
         self.received_bytes = 0
         self.source: Readable | None = None
         self.file: BinaryIO | None = None
         """Read beside FFmpeg, which has to seek in its own."""
         self._segments: Iterator[bytes] = iter(())
-        self._analyser, self._is_live = analyser, is_live
+        self._analyser = analyser
         self._is_counting = True
         self._waiting: deque[bytes | Callable[[], None]] = deque()
         self._counted_bytes = 0
         self._lost = 0
-        self._taken = analyser.totals
-        self._since_key = self._before_key = self._packets_since_key = 0
 
     def read(self, size: int) -> bytes:
         assert self.source is not None
@@ -83,7 +119,6 @@ class Tap:
             self._waiting.append(self._analyser.finish)
 
     def follow(self, video: VideoStream) -> bool:
-        """Say whether this has turned out to be a transport stream. If not, nothing is counted."""
         self._is_counting = video.container.format.name == "mpegts"
         if self._is_counting:
             self._follow_pid(video.id)
@@ -100,41 +135,22 @@ class Tap:
         self._analyser.video_pid = pid
         self._lost = self._analyser.lost_video_packets
 
-    def take(self, packet: "VideoPacket | None") -> TransportHealth:
-        """What was counted since the last packet, up to this one's end; with None, to the end."""
+    def _totals_at(self, packet: "VideoPacket | None") -> TransportCounts:
         if packet is None:
             self.close(to_the_end=True)
         elif packet.pos is not None:
             self._count_to(packet.pos + packet.size)
-        before, self._taken = self._taken, self._analyser.totals
         lost = self._analyser.lost_video_packets - self._lost
-        self._lost += lost
-        counts = TransportCounts._make(map(sub, self._taken, before))
-        health = TransportHealth(
-            counts._replace(lost_video_packets=lost),
-            self._before_key + self._since_key,
-            self._is_live,
-        )
-        self._age(is_key=packet is not None and packet.is_keyframe)
-        self._since_key += lost
-        return health
+        return self._analyser.totals._replace(lost_video_packets=lost)
 
     def forgive(self) -> None:
-        """The loss here was the probe's own, so neither it nor its damage is the chain's."""
+        super().forgive()
         self._analyser.forgive()
-        self._since_key = self._before_key = 0
 
     def close(self, *, to_the_end: bool = False) -> None:
         if self._is_counting:
             self._count_to(2**62 if to_the_end else self.received_bytes)
             self._analyser.finish()
-
-    def _age(self, *, is_key: bool) -> None:
-        self._packets_since_key += 1
-        if self._packets_since_key > _MOST_REORDERED:
-            self._before_key = 0
-            if is_key or self._packets_since_key > _MOST_PACKETS_TO_HEAL:
-                self._before_key, self._since_key, self._packets_since_key = self._since_key, 0, 0
 
     def _count_to(self, position: int) -> None:
         while self.file is not None and (wanted := position - self._counted_bytes) > 0:
@@ -164,7 +180,7 @@ class Tap:
             self._analyser.add(b"".join(pieces))
 
 
-class _Pieces:
+class Pieces:
     """A file object that ends with its pieces. Their error, if any, reaches FFmpeg's caller."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
@@ -182,14 +198,17 @@ def tapped(
     """What FFmpeg should open in place of `target`, and the tap on it if there can be one."""
     if options.transport is None or options.input_format not in (None, "mpegts"):
         return target, None
-    tap = Tap(options.transport, is_live=location.kind is not SourceKind.FILE)
+    if isinstance(target, Tap):
+        return target, target
+    tap = CountingTap(options.transport, is_live=location.kind is not SourceKind.FILE)
     options.transport.tables.are_repeated = not isinstance(target, Segmented)
     if isinstance(target, Segmented):
         target.on_next_segment = tap.begin_segment
     if not isinstance(target, str):
         tap.source = target
     elif location.scheme in {"udp", "rtp", "tcp"}:
-        tap.source = _receive(location, options, tap, stack)
+        pieces = receive_bytes(location, options, tap.count, stack)
+        tap.source = None if pieces is None else Pieces(pieces)
     elif location.kind is SourceKind.FILE and location.path is not None:
         with suppress(OSError):  # FFmpeg says why, or finds numbered pictures.
             tap.file = stack.enter_context(location.path.open("rb"))
@@ -224,18 +243,18 @@ def tap_on_playlist(
     segments = readable()
     if (pid := video_pid(first := next(segments, b""))) is None:
         return None
-    tap = Tap(options.transport, is_live=False)
+    tap = CountingTap(options.transport, is_live=False)
     tap.follow_segments(chain([first], segments), pid)
     return tap
 
 
-def _receive(
-    location: Location, options: SourceOptions, tap: Tap, stack: ExitStack
-) -> Readable | None:
-    """None for RTP that holds no transport stream, which is left to FFmpeg."""
+def receive_bytes(
+    location: Location, options: SourceOptions, count: Callable[[str, int], None], stack: ExitStack
+) -> Iterator[bytes] | None:
+    """Over UDP, RTP or TCP. None for RTP that holds no transport stream."""
     with OwnJoins(location) as joins:
-        container = stack.enter_context(open_bytes(location, options))
-    pieces = dropwhile(lambda _: time.monotonic() < joins.settled_s, _in_batches(container))
+        container = stack.enter_context(open_bytes(location, options, Notes()))
+    pieces = dropwhile(lambda _: time.monotonic() < joins.settled_s, in_batches(container))
     is_tcp = location.scheme == "tcp"
     try:
         # Opening reads nothing, and each new connection would leave a moment unheard.
@@ -244,14 +263,14 @@ def _receive(
     except av.FFmpegError as error:
         raise MediaError(reason(error)) from None
     if not is_tcp and read_rtp(first) is not None:
-        return _Pieces(_payloads(chain([first], pieces), RtpSequence(tap.count)))
+        return _payloads(chain([first], pieces), RtpSequence(count))
     if location.scheme != "rtp":
-        return _Pieces(chain([first], pieces))
+        return chain([first], pieces)
     container.close()
     return None
 
 
-def _in_batches(container: InputContainer) -> Iterator[bytes]:
+def in_batches(container: InputContainer) -> Iterator[bytes]:
     """Waking for each datagram costs more than reading it, so a few are left to gather."""
     asked_s = time.monotonic()
     for packet in container.demux():

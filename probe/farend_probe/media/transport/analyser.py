@@ -10,6 +10,7 @@ from farend_probe.media.transport.tables import Tables
 from farend_shared.families.transport import PACKET_BYTES, TransportCounts
 
 PIECE_BYTES = 2**20
+_NOWHERE = np.zeros(0, np.int64)
 _COLUMNS = {
     "packets": packets.PACKETS,
     "continuity_errors": packets.CONTINUITY_ERRORS,
@@ -53,11 +54,24 @@ class TransportAnalyser:
 
     @property
     def lost_video_packets(self) -> int:
-        pid = self.video_pid
-        return 0 if pid is None else int(self._pids[pid % packets.PIDS, packets.LOST_PACKETS])
+        return 0 if self.video_pid is None else self.lost_packets(self.video_pid)
+
+    def lost_packets(self, pid: int) -> int:
+        return int(self._pids[pid % packets.PIDS, packets.LOST_PACKETS])
 
     def add(self, data: bytes) -> None:
         self._scan(self._rest + data, last=False)
+
+    def split(self, data: bytes) -> packets.Bytes:
+        """As `add`, and returns the packets that this completes, as rows of 188 bytes."""
+        data = self._rest + data
+        starts = np.empty(len(data) // PACKET_BYTES, np.int64)
+        self._state[packets.FOUND] = 0
+        self._scan(data, starts, last=False)
+        if not (found := self._state[packets.FOUND]):
+            return np.zeros((0, PACKET_BYTES), np.uint8)
+        shape = len(data) - PACKET_BYTES + 1, PACKET_BYTES
+        return np.ndarray(shape, np.uint8, data, 0, (1, 1))[starts[:found]]
 
     def add_file(self, path: Path) -> None:
         """All of it, unless it does not begin as a transport stream."""
@@ -83,11 +97,11 @@ class TransportAnalyser:
         self._rest, self._skip, self._state[packets.SIZE] = b"", 0, 0
         self.forgive()
 
-    def _scan(self, data: bytes, *, last: bool) -> None:
+    def _scan(self, data: bytes, starts: packets.Numbers = _NOWHERE, *, last: bool) -> None:
         array, state, at = np.frombuffer(data, np.uint8), self._state, self._skip
         while True:
-            at = packets.scan(array, at, last, state, self._pids, self._totals)
-            _, _, clock, past, deadline, _, table_at, follows, _ = state.tolist()
+            at = packets.scan(array, at, last, state, self._pids, self._totals, starts)
+            _, _, clock, past, deadline, _, table_at, follows, *_ = state.tolist()
             if table_at != packets.UNKNOWN:
                 packet = data[table_at : table_at + PACKET_BYTES]
                 self.tables.add(packet, clock, follows=bool(follows))

@@ -22,7 +22,7 @@ UNKNOWN = -1
 
 # The scan's own state.
 SIZE, AFTER_ERROR, CLOCK, PAST, DEADLINE, UNTIMED, TABLE_AT, TABLE_FOLLOWS, FIRST_PAT = range(9)
-STATES = 9
+FOUND, STATES = 9, 10
 
 # The places of the totals.
 _PACKETS, _TIMED_PACKETS, _TIMED_US, _CONTINUITY_ERRORS, _LOST_PACKETS = range(5)
@@ -45,12 +45,21 @@ _LONGEST_HOLE = 10 * TICKS_A_SECOND
 
 
 @kernel
-def scan(data: Bytes, at: int, last: bool, state: Numbers, pids: Numbers, totals: Numbers) -> int:
+def scan(
+    data: Bytes,
+    at: int,
+    last: bool,
+    state: Numbers,
+    pids: Numbers,
+    totals: Numbers,
+    starts: Numbers,
+) -> int:
     """Count packets from `at` on, and return where to go on from, which may be past the end.
 
     It stops early after a packet of tables, whose place is then `state[TABLE_AT]`, and once
     `state[PAST]` is later than `state[DEADLINE]`. Unless this data is the `last`, it leaves what it
-    cannot judge without more.
+    cannot judge without more. While there is room in `starts`, the place of each packet goes there
+    at `state[FOUND]`.
     """
     state[TABLE_AT] = UNKNOWN
     while at + PACKET_BYTES <= len(data):
@@ -62,6 +71,9 @@ def scan(data: Bytes, at: int, last: bool, state: Numbers, pids: Numbers, totals
             at += state[SIZE] == 0
         elif data[at] == _SYNC_BYTE:
             _count(data, at, state, pids, totals)
+            if state[FOUND] < len(starts):
+                starts[state[FOUND]] = at
+                state[FOUND] += 1
             at += size
             if state[TABLE_AT] != UNKNOWN or state[PAST] > state[DEADLINE]:
                 break
