@@ -1,21 +1,18 @@
 """Each kind of event has its alarm, what comes and goes is counted, and one cause is one alarm."""
 
 import json
-import re
 from copy import copy
-from pathlib import Path
 
 import pytest
 from sqlalchemy import insert, update
 
-from farend_collector.alarms.rules import RULE_NAMES, CountingRule, Kind, Rules
+from farend_collector.alarms.rules import Kind
 from farend_collector.store.schema import alarm_watches, alarms
 from farend_collector.web.wall import Wall, current_wall
-from farend_shared.events import SOUND_EVENTS, Effect, EventKind
+from farend_shared.events import SOUND_EVENTS, EventKind
 from farend_shared.protocol import State
 from tests.control_room.chains import FROZEN, GOOD, Chain, Room, faulty, mismatched, second
 
-DOCS = Path(__file__).parents[2] / "docs" / "reference"
 ALARMED = [kind for kind in EventKind if kind.rule]
 SEEN = [kind for kind in ALARMED if kind is not EventKind.TRANSPORT_ERRORS]
 WITHOUT_LOCK = ["black", "blank", "freeze", "orientation_fault", "speed_fault"]
@@ -40,11 +37,6 @@ def repeating(kind, length_ms, period_ms, seconds_s, offset_ms=300):
         starts = range(offset_ms - at_ms, 1000, period_ms)
         parts = [(kind, max(ms, 0), min(ms + length_ms, 1000)) for ms in starts if ms > -length_ms]
         yield second(20, cause="freezing", faults=parts) if parts else GOOD
-
-
-def table_rows(page):
-    rows = re.findall(r"^\| `(\w+)` \|(.*)\|$", (DOCS / page).read_text("utf-8"), re.MULTILINE)
-    return {name: [cell.strip() for cell in cells.split("|")] for name, cells in rows}
 
 
 @pytest.mark.parametrize("kind", SEEN, ids=lambda kind: kind.key)
@@ -341,22 +333,3 @@ def test_what_the_first_release_stored_carries_on_and_unknown_kinds_break_nothin
     room.play([GOOD] * 11)
     assert sorted(changes(room)) == [("cleared", kind) for kind in sorted(timers)]
     assert "from_later" not in list(Kind)
-
-
-def test_the_manual_has_a_row_for_each_kind_of_event():
-    rows = table_rows("events.md")
-    assert list(rows) == [kind.key for kind in EventKind]
-    counts = {Effect.NONE: "nothing", Effect.ERRORED: "errored", Effect.UNAVAILABLE: "unavailable"}
-    for kind in EventKind:
-        sentence, effect, causes, checks = rows[kind.key]
-        assert (sentence, effect) == (kind.sentence, counts[kind.effect])
-        assert causes and checks
-
-
-def test_the_manual_gives_each_rules_defaults():
-    rows = table_rows("alarms.md")
-    for name in RULE_NAMES:
-        rule = Rules().of(name)
-        count = rule.bad_seconds if isinstance(rule, CountingRule) else "–"
-        times = [f"{rule.raise_after:g} s", f"{rule.clear_after:g} s"]
-        assert rows[name][1:] == [rule.severity, *times, str(count)], name

@@ -103,7 +103,7 @@ def test_the_manuals_examples_load(tmp_path, monkeypatch):
     for name in ("HOOK_SECRET", "PAGERDUTY_KEY", "TEAMS_HOOK", "DISCORD_HOOK"):
         monkeypatch.setenv(name, f"http://127.0.0.1/{name}")
     docs = Path(__file__).parents[2] / "docs"
-    pages = [docs / "reference" / "alarms.md", docs / "how-to" / "receivers.md"]
+    pages = [docs / "reference" / "alarm-rules.md", docs / "how-to" / "receivers.md"]
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     settings = load(tmp_path, "\n".join(re.findall(r"```toml\n(.*?)```", manual, re.DOTALL)))
     assert len(settings.receivers) == 6
