@@ -25,7 +25,7 @@ from benchmarks.history import LONG_CHANNEL, POINT, fill
 from benchmarks.processes import running_collector
 from farend.demo.landscape import HEIGHT, WIDTH, landscape
 from farend_collector import Collector
-from farend_collector.ingest.thumbnails import take_piece
+from farend_collector.ingest.thumbnails import Piece, take_pieces
 from farend_collector.store.runs import run_by_id
 from farend_collector.store.schema import pairings, runs, seconds
 from farend_probe.media import Scaler
@@ -121,7 +121,7 @@ def _add_pictures(database: str) -> None:
             label = {"index": t_s, "frame": 25 * t_s, "input_run": source.number}
             piece = Thumbnail(**label, clock_ms=1000 * t_s, size=len(image), data=image)
             for run in (source, run_by_id(connection, pairing.output_run_id)):
-                take_piece(connection, run, piece)
+                take_pieces(connection, [Piece("", run, source, piece)])
 
 
 def _keep_live(database: str) -> None:

@@ -1,199 +1,253 @@
-"""Many live channels against real collectors, each of which is held to one core. Linux only.
+"""What a channel costs a collector, beside the first release, and how many one core keeps up with.
 
-python -m benchmarks.load [--channels 200] [--duration 70] [--database URL --collectors 2]
+python -m benchmarks.load [--quick] [--only sqlite|postgresql] [--no-trial] [--keep FOLDER]
 
-Real probes measure one clip, and what they sent is replayed on every channel at their own pace. A
-second's latency runs from when the later of its two batches was due to be sent until both are
-acknowledged, by when its score is stored and can be read.
+Real probes of each release measure programmes from FAREND_CORPUS at 64k, and what they sent is
+replayed live, one point a channel. Linux only.
+
+Cost is the CPU time of the whole process, with its alarms, roll-ups and upkeep. Three collectors
+run at once, each on a database of its own: the first release, and the present one fed by single
+probes and by sites. Everything is kept for a minute only, so that as much is deleted as is stored.
+A quick run is over before upkeep has anything to do.
+
+A score's age runs from when the output's second was ready to be sent until both ends' are
+acknowledged, by when the score is stored and can be read.
 """
 
 import argparse
 import asyncio
 import os
+import sqlite3
 import subprocess
+import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, func, select, text
+import psycopg
 
-from benchmarks.processes import running
-from benchmarks.traffic import batch_in, request
-from farend.comparison.job import Job
-from farend.lab.encode import write_clip
-from farend.lab.scene import Scene
-from farend_collector import Collector
-from farend_collector.store.schema import seconds
-from farend_shared.profiles import interval_s, profiles_within
-from farend_shared.protocol import Batch, Run, State, Status, Want
+from benchmarks.replay import TICK_S, Recording, Run, record, send
 
-BUDGET_BPS = 10_000
-INTERVAL_S = round(interval_s(BUDGET_BPS))
-LAYERS = profiles_within(BUDGET_BPS)
-_CLIP_S = 6
+FRESH_S = 2.0
+SITE_CHANNELS = 50
+"""A channel's input and its output are at different sites, which is the dearer way."""
+_OUTPUT_LAG_S = 1.25
+_WORTH = {"first release": 1, "single probes": 2, "sites": 5}
+"""How many channels each has for one of the first release's. At the aims, the loads are equal."""
 
 
-@dataclass(frozen=True)
-class Recording:
-    run: Run
-    items: dict[str, list[Any]]
-    """The batches' items, by the name of their field."""
+class Timing(NamedTuple):
+    warm_s: int
+    measured_s: int
 
-    def batch(self, channel: str, point: str | None, first: int, epoch_ms: int, new: bool) -> bytes:
-        """The request that carries the seconds from `first`, renumbered from the clip's."""
-        items: dict[str, Any] = {}
-        for name in ("output_seconds",) if point else ("fingerprints", "source_seconds"):
-            recorded = self.items[name]
-            items[name] = tuple(
-                recorded[index % len(recorded)].model_copy(
-                    update={"index": index, "clock_ms": 1000 * index, "input_run": 1}
-                )
-                for index in range(first, first + INTERVAL_S)
-            )
-        if point:
-            room = BUDGET_BPS // 8 * INTERVAL_S
-            items["want"] = Want(
-                layers=LAYERS, max_bytes=room, reach_s=30, input_run=1, next_index=first
-            )
-        clock_ms = 1000 * (first + INTERVAL_S)
-        status = Status(clock_ms=clock_ms, state=State.LOCKED, layers=LAYERS, epoch_ms=epoch_ms)
-        run = self.run.model_copy(update={"layouts": ()} if point else {}) if new else None
-        return request(
-            Batch(channel=channel, point=point, run_id=1, status=status, run=run, **items)
-        )
+    def first_second(self, number: int) -> int:
+        """Channels' minutes end at different times. In a short run each ends near the run's end,
+        so that the roll-ups still cover as many seconds as were measured."""
+        if self.measured_s >= 60:
+            return number % 60
+        return 60 - self.measured_s - self.warm_s + 1 + number % (2 * self.warm_s)
 
 
-def record(folder: Path) -> Recording:
-    frames = list(Scene(640, 360).frames(_CLIP_S))
-    write_clip(folder / "source.mkv", frames, crf=12)
-    write_clip(folder / "output.mkv", frames, crf=28)
-    batches = []
-    with Collector.temporary() as collector:
-
-        def exchange(body: bytes) -> bytes:
-            batches.append(batch_in(body))
-            return collector.exchange(body)
-
-        Job(folder / "source.mkv", folder / "output.mkv", BUDGET_BPS).run(exchange)
-    run = [batch.run for batch in batches if batch.run and batch.point is None][-1]
-    items = {
-        name: sorted((i for b in batches for i in getattr(b, name)), key=lambda item: item.index)
-        for name in ("fingerprints", "source_seconds", "output_seconds")
-    }
-    return Recording(run.model_copy(update={"live": True}), items)
+_QUICK, _FULL = Timing(4, 14), Timing(70, 120)
 
 
-async def post(link: tuple[asyncio.StreamReader, asyncio.StreamWriter], body: bytes) -> None:
-    """Bare HTTP, since a full client would take more of the machine than the collector does."""
-    reader, writer = link
-    head = f"POST /v1/ingest HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n\r\n"
-    writer.write(head.encode() + body)
-    reply_head = await reader.readuntil(b"\r\n\r\n")
-    reply = await reader.readexactly(int(reply_head.split(b"content-length:")[1].split()[0]))
-    if not reply_head.startswith(b"HTTP/1.1 200"):
-        raise SystemExit(f"a batch was refused: {reply!r}")
+class Program(NamedTuple):
+    python: list[str]
+    recordings: list[tuple[Recording, Recording]]
 
 
-@dataclass(frozen=True)
-class Replay:
-    recording: Recording
-    ports: list[int]
+class Outcome(NamedTuple):
     channels: int
-    rounds: int
+    collector_ms: float
+    """CPU time for each channel-second, as is `database_ms`."""
+    database_ms: float
+    ages_s: list[float]
 
-    async def latencies_s(self) -> list[float]:
-        start_s = time.time() + 2
-        each = await asyncio.gather(*(self._channel(n, start_s) for n in range(self.channels)))
-        return [latency for latencies in each for latency in latencies]
+    @property
+    def is_fresh(self) -> bool:
+        return bool(np.percentile(self.ages_s, 99) < FRESH_S)
 
-    async def _channel(self, number: int, start_s: float) -> list[float]:
-        near_s = start_s + INTERVAL_S * number / self.channels
-        far_s = near_s + INTERVAL_S / 2
-        near, far = await asyncio.gather(
-            self._probe(number, None, near_s), self._probe(number, "output", far_s)
+    def __str__(self) -> str:
+        median, high = np.percentile(self.ages_s, (50, 99))
+        cost = f"{self.collector_ms:6.2f} ms {self.database_ms:6.2f} ms"
+        return f"{self.channels:8} {cost} {median:7.2f} s {high:7.2f} s"
+
+
+@dataclass
+class Bench:
+    """Collectors on one empty database, and the channels that they are fed."""
+
+    program: Program
+    channels: int
+    per_request: int
+    database: str
+    pids: list[int]
+    ports: list[int]
+
+    async def run(self, timing: Timing) -> Outcome:
+        start_s, senders = time.time() + 1, []
+        groups = range(0, self.channels, self.per_request)
+        for first in groups:
+            numbers = range(first, min(first + self.per_request, self.channels))
+            phase_s = start_s + 2 * TICK_S * first / self.channels
+            senders += [[self._probe(n, end, phase_s, timing) for n in numbers] for end in (0, 1)]
+        sending = asyncio.gather(*(send(runs, self.ports) for runs in senders))
+        near, far = ([run for runs in senders[end::2] for run in runs] for end in (0, 1))
+        await asyncio.wait([sending], timeout=1 + _OUTPUT_LAG_S + timing.warm_s)
+        before = self._cpu_s(), sum(len(run.stored_s) for run in far)
+        await asyncio.wait([sending], timeout=timing.measured_s)
+        after = self._cpu_s(), sum(len(run.stored_s) for run in far)
+        await sending
+        sent = sum(len(run.stored_s) for run in far)
+        if (scored := self._ask("SELECT count(score) FROM seconds")) < min(sent, 60 * len(far)):
+            raise SystemExit(f"only {scored} of {sent} seconds were scored")
+        ages_s = [
+            max(stored_s, source.stored_s[index]) - output.ready_s(index)
+            for source, output in zip(near, far, strict=True)
+            for index, stored_s in output.stored_s.items()
+            if index >= output.first + timing.warm_s
+        ]
+        costs_ms = 1000 * np.subtract(after[0], before[0]) / (after[1] - before[1])
+        return Outcome(self.channels, costs_ms[0], costs_ms[1], ages_s)
+
+    def _probe(self, number: int, end: int, start_s: float, timing: Timing) -> Run:
+        recording = self.program.recordings[number % len(self.program.recordings)][end]
+        first, point = timing.first_second(number), "output" if end else None
+        stop = first + timing.warm_s + timing.measured_s + 2
+        return Run(
+            recording, f"channel-{number}", point, first, stop, start_s + end * _OUTPUT_LAG_S
         )
-        done_s = map(max, near, far)
-        return [done - (far_s + turn * INTERVAL_S) for turn, done in enumerate(done_s)]
 
-    async def _probe(self, number: int, point: str | None, start_s: float) -> list[float]:
-        """When each batch was acknowledged. Batches go to the collectors in turn."""
-        links = [await asyncio.open_connection("127.0.0.1", port) for port in self.ports]
-        offset = number * INTERVAL_S % 60  # so that the channels' minutes do not all end together
-        epoch_ms = round(1000 * (start_s - offset - INTERVAL_S))
-        done_s = []
-        for turn in range(self.rounds):
-            first = offset + turn * INTERVAL_S
-            body = self.recording.batch(f"channel-{number}", point, first, epoch_ms, new=not turn)
-            await asyncio.sleep(start_s + turn * INTERVAL_S - time.time())
-            await post(links[(number + turn + bool(point)) % len(links)], body)
-            done_s.append(time.time())
-        for _, writer in links:
-            writer.close()
-        return done_s
+    def _cpu_s(self) -> tuple[float, float]:
+        """The collectors', and that of every process of the database's server."""
+        server_s = 0.0
+        if "://" in self.database:
+            first = int(self._ask("SELECT pg_read_file('postmaster.pid')").split()[0])
+            for process in Path("/proc").glob("[0-9]*"):
+                with suppress(OSError):
+                    parent, used_s = _process(int(process.name))
+                    server_s += used_s * (first in (parent, int(process.name)))
+        return sum(_process(pid)[1] for pid in self.pids), server_s
+
+    def _ask(self, query: str) -> Any:
+        connect: Any = psycopg.connect if "://" in self.database else sqlite3.connect
+        with closing(connect(self.database)) as connection:
+            return connection.execute(query).fetchone()[0]
 
 
-def cpu_s(pid: int) -> float:
+def _process(pid: int) -> tuple[int, float]:
+    """Its parent, and its CPU time with that of the children that it has waited for."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return int(fields[1]), sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
-def backends_cpu_s(connection: Connection) -> float | None:
-    """What PostgreSQL has spent on the collectors' connections, if it runs on this machine."""
-    ours = "SELECT pid FROM pg_stat_activity WHERE datname = current_database()"
-    try:
-        return sum(map(cpu_s, connection.scalars(text(ours))))
-    except FileNotFoundError:
-        return None
-
-
-def start_collectors(stack: ExitStack, database: str, count: int) -> dict[int, int]:
-    """Their ports by process id."""
-    cores, ports = os.sched_getaffinity(0), {}
-    for number in range(count):
-        os.sched_setaffinity(0, {sorted(cores)[-1 - number % len(cores)]})
-        command = ("collector", "--port", 0, "--database", database, "--max-rate", 100_000)
-        process = stack.enter_context(running(*command, stdout=subprocess.PIPE, text=True))
+def start(
+    stack: ExitStack, program: Program, kind: str, feed: str, channels: int, collectors: int = 1
+) -> Bench:
+    database = f"{stack.enter_context(tempfile.TemporaryDirectory())}/farend.db"
+    if kind == "postgresql":
+        private_server = import_module("tests.postgres").private_server
+        database = stack.enter_context(private_server(durable=True)).url
+    options = "--port 0 --max-rate 100000 --keep-features 1min --keep-seconds 1min"
+    options += "" if feed == "first release" else " --keep-pictures 1min"
+    command = [*program.python, "-m", "farend", "collector", "--database", database]
+    pids, ports = [], []
+    for _ in range(collectors):
+        process = subprocess.Popen([*command, *options.split()], stdout=subprocess.PIPE, text=True)
+        stack.enter_context(process)
+        stack.callback(process.terminate)
         assert process.stdout is not None
-        ports[process.pid] = int(process.stdout.readline().rpartition(":")[2])
-    os.sched_setaffinity(0, cores)
-    return ports
+        pids.append(process.pid)
+        ports.append(int(process.stdout.readline().rpartition(":")[2]))
+    return Bench(program, channels, SITE_CHANNELS if feed == "sites" else 1, database, pids, ports)
+
+
+async def _together(benches: Sequence[Bench], timing: Timing) -> list[Outcome]:
+    return await asyncio.gather(*(bench.run(timing) for bench in benches))
+
+
+def costs(first: Program, present: Program, kind: str, channels: int, timing: Timing) -> Outcome:
+    """Print each feed's cost beside the first release's, and return that of sites."""
+    with ExitStack() as stack:
+        benches = [
+            start(stack, first if worth == 1 else present, kind, feed, worth * channels)
+            for feed, worth in _WORTH.items()
+        ]
+        outcomes = asyncio.run(_together(benches, timing))
+    base = outcomes[0]
+    for feed, one in zip(_WORTH, outcomes, strict=True):
+        whole = (one.collector_ms + one.database_ms) / (base.collector_ms + base.database_ms)
+        shares = f"{one.collector_ms / base.collector_ms:6.2f} {whole:9.2f}"
+        print(f"{kind:11}{feed:14}{one} {shares}", flush=True)
+    return outcomes[-1]
+
+
+def trial(
+    program: Program, kind: str, channels: int, timing: Timing, *, tries: int, collectors: int
+) -> None:
+    """Feed collectors that are each held to one core, with more channels or fewer each time."""
+    fresh, stale, cores = 0, 0, sorted(os.sched_getaffinity(0))
+    for _ in range(tries):
+        with ExitStack() as stack:
+            bench = start(stack, program, kind, "sites", channels, collectors)
+            for number, pid in enumerate(bench.pids):
+                for thread in Path(f"/proc/{pid}/task").iterdir():
+                    os.sched_setaffinity(int(thread.name), {cores[-1 - number % len(cores)]})
+            outcome = asyncio.run(bench.run(timing))
+        print(f"{kind:11}{'trial':14}{outcome}", flush=True)
+        fresh, stale = (channels, stale) if outcome.is_fresh else (fresh, channels)
+        guess = (fresh + stale) / 2 if fresh and stale else (1.2 * fresh or 0.75 * stale)
+        channels = max(10, 10 * round(guess / 10))
+    found = f"{fresh} channels" if fresh else f"fewer than {stale} channels"
+    print(f"{kind}: 99% of scores are under {FRESH_S:g} s old with {found}", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", type=int, default=200)
-    parser.add_argument("--duration", type=int, default=70, help="seconds")
-    parser.add_argument("--collectors", type=int, default=1)
-    parser.add_argument("--database", help="an empty database; by default a temporary file")
-    options = parser.parse_args()
-    rounds = options.duration // INTERVAL_S
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        database = options.database or str(folder / "farend.db")
-        recording = record(folder)
-        ports = start_collectors(stack, database, options.collectors)
-        before_s = {pid: cpu_s(pid) for pid in ports}
-        replay = Replay(recording, list(ports.values()), options.channels, rounds)
-        latencies_s = asyncio.run(replay.latencies_s())
-        used_s = [cpu_s(pid) - before_s[pid] for pid in ports]
-        with Collector(database) as collector, collector.store.reading() as connection:
-            scored = connection.scalar(select(func.count(seconds.c.score)))
-            database_s = None if collector.store.is_sqlite else backends_cpu_s(connection)
-    duration_s = rounds * INTERVAL_S
-    median, high, most = np.percentile(latencies_s, (50, 99, 100))
-    print(f"scored      {scored} of {options.channels * duration_s} seconds")
-    print(f"latency     median {median:.3f} s, 99th percentile {high:.3f} s, most {most:.3f} s")
-    print("collectors ", ", ".join(f"{used / duration_s:.0%}" for used in used_s), "of a core")
-    print(
-        f"cost        {1000 * sum(used_s) / options.channels / duration_s:.2f} ms a channel-second"
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    if database_s is not None:
-        print(f"PostgreSQL  {database_s / duration_s:.0%} of a core")
-    print(f"machine     load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
+    parser.add_argument("--quick", action="store_true", help="3 minutes, with a trial on SQLite")
+    parser.add_argument("--only", choices=("sqlite", "postgresql"))
+    parser.add_argument("--channels", type=int, default=25, help="of the first release")
+    parser.add_argument("--no-trial", action="store_true")
+    parser.add_argument("--trial", type=int, metavar="CHANNELS", help="try so many, and no more")
+    parser.add_argument("--collectors", type=int, default=1, help="in a trial on PostgreSQL")
+    parser.add_argument(
+        "--release", type=Path, help="the first release's tree; else it is exported"
+    )
+    parser.add_argument(
+        "--keep", type=Path, help="a folder that keeps the recordings for next time"
+    )
+    options = parser.parse_args()
+    if "FAREND_CORPUS" not in os.environ:
+        parser.error("set FAREND_CORPUS")
+    timing = _QUICK if options.quick else _FULL
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = options.keep or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        released = import_module("tests.release.released")
+        tree = options.release
+        python = (released.Release(tree) if tree else released.exported(folder / "release")).python
+        first = Program(python, record(python, folder, "first"))
+        present = Program([sys.executable], record([sys.executable], folder, "present"))
+        print(f"{'':25}{'':9}CPU a channel-second  Age of a score      Of the first release")
+        print(f"{'':25}Channels Collector  Database    median       99%  alone  with database")
+        for kind in [options.only] if options.only else ["sqlite", "postgresql"]:
+            collectors = options.collectors if kind == "postgresql" else 1
+            if options.trial:
+                trial(present, kind, options.trial, timing, tries=1, collectors=collectors)
+                continue
+            sites = costs(first, present, kind, options.channels, timing)
+            if not options.no_trial and (kind == "sqlite" or options.only or not options.quick):
+                channels = 10 * round(100 * collectors / sites.collector_ms)
+                trial(present, kind, channels, timing, tries=3, collectors=collectors)
+    print(f"Load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The collector without its HTTP server: what the routes and `compare` both use."""
 
+import logging
 import time
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 from sqlalchemy import delete
 
 from farend_collector.errors import NotFoundError
-from farend_collector.ingest.exchange import Exchange, IngestRequest
+from farend_collector.ingest.exchange import Exchange, IngestRequest, Outcome
 from farend_collector.reports import timeline
 from farend_collector.reports.periods import When, cover, find_point, parse_period
 from farend_collector.reports.present import channels_now
@@ -19,9 +20,11 @@ from farend_collector.store.database import Store
 from farend_collector.store.runs import lock_channel
 from farend_collector.store.schema import channels, points, runs
 from farend_shared import logs
-from farend_shared.errors import StoreError
+from farend_shared.errors import FarendError, StoreError
 from farend_shared.names import spelling
 from farend_shared.protocol import Batch, Reply
+
+log = logging.getLogger(__name__)
 
 MAX_CHANNELS = 2_000
 
@@ -73,26 +76,26 @@ class Collector:
 
     def take(self, batch: Batch) -> Reply:
         """Store a batch, all or nothing, and score what it completes."""
-        return self.take_together([batch])[0]
+        (outcome,) = self.take_each([batch])
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
-    def take_together(self, batches: Sequence[Batch]) -> list[Reply]:
-        """Take all the batches or none, in one transaction and so with one wait for the disk."""
-        now_ms = self.now_ms()
-        replies = []
-        with self.store.writing() as connection:
-            for batch in batches:
-                with logs.about(batch.channel, batch.point):
-                    replies.append(self._exchange.take(connection, batch, now_ms))
-        return replies
+    def take_each(self, batches: Sequence[Batch]) -> list[Outcome]:
+        """For each batch its reply, or why it was not stored. A bad one fails no other.
 
-    def take_each(self, batches: Sequence[Batch]) -> list[Reply | Exception]:
-        """For each batch its reply, or why it was not stored. A bad one fails no other."""
+        They share one transaction, and so one wait for the disk.
+        """
         try:
-            return list(self.take_together(batches))
+            with self.store.writing() as connection:
+                return self._exchange.take(connection, batches, self.now_ms())
         except StoreError as error:
             return [StoreError(str(error)) for _ in batches]
         except Exception as error:
             if len(batches) == 1:
+                if not isinstance(error, FarendError):
+                    with logs.about(batches[0].channel, batches[0].point):
+                        log.exception("A batch could not be stored")
                 return [error]
         half = len(batches) // 2
         return self.take_each(batches[:half]) + self.take_each(batches[half:])

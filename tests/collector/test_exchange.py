@@ -139,10 +139,8 @@ def test_a_bad_batch_fails_alone_among_those_that_arrive_with_it(collector):
 
     async def send_all():
         with closing(Writer(collector)) as writer:
-            answers = [asyncio.Future() for _ in batches]
-            for batch, answer in zip(batches, answers, strict=True):
-                writer.submit(batch, answer)
-            return await asyncio.gather(*answers)
+            requests = [writer.submit(batches[first : first + 3]) for first in (0, 3, 6)]
+            return [one for outcomes in await asyncio.gather(*requests) for one in outcomes]
 
     outcomes = asyncio.run(send_all())
     assert [isinstance(outcome, ProtocolError) for outcome in outcomes] == [

@@ -1,8 +1,9 @@
 """Writing scored seconds down, each once, with the events and roll-ups that follow from them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, delete, select, update
 
 from farend_collector.history.digest import UNPAIRED
 from farend_collector.history.events import add_event_part, withdraw_event_part
@@ -10,6 +11,7 @@ from farend_collector.history.rollups import Rollups, minute_of
 from farend_collector.scoring.measurement import main_cause
 from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
+from farend_collector.store.bulk import Lookup, insert_rows, update_rows
 from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import pack_figures, unpack_figures
 from farend_collector.store.schema import AnyRow, pairings, points, seconds
@@ -21,10 +23,8 @@ _THAT = (
     seconds.c.pairing_id == bindparam("pairing_id"),
     seconds.c.t_s == bindparam("index"),
 )
-_KNOWN = Prepared(select(seconds.c.detail).where(*_THAT))
+_KNOWN = Lookup(select(seconds.c.detail).where(*_THAT), "pairing_id", "index")
 _FORGET = Prepared(delete(seconds).where(*_THAT))
-_ADD = Prepared(insert(seconds))
-_UPDATE_PAIRING = Prepared(update(pairings).where(pairings.c.id == bindparam("key")))
 
 
 class Scored(NamedTuple):
@@ -41,58 +41,86 @@ class Recorder:
     def record(
         self, connection: Connection, pairing: AnyRow, scored: list[Scored], now_ms: int
     ) -> None:
-        """Store what is new. A second is replaced only by a better account of it."""
-        stored = {
-            item.t_s: Second.unpack(row.detail)
-            for item in scored
-            if (row := _KNOWN.first(connection, pairing_id=pairing.id, index=item.t_s))
-        }
-        fresh: dict[int, Scored] = {}
-        for item in scored:
-            known = fresh[item.t_s].second if item.t_s in fresh else stored.get(item.t_s)
-            improves = known is None or _standing(item.second) > _standing(known)
-            if known and known.state is State.NO_SIGNAL and improves:
-                improves = not _came_late(connection, pairing.id, item)
-            if improves and item.t_s >= pairing.seconds_from:
-                fresh[item.t_s] = item
-        if not fresh:
-            return
-        for index, item in fresh.items():
-            if index in stored:
-                _FORGET.run(connection, pairing_id=pairing.id, index=index)
-                for part in set(stored[index].faults) - set(item.second.faults):
-                    withdraw_event_part(connection, pairing.id, index, part)
-            _ADD.run(connection, **_row(pairing, item, now_ms))
-            for part in item.second.faults:
-                if index not in stored or part not in stored[index].faults:
-                    add_event_part(connection, pairing.id, index, item.utc_ms, part)
-        self._advance(connection, pairing, fresh, _counts(pairing, fresh, stored))
+        self.record_all(connection, [(pairing, scored)], now_ms)
 
-    def _advance(
-        self,
-        connection: Connection,
-        pairing: AnyRow,
-        fresh: dict[int, Scored],
-        counts: bytes | None,
+    def record_all(
+        self, connection: Connection, records: Sequence[tuple[AnyRow, list[Scored]]], now_ms: int
     ) -> None:
-        """Move the pairing's bounds, and keep every minute before the newest rolled up."""
+        """Store what is new, for pairings that all differ."""
+        again = [
+            (pairing.id, item.t_s)
+            for pairing, scored in records
+            for item in scored
+            if pairing.last_t_s is not None and item.t_s <= pairing.last_t_s
+        ]
+        stored: dict[int, dict[int, Second]] = {pairing.id: {} for pairing, _ in records}
+        for (key, index), row in zip(again, _KNOWN.firsts(connection, again), strict=True):
+            if row:
+                stored[key][index] = Second.unpack(row.detail)
+        rows, bounds, changed = [], [], []
+        for pairing, scored in records:
+            if fresh := _improvements(connection, pairing, scored, known := stored[pairing.id]):
+                _make_way(connection, pairing.id, fresh, known)
+                rows += [_row(pairing, item, now_ms) for item in fresh.values()]
+                bounds.append(_bounds(pairing, fresh) | {"counts": _counts(pairing, fresh, known)})
+                changed.append((pairing, fresh))
+        insert_rows(connection, seconds, rows)
+        update_rows(connection, pairings, bounds)
+        for pairing, fresh in changed:
+            self._advance(connection, pairing, fresh)
+
+    def _advance(self, connection: Connection, pairing: AnyRow, fresh: dict[int, Scored]) -> None:
+        """Keep every minute before the newest rolled up, and the point on its newest pairing."""
         is_first = pairing.last_t_s is None
-        touched = [*fresh] if is_first else [*fresh, pairing.last_t_s]
-        measured = [index for index, item in fresh.items() if item.second.measurement]
-        if pairing.last_scored_t_s is not None:
-            measured.append(pairing.last_scored_t_s)
-        bounds = {
-            "first_t_s": min(fresh) if is_first else min(*fresh, pairing.first_t_s),
-            "last_t_s": max(touched),
-            "last_scored_t_s": max(measured, default=None),
-        }
-        _UPDATE_PAIRING.run(connection, key=pairing.id, counts=counts, **bounds)
-        for minute in set(map(minute_of, touched)) - {minute_of(max(touched))}:
+        touched = set(map(minute_of, fresh if is_first else [*fresh, pairing.last_t_s]))
+        for minute in sorted(touched)[:-1]:
             self._rollups.roll_minute(connection, pairing.id, minute)
         if is_first:
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
             newest = update(points).where(points.c.id == pairing.point_id, is_older)
             connection.execute(newest.values(pairing_id=pairing.id))
+
+
+def _improvements(
+    connection: Connection, pairing: AnyRow, scored: list[Scored], stored: dict[int, Second]
+) -> dict[int, Scored]:
+    """A second is replaced only by a better account of it."""
+    fresh: dict[int, Scored] = {}
+    for item in scored:
+        known = fresh[item.t_s].second if item.t_s in fresh else stored.get(item.t_s)
+        improves = known is None or _standing(item.second) > _standing(known)
+        if known and known.state is State.NO_SIGNAL and improves:
+            improves = not _came_late(connection, pairing.id, item)
+        if improves and item.t_s >= pairing.seconds_from:
+            fresh[item.t_s] = item
+    return fresh
+
+
+def _make_way(
+    connection: Connection, pairing_id: int, fresh: dict[int, Scored], stored: dict[int, Second]
+) -> None:
+    """Remove the seconds that these replace, and bring the events into line with the new ones."""
+    for index, item in fresh.items():
+        if index in stored:
+            _FORGET.run(connection, pairing_id=pairing_id, index=index)
+            for part in set(stored[index].faults) - set(item.second.faults):
+                withdraw_event_part(connection, pairing_id, index, part)
+        for part in item.second.faults:
+            if index not in stored or part not in stored[index].faults:
+                add_event_part(connection, pairing_id, index, item.utc_ms, part)
+
+
+def _bounds(pairing: AnyRow, fresh: dict[int, Scored]) -> dict[str, object]:
+    ends = [*fresh] if pairing.last_t_s is None else [*fresh, pairing.first_t_s, pairing.last_t_s]
+    measured = [index for index, item in fresh.items() if item.second.measurement]
+    if pairing.last_scored_t_s is not None:
+        measured.append(pairing.last_scored_t_s)
+    return {
+        "id": pairing.id,
+        "first_t_s": min(ends),
+        "last_t_s": max(ends),
+        "last_scored_t_s": max(measured, default=None),
+    }
 
 
 def _counts(pairing: AnyRow, fresh: dict[int, Scored], stored: dict[int, Second]) -> bytes | None:

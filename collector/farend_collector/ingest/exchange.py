@@ -1,23 +1,28 @@
-"""One exchange with a probe, in one transaction: the reply is sent only once it is durable."""
+"""Any number of batches in one transaction. Their replies are sent only once it is durable.
 
-from collections import defaultdict
-from collections.abc import Sequence
+Each batch is checked before anything of it is written, so a refusal leaves the others standing.
+The work is then done a step at a time for all of them, in about twenty statements however many.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple, Self
 
 from sqlalchemy import Connection
 
 from farend_collector.errors import ForbiddenError
+from farend_collector.history.recorder import Recorder
 from farend_collector.ingest import reference, thumbnails
 from farend_collector.ingest.join import Join
 from farend_collector.scoring.picture.model import Model
-from farend_collector.store import runs
 from farend_collector.store.database import Store
 from farend_collector.store.hops import Hops
+from farend_collector.store.locked import LockedChannels
 from farend_collector.store.runs import StoredRun
-from farend_collector.store.schema import AnyRow
 from farend_shared import protocol1, wire
 from farend_shared.budget import check_layouts
-from farend_shared.errors import ProtocolError
+from farend_shared.errors import ProtocolError, StoreError
 from farend_shared.families import known_family
 from farend_shared.protocol import (
     MAX_SECOND_FRAMES,
@@ -30,109 +35,191 @@ from farend_shared.protocol import (
     Sectioned,
 )
 
+_FINAL = ProtocolError, ForbiddenError
+"""Refusals that no resending will change."""
+
+Outcome = Reply | Exception
+"""A batch's reply, or why it was not stored."""
+
 
 class IngestRequest(NamedTuple):
     """A request's batches, in whichever protocol it came."""
 
     version: int
     batches: tuple[Batch, ...]
+    malformed: tuple[tuple[int, ProtocolError], ...] = ()
+    """The others, each with its place in the request."""
 
     @classmethod
     def read(cls, body: bytes) -> Self:
         version, fields = wire.unwrap(body, (protocol1.VERSION, wire.PROTOCOL_VERSION))
         if version == protocol1.VERSION:
             return cls(version, (protocol1.upgrade(Batch, fields),))
-        return cls(version, wire.validate(Batches, fields).batches)
+        if not (fields and isinstance(fields[0], tuple) and fields[0]):
+            return cls(version, wire.validate(Batches, fields).batches)
+        batches, malformed = [], []
+        for place, one in enumerate(fields[0]):
+            try:
+                batches.append(wire.validate(Batch, one))
+            except ProtocolError as error:
+                malformed.append((place, error))
+        if not batches:
+            raise malformed[0][1]
+        return cls(version, tuple(batches), tuple(malformed))
 
-    def answer(self, outcomes: Sequence[Reply | Exception]) -> bytes:
+    def answer(self, outcomes: Sequence[Outcome]) -> bytes:
         """The reply's body. A refusal is raised only if the request has nothing else to show."""
+        outcomes = list(outcomes)
+        for place, error in self.malformed:
+            outcomes.insert(place, error)
         failures = [one for one in outcomes if isinstance(one, Exception)]
-        for failure in failures:
-            is_final = isinstance(failure, ProtocolError | ForbiddenError)
-            if not is_final or len(failures) == len(outcomes):
+        now_ms = next((one.now_ms for one in outcomes if isinstance(one, Reply)), None)
+        for failure in sorted(failures, key=lambda one: isinstance(one, _FINAL)):
+            if now_ms is None or isinstance(failure, StoreError):
                 raise failure
         replies = tuple(
-            Reply(now_ms=0, refusal=str(one)[:240]) if isinstance(one, Exception) else one
-            for one in outcomes
+            _not_stored(one, now_ms or 0) if isinstance(one, Exception) else one for one in outcomes
         )
         if self.version == protocol1.VERSION:
             return protocol1.encode_reply(replies[0])
         return wire.encode(Replies(replies=replies))
 
 
+def _not_stored(error: Exception, now_ms: int) -> Reply:
+    """After a fault of the collector's own, the probe keeps its items and tries again."""
+    if isinstance(error, _FINAL):
+        return Reply(now_ms=now_ms, refusal=str(error)[:240])
+    return Reply(now_ms=now_ms, need_run=True)
+
+
+class _Taken(NamedTuple):
+    batch: Batch
+    run: StoredRun
+
+
 class Exchange:
     def __init__(self, store: Store, model: Model, max_channels: int) -> None:
         self._store = store
-        self._join = Join(store, model)
+        self._model = model
+        self._recorder = Recorder(store)
         self._max_channels = max_channels
 
-    def take(self, connection: Connection, batch: Batch, now_ms: int) -> Reply:
-        if batch.run and batch.point is None:
-            check_layouts(batch.run)
-        channel = runs.lock_channel(connection, batch.channel)
-        if channel is None:
-            if batch.run is None:
-                return Reply(now_ms=now_ms, need_run=True)
-            channel = runs.add_channel(self._store, connection, batch.channel, self._max_channels)
-        run = runs.find_run(connection, channel.id, batch.point or "", batch.run_id)
-        if run is None:
-            if batch.run is None:
-                return Reply(now_ms=now_ms, need_run=True)
-            run = runs.add_run(connection, channel, batch, batch.run, now_ms)
-        runs.hear(connection, run, batch, now_ms)
-        if batch.thumbnail is not None:
-            thumbnails.take_piece(connection, run, batch.thumbnail)
-        if batch.point is not None:
-            return self._take_output(connection, channel, run, batch)
-        check_input(batch, run.description)
-        runs.make_current(connection, channel, run)
-        self._join.take_input(connection, run, batch)
-        wanted = thumbnails.wanted_second(connection, run, run.id)
-        return Reply(now_ms=now_ms, wanted_second=wanted)
+    def take(self, connection: Connection, batches: Sequence[Batch], now_ms: int) -> list[Outcome]:
+        locked = LockedChannels(self._store, connection, batches)
+        return [
+            outcome
+            for some in _one_a_probe(batches)
+            for outcome in self._take(locked, some, now_ms)
+        ]
 
-    def _take_output(
-        self, connection: Connection, channel: AnyRow, run: StoredRun, batch: Batch
-    ) -> Reply:
-        point = runs.point_of(connection, channel.id, run.point)
-        runs.make_current(connection, point, run)
-        current = runs.run_by_id(connection, channel.run_id) if channel.run_id else None
+    def _take(self, locked: LockedChannels, batches: list[Batch], now_ms: int) -> list[Outcome]:
+        join = Join(locked, self._recorder, self._model)
+        found: list[_Taken | Outcome] = []
+        for batch in batches:
+            try:
+                run = self._admit(locked, join, batch, now_ms)
+                found.append(_Taken(batch, run) if run else Reply(now_ms=now_ms, need_run=True))
+            except ProtocolError as error:
+                found.append(error)
+        taken = [one for one in found if isinstance(one, _Taken)]
+        locked.save()
+        join.finish(now_ms)
+        thumbnails.take_pieces(locked.connection, list(_pieces(locked, taken)))
+        replies = _replies(locked, taken, now_ms)
+        return [next(replies) if isinstance(one, _Taken) else one for one in found]
 
-        def input_run(number: int | None) -> StoredRun | None:
-            if number is None:
-                return None
-            if current and current.number == number:
-                return current
-            return runs.find_run(connection, channel.id, "", number)
+    def _admit(
+        self, locked: LockedChannels, join: Join, batch: Batch, now_ms: int
+    ) -> StoredRun | None:
+        """The batch's run, or None if it has yet to be described."""
+        point, description = batch.point, batch.run
+        if description and point is None:
+            check_layouts(description)
+        channel = locked.channels.get(batch.channel)
+        run = locked.find_run(channel.id, point or "", batch.run_id) if channel else None
+        if run:
+            description = run.described_after(description, batch.status)
+        if description is None or not (channel or locked.may_add):
+            return None
+        if point is None:
+            check_input(batch, description)
+        # Seconds of an input run that has expired or been removed have nothing to join.
+        shown = [
+            (source, output)
+            for output in batch.output_seconds
+            if channel and (source := locked.find_run(channel.id, "", output.input_run))
+        ]
+        for source, output in shown:
+            check_output(output, source.description)
+        channel = channel or locked.add_channel(batch.channel, self._max_channels)
+        if point is not None:
+            locked.point(channel.id, point)  # The last step that may refuse the batch.
+        run = run or locked.add_run(channel, batch, description, now_ms)
+        locked.hear(run, batch, description, now_ms)
+        locked.make_current(channel, run)
+        join.add_input(run, batch)
+        for source, output in shown:
+            join.add_output(batch.channel, source, run, output)
+        return run
 
-        for number, outputs in _by_input_run(batch).items():
-            # Seconds of an input run that has expired or been removed have nothing to join.
-            if source := input_run(number):
-                for output in outputs:
-                    check_output(output, source.description)
-                self._join.take_output(connection, point, source, run, outputs)
 
-        named = input_run(batch.want.input_run) if batch.want else None
-        wanted = thumbnails.wanted_second(connection, run, channel.run_id)
-        layers = _useful_layers(named, current)
-        reply = Reply(now_ms=run.heard_ms, layers=layers, wanted_second=wanted)
+def _one_a_probe(batches: Sequence[Batch]) -> Iterator[list[Batch]]:
+    """The batches in order, cut wherever a probe speaks again."""
+    some: dict[tuple[str, str | None], Batch] = {}
+    for batch in batches:
+        if (probe := (batch.channel, batch.point)) in some:
+            yield list(some.values())
+            some.clear()
+        some[probe] = batch
+    yield list(some.values())
+
+
+def _pieces(locked: LockedChannels, taken: list[_Taken]) -> Iterator[thumbnails.Piece]:
+    for batch, run in taken:
+        if (sent := batch.thumbnail) is not None:
+            source = _input_run(locked, run, sent.input_run) if run.point else run
+            yield thumbnails.Piece(batch.channel, run, source, sent)
+
+
+def _input_run(locked: LockedChannels, output: StoredRun, number: int | None) -> StoredRun | None:
+    return None if number is None else locked.find_run(output.channel_id, "", number)
+
+
+def _replies(locked: LockedChannels, taken: list[_Taken], now_ms: int) -> Iterator[Reply]:
+    inputs = [locked.channels[one.channel].run_id if run.point else run.id for one, run in taken]
+    askers = [(run, key) for (_, run), key in zip(taken, inputs, strict=True)]
+    named = [
+        _input_run(locked, run, one.want.input_run) if one.want else None for one, run in taken
+    ]
+    wants = [
+        (one.want, run) for (one, _), run in zip(taken, named, strict=True) if one.want and run
+    ]
+    ahead = reference.read_ahead(locked.connection, wants)
+    wanted = thumbnails.wanted_seconds(locked.connection, askers)
+    for (batch, run), input_id, source, second in zip(taken, inputs, named, wanted, strict=True):
+        if not run.point:
+            yield _reply(now_ms, 0, second, "")
+            continue
+        current = locked.run_by_id(input_id) if input_id else None
+        problem = None
         if batch.run and batch.run.after:
-            problem = Hops.read(connection, channel.id).problem(run.point)
-            reply = reply.model_copy(update={"warning": problem or ""})
-        if batch.want is None:
-            return reply
-        request = reference.ReferenceRequest(connection, point, run, batch.want, reply)
-        reply = reply.model_copy(update={"reference": request.answer(named, current)})
-        if (gap := batch.want.gap) is None:
-            return reply
-        late = request.fill(gap, input_run(gap.input_run), current, beside=reply)
-        return reply.model_copy(update={"late": late})
+            problem = Hops.read(locked.connection, run.channel_id).problem(run.point)
+        reply = _reply(now_ms, _useful_layers(source, current), second, problem or "")
+        if want := batch.want:
+            request = reference.ReferenceRequest(locked, ahead, run, want, reply)
+            if found := request.answer(source, current):
+                reply = reply.model_copy(update={"reference": found})
+            if gap := want.gap:
+                missed = _input_run(locked, run, gap.input_run)
+                late = request.fill(gap, missed, current, beside=reply)
+                reply = reply.model_copy(update={"late": late})
+        yield reply
 
 
-def _by_input_run(batch: Batch) -> dict[int, list[OutputSecond]]:
-    groups = defaultdict(list)
-    for output in batch.output_seconds:
-        groups[output.input_run].append(output)
-    return groups
+@lru_cache(maxsize=16)
+def _reply(now_ms: int, layers: int, wanted_second: int | None, warning: str) -> Reply:
+    """Most of a site's are the same."""
+    return Reply(now_ms=now_ms, layers=layers, wanted_second=wanted_second, warning=warning)
 
 
 def _useful_layers(named: StoredRun | None, current: StoredRun | None) -> int:
@@ -154,7 +241,7 @@ def check_input(batch: Batch, run: Run) -> None:
 def check_output(output: OutputSecond, source: Run) -> None:
     """Its source second may be yet to come, so the sizes for any number of frames will do."""
     usual = round(source.format.frame_rate) if source.format else 0
-    counts = (usual, *range(MAX_SECOND_FRAMES + 1)) if source.format else ()
+    counts = chain([usual], range(MAX_SECOND_FRAMES + 1)) if source.format else ()
     if not any(_fits(output, source, frames) for frames in counts):
         raise ProtocolError(f"the layers of second {output.index} have the wrong sizes")
 

@@ -2,30 +2,39 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select
 
 from farend_collector.history.recorder import Recorder, Scored
 from farend_collector.scoring.picture.model import Model
-from farend_collector.scoring.second import EventPart, Second, score_second
-from farend_collector.store.database import Prepared, Store
+from farend_collector.scoring.second import Ends, EventPart, Second, score_seconds
+from farend_collector.store.bulk import Lookup, insert_rows
+from farend_collector.store.database import Prepared
+from farend_collector.store.locked import LockedChannels
 from farend_collector.store.records import pack_message, unpack_message
-from farend_collector.store.runs import StoredRun, pair, point_of, run_by_id, show_if_current
+from farend_collector.store.runs import PAIRING, StoredRun, pair
 from farend_collector.store.schema import AnyRow, fingerprints, source_seconds, waiting_seconds
 from farend_shared.events import EventKind
 from farend_shared.protocol import Batch, Fingerprint, OutputSecond, SourceSecond, State
 
-_SOURCE = Prepared(
+_SOURCE = Lookup(
     select(source_seconds.c.body).where(
         source_seconds.c.run_id == bindparam("run_id"),
         source_seconds.c.t_s == bindparam("index"),
-    )
+    ),
+    *("run_id", "index"),
 )
 _WAITS_FOR_IT = (
     waiting_seconds.c.input_run_id == bindparam("run_id"),
     waiting_seconds.c.t_s == bindparam("index"),
 )
-_WAITING = Prepared(select(waiting_seconds).where(*_WAITS_FOR_IT))
+_WAITING = Lookup(
+    select(*waiting_seconds.c["output_run_id", "body"])
+    .where(*_WAITS_FOR_IT)
+    .order_by(*waiting_seconds.c["output_run_id", "state"]),
+    *("run_id", "index"),
+)
 _STOP_WAITING = Prepared(delete(waiting_seconds).where(*_WAITS_FOR_IT))
 _LAST_TWO_FINGERPRINTS = Prepared(
     select(fingerprints.c.t_s, fingerprints.c.body)
@@ -41,87 +50,129 @@ _SHED = Second(
     faults=(EventPart(kind=EventKind.PROBE_OVERLOAD.key, start_ms=0, end_ms=1000),),
 )
 
-_Pair = tuple[SourceSecond, OutputSecond]
+
+class _Shown(NamedTuple):
+    channel: str
+    input_run: StoredRun
+    output_run: StoredRun
+    output: OutputSecond
 
 
 class Join:
-    """Every method needs the channel to be locked, so that the two ends cannot miss each other."""
+    """Gathers the items of many batches, and then stores and scores them all at once."""
 
-    def __init__(self, store: Store, model: Model) -> None:
-        self._model = model
-        self._recorder = Recorder(store)
-        self._keep_fingerprint, self._keep_source, self._keep_waiting = (
-            Prepared(store.insert(table).on_conflict_do_nothing())
-            for table in (fingerprints, source_seconds, waiting_seconds)
-        )
+    def __init__(self, locked: LockedChannels, recorder: Recorder, model: Model) -> None:
+        self._locked, self._connection = locked, locked.connection
+        self._recorder, self._model = recorder, model
+        self._fingerprints: list[dict[str, object]] = []
+        self._sources: dict[tuple[int, int], tuple[str, StoredRun, SourceSecond]] = {}
+        self._shown: list[_Shown] = []
 
-    def take_input(self, connection: Connection, run: StoredRun, batch: Batch) -> None:
+    def add_input(self, run: StoredRun, batch: Batch) -> None:
         for fingerprint in batch.fingerprints:
-            self._keep_fingerprint.run(connection, run_id=run.id, **_row(fingerprint, run))
-        ready: dict[int, list[_Pair]] = defaultdict(list)
+            self._fingerprints.append(_row(fingerprint, run, run_id=run.id))
         for source in batch.source_seconds:
-            self._keep_source.run(connection, run_id=run.id, **_row(source, run))
-            for row in _WAITING.run(connection, run_id=run.id, index=source.index):
-                _STOP_WAITING.run(connection, run_id=run.id, index=source.index)
-                ready[row.output_run_id].append((source, unpack_message(OutputSecond, row.body)))
-        for output_run_id, pairs in sorted(ready.items()):
-            output_run = run_by_id(connection, output_run_id)
-            point = point_of(connection, run.channel_id, output_run.point)
-            self._score(connection, point, run, output_run, pairs, now_ms=run.heard_ms)
+            self._sources.setdefault((run.id, source.index), (batch.channel, run, source))
 
-    def take_output(
-        self,
-        connection: Connection,
-        point: AnyRow,
-        input_run: StoredRun,
-        run: StoredRun,
-        outputs: Sequence[OutputSecond],
+    def add_output(
+        self, channel: str, input_run: StoredRun, run: StoredRun, output: OutputSecond
     ) -> None:
-        owners = {"input_run_id": input_run.id, "output_run_id": run.id}
-        pairs = []
-        for output in outputs:
-            if source := _SOURCE.first(connection, run_id=input_run.id, index=output.index):
-                pairs.append((unpack_message(SourceSecond, source.body), output))
+        self._shown.append(_Shown(channel, input_run, run, output))
+
+    def finish(self, now_ms: int) -> None:
+        insert_rows(self._connection, fingerprints, self._fingerprints, keep_first=True)
+        rows = [_row(source, run, run_id=run.id) for _, run, source in self._sources.values()]
+        insert_rows(self._connection, source_seconds, rows, keep_first=True)
+        sent = zip(rows, self._sources.values(), strict=True)
+        ready = self._released() + self._met({row["body"]: one[2] for row, one in sent})
+        by_runs: dict[tuple[int, int], list[tuple[Ends, Second]]] = defaultdict(list)
+        for ends, second in zip(ready, score_seconds(ready, self._model), strict=True):
+            by_runs[ends.output_run.id, ends.input_run.id].append((ends, second))
+        groups = list(by_runs.values())
+        while groups:
+            groups = self._record(groups, now_ms)
+
+    def _released(self) -> list[Ends]:
+        """The output seconds that were waiting for these source seconds."""
+        ready = []
+        found = _WAITING.each(self._connection, list(self._sources))
+        for (channel, run, source), rows in zip(self._sources.values(), found, strict=True):
+            if rows:
+                _STOP_WAITING.run(self._connection, run_id=run.id, index=source.index)
+            for output_run_id, body in rows:
+                output, output_run = (
+                    unpack_message(OutputSecond, body),
+                    self._locked.run_by_id(output_run_id),
+                )
+                ready.append(Ends(source, output, run, output_run, channel))
+        return ready
+
+    def _met(self, decoded: dict[object, SourceSecond]) -> list[Ends]:
+        """The output seconds whose source second is stored. The others are left to wait."""
+        ready, waiting = [], []
+        keys = [(one.input_run.id, one.output.index) for one in self._shown]
+        for one, row in zip(self._shown, _SOURCE.firsts(self._connection, keys), strict=True):
+            channel, input_run, run, output = one
+            if row is None:
+                owners = {"input_run_id": input_run.id, "output_run_id": run.id}
+                waiting.append(_row(output, run, **owners, state=int(output.state)))
+                continue
+            if (source := decoded.get(row.body)) is None:
+                source = decoded[row.body] = unpack_message(SourceSecond, row.body)
+            ready.append(Ends(source, output, input_run, run, channel))
+        insert_rows(self._connection, waiting_seconds, waiting, keep_first=True)
+        return ready
+
+    def _record(
+        self, groups: list[list[tuple[Ends, Second]]], now_ms: int
+    ) -> list[list[tuple[Ends, Second]]]:
+        """Record one group for each point, and return the rest, which must see what that wrote."""
+        chosen: dict[int, tuple[AnyRow, Ends, list[Scored]]] = {}
+        rest = []
+        for group in groups:
+            ends = group[0][0]
+            point = self._locked.point(ends.input_run.channel_id, ends.output_run.point)
+            if point.id in chosen:
+                rest.append(group)
             else:
-                row = _row(output, run) | owners
-                self._keep_waiting.run(connection, state=int(output.state), **row)
-        if pairs:
-            self._score(connection, point, input_run, run, pairs, now_ms=run.heard_ms)
+                chosen[point.id] = point, ends, _scored(self._connection, group)
+        keys = [(point.id, ends.input_run.id) for point, ends, _ in chosen.values()]
+        known = PAIRING.firsts(self._connection, keys)
+        records = [
+            (pair(self._connection, point, ends.input_run.id, ends.output_run.id, row), scored)
+            for (point, ends, scored), row in zip(chosen.values(), known, strict=True)
+        ]
+        self._recorder.record_all(self._connection, records, now_ms)
+        for (point, _, _), (pairing, _) in zip(chosen.values(), records, strict=True):
+            self._locked.show_if_current(point, pairing)
+        return rest
 
-    def _score(
-        self,
-        connection: Connection,
-        point: AnyRow,
-        input_run: StoredRun,
-        output_run: StoredRun,
-        pairs: list[_Pair],
-        *,
-        now_ms: int,
-    ) -> None:
-        scored = [
-            Scored(
-                t_s=source.index,
-                utc_ms=_utc_ms(source, input_run),
-                shown_ms=output_run.begun_ms + output.clock_ms,
-                second=score_second(source, output, input_run, output_run, self._model),
-            )
-            for source, output in pairs
-        ]
-        if not input_run.description.live:
-            scored += [
-                item._replace(t_s=index, utc_ms=input_run.origin_ms + 1000 * index, second=_HELD)
-                for item in scored
-                if item.second.measurement
-                for index in _frameless_before(connection, input_run, item.t_s)
-            ]
+
+def _scored(connection: Connection, group: Sequence[tuple[Ends, Second]]) -> list[Scored]:
+    """The seconds of one pair of runs, and those before them that will never be sent."""
+    run = group[0][0].input_run
+    scored = [
+        Scored(
+            ends.source.index,
+            _utc_ms(ends.source, run),
+            ends.output_run.begun_ms + ends.output.clock_ms,
+            second,
+        )
+        for ends, second in group
+    ]
+    if not run.description.live:
         scored += [
-            item._replace(t_s=index, utc_ms=item.utc_ms - 1000 * (item.t_s - index), second=_SHED)
-            for (source, _), item in zip(pairs, scored, strict=False)
-            for index in _shed_before(connection, input_run, source)
+            item._replace(t_s=index, utc_ms=run.origin_ms + 1000 * index, second=_HELD)
+            for item in scored
+            if item.second.measurement
+            for index in _frameless_before(connection, run, item.t_s)
         ]
-        pairing = pair(connection, point, input_run.id, output_run.id)
-        self._recorder.record(connection, pairing, scored, now_ms)
-        show_if_current(connection, point, pairing)
+    return scored + [
+        item._replace(t_s=index, utc_ms=item.utc_ms - 1000 * (item.t_s - index), second=_SHED)
+        for (ends, _), item in zip(group, scored, strict=False)
+        if ends.source.faults
+        for index in _shed_before(connection, run, ends.source)
+    ]
 
 
 def _frameless_before(connection: Connection, run: StoredRun, index: int) -> range:
@@ -144,8 +195,10 @@ def _shed_before(connection: Connection, run: StoredRun, source: SourceSecond) -
     return range(max(first, source.index - _LONGEST_SHED_S), source.index)
 
 
-def _row(item: Fingerprint | SourceSecond | OutputSecond, run: StoredRun) -> dict[str, object]:
-    return {"t_s": item.index, "stored_ms": run.heard_ms, "body": pack_message(item)}
+def _row(
+    item: Fingerprint | SourceSecond | OutputSecond, run: StoredRun, **keys: int
+) -> dict[str, object]:
+    return {**keys, "t_s": item.index, "stored_ms": run.heard_ms, "body": pack_message(item)}
 
 
 def _utc_ms(source: SourceSecond, run: StoredRun) -> int:

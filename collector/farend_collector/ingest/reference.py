@@ -1,15 +1,17 @@
 """Answering an output probe's request for fingerprints."""
 
 import math
+from collections.abc import Sequence
 
 from sqlalchemy import Connection, bindparam, select
 
-from farend_collector.store.database import Prepared
+from farend_collector.store.bulk import Lookup
+from farend_collector.store.locked import LockedChannels
 from farend_collector.store.records import unpack_message
-from farend_collector.store.runs import StoredRun, find_pairing, pair, run_by_id
+from farend_collector.store.runs import StoredRun, find_pairing, pair
 from farend_collector.store.schema import AnyRow, fingerprints
 from farend_shared import wire
-from farend_shared.protocol import Fingerprint, Gap, Reference, Replies, Reply, Want
+from farend_shared.protocol import Fingerprint, Gap, Reference, Replies, Reply, Run, Want
 
 _PATIENCE_MS = 2_000
 """How long a missing fingerprint holds up the next: it may be overtaken, or may never come."""
@@ -19,22 +21,36 @@ have kept the pictures of many more."""
 _ARRAY_HEAD_BYTES = 2
 _SMALLEST_FINGERPRINT_BYTES = 6
 
-_FINGERPRINTS_FROM = Prepared(
+_READ_AHEAD = 4
+"""Fingerprints. A probe that keeps up lacks fewer."""
+
+_FINGERPRINTS_FROM = Lookup(
     select(fingerprints.c.t_s, fingerprints.c.stored_ms, fingerprints.c.body)
     .where(fingerprints.c.run_id == bindparam("run_id"), fingerprints.c.t_s >= bindparam("start"))
     .order_by(fingerprints.c.t_s)
-    .limit(bindparam("most"))
+    .limit(bindparam("most", type_=fingerprints.c.t_s.type)),
+    *("run_id", "start", "most"),
 )
+
+Ahead = dict[tuple[int, int], list[AnyRow]]
+"""By run and second: all the fingerprints from there on."""
+
+
+def read_ahead(connection: Connection, wants: Sequence[tuple[Want, StoredRun]]) -> Ahead:
+    """What probes that keep up are about to be sent of the input runs that they name."""
+    starts = {(run.id, start) for want, run in wants if (start := _start(want, run)) < run.length_s}
+    found = _FINGERPRINTS_FROM.each(connection, [(*key, _READ_AHEAD) for key in starts])
+    return {key: rows for key, rows in zip(starts, found, strict=True) if len(rows) < _READ_AHEAD}
 
 
 class ReferenceRequest:
     """One output probe's `Want`, and the reply that the reference has to fit into."""
 
     def __init__(
-        self, connection: Connection, point: AnyRow, output: StoredRun, want: Want, reply: Reply
+        self, locked: LockedChannels, ahead: Ahead, output: StoredRun, want: Want, reply: Reply
     ) -> None:
-        self._connection = connection
-        self._point = point
+        self._locked = locked
+        self._ahead = ahead
         self._output = output
         self._want = want
         self._reply = reply
@@ -43,9 +59,7 @@ class ReferenceRequest:
         """More of the input run that the probe named or, once that is spent, the current one."""
         if named is None:
             return self._offer(current) if current else None
-        start = self._want.next_index
-        if skip_to := self._want.skip_to:  # The probe's guess is too far on if source time stood.
-            start = max(start, skip_to if skip_to < named.length_s else self._reach(named))
+        start = _start(self._want, named)
         reference = self._read(named, start, introduce=False)
         stays = named.ended and not self._output.description.live
         if current is None or current.id == named.id or stays:
@@ -60,7 +74,7 @@ class ReferenceRequest:
     ) -> Reference | None:
         """The first fingerprints of a gap, in the room that the rest of the reply leaves."""
         envelope = Reference(input_run=gap.input_run, ended=True)
-        if (room := self._room(beside.model_copy(update={"late": envelope}))) < 0:
+        if (room := self._room(_size_of(beside.model_copy(update={"late": envelope})))) < 0:
             return None
         if source is None:
             return envelope
@@ -83,46 +97,51 @@ class ReferenceRequest:
             return None
         return envelope.model_copy(update={"fingerprints": tuple(found), "ended": ended})
 
-    def _reach(self, source: StoredRun) -> int:
-        return max(0, source.length_s - 1 - self._want.reach_s)
-
-    def _room(self, empty: Reply) -> int:
-        used = len(wire.encode(Replies(replies=(empty,))))
-        return self._want.max_bytes - used - _ARRAY_HEAD_BYTES
+    def _room(self, used_bytes: int) -> int:
+        return self._want.max_bytes - used_bytes - _ARRAY_HEAD_BYTES
 
     def _rows(self, source: StoredRun, start: int, most: int) -> list[AnyRow]:
-        keys = {"run_id": source.id, "start": start, "most": min(max(most, 0), wire.MAX_ITEMS) + 1}
-        return list(_FINGERPRINTS_FROM.run(self._connection, **keys))
+        most = min(max(most, 0), wire.MAX_ITEMS) + 1
+        if start >= source.length_s:
+            return []
+        if (rows := self._ahead.get((source.id, start))) is None:
+            (rows,) = _FINGERPRINTS_FROM.each(self._locked.connection, [(source.id, start, most)])
+        return rows[:most]
+
+    @property
+    def _point(self) -> AnyRow:
+        return self._locked.point(self._output.channel_id, self._output.point)
 
     def _offer(self, source: StoredRun) -> Reference | None:
         if source.description.format is None or self._has_finished(source):
             return None
-        start = self._reach(source) if source.description.live else 0
+        start = _reach(self._want, source) if source.description.live else 0
         reference = self._read(source, start, introduce=True)
         # Without a fingerprint the probe could not tell where to go on from.
         if reference is None or not (reference.fingerprints or source.length_s == 0):
             return None
-        pair(self._connection, self._point, source.id, self._output.id)
+        pair(self._locked.connection, self._point, source.id, self._output.id)
         return reference
 
     def _has_finished(self, source: StoredRun) -> bool:
         """Whether an earlier run of this point was done with it, so that this is a rerun."""
-        pairing = source.ended and find_pairing(self._connection, self._point.id, source.id)
+        pairing = source.ended and find_pairing(self._locked.connection, self._point.id, source.id)
         if not pairing or pairing.output_run_id == self._output.id:
             return False
-        return run_by_id(self._connection, pairing.output_run_id).ended
+        return self._locked.run_by_id(pairing.output_run_id).ended
 
     def _read(self, source: StoredRun, start: int, *, introduce: bool) -> Reference | None:
+        if start >= source.length_s and not source.ended:
+            return None
         run = source.description.model_copy(update={"notes": ()}) if introduce else None
-        envelope = Reference(input_run=source.number, ended=True, run=run)
-        if (room := self._room(self._reply.model_copy(update={"reference": envelope}))) < 0:
+        if (room := self._room(_size_with(self._reply, source.number, run))) < 0:
             return None
         skips = self._output.description.live and (introduce or self._want.skip_to > 0)
         found, is_all = self._fingerprints(source, start, room, skips=skips)
         ended = source.ended and is_all
         if not found and not ended:
             return None
-        return envelope.model_copy(update={"fingerprints": tuple(found), "ended": ended})
+        return Reference(input_run=source.number, fingerprints=tuple(found), ended=ended, run=run)
 
     def _fingerprints(
         self, source: StoredRun, start: int, room: int, *, skips: bool
@@ -145,6 +164,27 @@ class ReferenceRequest:
             found.append(fingerprint)
             start = index + 1
         return found, start >= source.length_s or source.heard_ms <= overdue_ms
+
+
+def _start(want: Want, source: StoredRun) -> int:
+    if not (skip_to := want.skip_to):
+        return want.next_index
+    # The probe's guess is too far on if source time stood.
+    return max(want.next_index, skip_to if skip_to < source.length_s else _reach(want, source))
+
+
+def _reach(want: Want, source: StoredRun) -> int:
+    return max(0, source.length_s - 1 - want.reach_s)
+
+
+def _size_of(reply: Reply) -> int:
+    return len(wire.encode(Replies(replies=(reply,))))
+
+
+def _size_with(reply: Reply, input_run: int, run: Run | None) -> int:
+    """With a reference that has no fingerprints yet."""
+    envelope = Reference(input_run=input_run, ended=True, run=run)
+    return _size_of(reply.model_copy(update={"reference": envelope}))
 
 
 def _settled_s(source: StoredRun, current: StoredRun | None) -> float:

@@ -1,8 +1,8 @@
 """The record of one second at one point, from what the two ends sent and every family found."""
 
 import logging
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from pydantic import Field
 
@@ -16,7 +16,7 @@ from farend_collector.scoring.signalling import is_tone_mapped
 from farend_collector.scoring.transport import EXPLAINED, LOST_BEFORE, video_lost
 from farend_collector.store.records import Packed, format_key
 from farend_collector.store.runs import StoredRun
-from farend_shared import wire
+from farend_shared import logs, wire
 from farend_shared.budget import EXCHANGE_BYTES, stated_bytes
 from farend_shared.events import BY_CODE, EventKind
 from farend_shared.families import known_family
@@ -65,15 +65,28 @@ class Second(Packed):
         return fields | {"figures": fields.get("detection", {})}
 
 
-def score_second(
-    source: SourceSecond,
-    output: OutputSecond,
-    input_run: StoredRun,
-    output_run: StoredRun,
-    model: Model,
-) -> Second:
-    pair = SecondPair(input_run.description, source, output, model)
-    found = compare(pair)
+class Ends(NamedTuple):
+    """Both ends of one second, and their runs."""
+
+    source: SourceSecond
+    output: OutputSecond
+    input_run: StoredRun
+    output_run: StoredRun
+    channel: str
+
+
+def score_seconds(joined: Sequence[Ends], model: Model) -> list[Second]:
+    """Of any channels. Which others a second is scored with changes nothing."""
+    pairs = [SecondPair(one.input_run.description, one.source, one.output, model) for one in joined]
+    found = []
+    for ends, pair in zip(joined, pairs, strict=True):
+        with logs.about(ends.channel, ends.output_run.point):
+            found.append(_second(ends, pair, compare(pair)))
+    return found
+
+
+def _second(ends: Ends, pair: SecondPair, found: Findings) -> Second:
+    source, output, input_run, output_run, _ = ends
     faults = [*(f for f in source.faults if f.kind not in _PROGRAMME), *output_faults(output)]
     parts = [
         EventPart(

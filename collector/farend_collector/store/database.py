@@ -2,8 +2,8 @@
 
 Statements do without RETURNING, which the SQLite of Enterprise Linux 9 (3.34) lacks.
 
-A batch takes about a dozen small statements, and SQLAlchemy's work for each execution costs several
-times the database's. Values are not converted on the way, so SQLite gives booleans as 0 and 1.
+SQLAlchemy's work for each execution costs several times the database's, so ingest goes round it,
+with `Prepared` and `bulk.py`. Values are not converted on the way: SQLite's booleans are 0 and 1.
 """
 
 import sqlite3
@@ -70,8 +70,8 @@ class Store:
             store, shown = cls(server.engine(**_POOL), server), describe(parameters)
         try:
             with store.writing() as connection:
+                store.lock(connection, "migration")
                 if store._server:
-                    connection.execute(sql_select(func.pg_advisory_xact_lock(_key("migration"))))
                     store._server.check_encoding(connection)
                 upgrade(connection)
         except StoreError as error:
@@ -122,6 +122,11 @@ class Store:
         with self._transaction(exclusive=self._one_connection) as connection:
             connection.exec_driver_sql(snapshot)
             yield connection
+
+    def lock(self, connection: Connection, name: str) -> None:
+        """Within `writing`: have a job until the commit, once no other collector has it."""
+        if not self.is_sqlite:
+            connection.execute(sql_select(func.pg_advisory_xact_lock(_key(name))))
 
     def try_lock(self, connection: Connection, name: str) -> bool:
         """Within `writing`: claim a job until the commit, unless another collector has it."""

@@ -1,8 +1,7 @@
 """The probes' route, and how its batches get from the event loop into the database.
 
-SQLite has one writer and each commit waits for the disk, so the batches that arrive during one
-commit share the next. PostgreSQL groups commits by itself, and gets a few batches at a time, each
-in its own transaction: a transaction that held many channels would hold up other collectors.
+A transaction costs about as much for one batch as for ten, and its commit waits for the disk. So
+the requests that arrive meanwhile share the next, and with many probes it waits a little for them.
 """
 
 import asyncio
@@ -12,13 +11,14 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from farend_collector.collector import Collector
 from farend_collector.errors import ForbiddenError
-from farend_collector.ingest.exchange import IngestRequest
+from farend_collector.ingest.exchange import IngestRequest, Outcome
 from farend_collector.store.tokens import Caller, Role
 from farend_collector.web.access import check_caller
 from farend_collector.web.guard import INGEST_PATH
@@ -37,10 +37,13 @@ _UNHEALTHY_S = 10
 _BYTES = {"schema": {"type": "string", "format": "binary"}}
 _STORED = {"description": "The batch is stored.", "content": {wire.CONTENT_TYPE: _BYTES}}
 
-_SQLITE_GROUP = 100
-_POSTGRESQL_THREADS = 4
-
-_Outcome = Reply | Exception
+_GROUP_BATCHES = 400
+"""No further request joins a group of so many, so that no channel is held for long."""
+_POSTGRESQL_THREADS = 2
+"""One can work while the other waits for the server."""
+_PAUSE_FOR_EACH_S, _LONGEST_PAUSE_S = 0.001, 0.05
+"""Between the starts of transactions, for each other sender of the last second. The second is a
+tenth of the shortest time between a live probe's requests."""
 
 
 class IngestHandler:
@@ -94,23 +97,17 @@ class IngestHandler:
         if self._waiting > MAX_WAITING or self._waiting_bytes > MAX_WAITING_BYTES:
             raise HTTPException(503, "the collector is overloaded")
 
-    async def _store(self, batches: Sequence[Batch], caller: Caller) -> list[_Outcome]:
-        pending = [self._submit(batch, caller) for batch in batches]
-        self._vitals.queued_batches += len(pending)
+    async def _store(self, batches: Sequence[Batch], caller: Caller) -> list[Outcome]:
+        refusals = [caller.refusal(batch.channel, batch.point) for batch in batches]
+        allowed = [batch for batch, reason in zip(batches, refusals, strict=True) if not reason]
+        self._vitals.queued_batches += len(allowed)
         try:
-            return [await one for one in pending]
+            stored = iter(await self._writer.submit(allowed) if allowed else ())
         finally:
-            self._vitals.queued_batches -= len(pending)
+            self._vitals.queued_batches -= len(allowed)
+        return [ForbiddenError(reason) if reason else next(stored) for reason in refusals]
 
-    def _submit(self, batch: Batch, caller: Caller) -> asyncio.Future[_Outcome]:
-        answer: asyncio.Future[_Outcome] = asyncio.get_running_loop().create_future()
-        if reason := caller.refusal(batch.channel, batch.point):
-            answer.set_result(ForbiddenError(reason))
-        else:
-            self._writer.submit(batch, answer)
-        return answer
-
-    def _note_failures(self, outcomes: list[_Outcome]) -> None:
+    def _note_failures(self, outcomes: list[Outcome]) -> None:
         if error := next((one for one in outcomes if isinstance(one, StoreError)), None):
             if self._failed_s is None:
                 log.error("Cannot store batches, so the probes keep them: %s", error)
@@ -139,40 +136,64 @@ def router(handler: IngestHandler) -> APIRouter:
     return routes
 
 
+class _Waiting(NamedTuple):
+    batches: Sequence[Batch]
+    answer: asyncio.Future[list[Outcome]]
+
+
 class Writer:
     def __init__(self, collector: Collector) -> None:
         self._collector = collector
-        is_sqlite = collector.store.is_sqlite
-        self._group_size, self._idle = (_SQLITE_GROUP, 1) if is_sqlite else (1, _POSTGRESQL_THREADS)
+        self._idle = 1 if collector.store.is_sqlite else _POSTGRESQL_THREADS
         self._threads = ThreadPoolExecutor(self._idle, "ingest")
-        self._queue: deque[tuple[Batch, asyncio.Future[_Outcome]]] = deque()
+        self._queue: deque[_Waiting] = deque()
+        self._timer: asyncio.TimerHandle | None = None
+        self._started_s = 0.0
+        self._senders: set[tuple[str, str | None]] = set()
+        self._counted_s = self._pause_s = 0.0
 
-    def submit(self, batch: Batch, answer: asyncio.Future[_Outcome]) -> None:
-        """The answer is set once the batch is durable, or has failed."""
-        self._queue.append((batch, answer))
-        # Not at once, so that the batches of one request share a commit.
-        answer.get_loop().call_soon(self._start_group)
+    def submit(self, batches: Sequence[Batch]) -> asyncio.Future[list[Outcome]]:
+        """One request's. The answer is set once each is durable, or has failed."""
+        loop = asyncio.get_running_loop()
+        self._queue.append(waiting := _Waiting(batches, loop.create_future()))
+        self._count_sender(batches[0], loop.time())
+        self._schedule(loop)
+        return waiting.answer
 
     def close(self) -> None:
         self._queue.clear()
         self._threads.shutdown()
 
-    def _start_group(self) -> None:
-        if not self._idle or not self._queue:
-            return
-        self._idle -= 1
-        group = [self._queue.popleft() for _ in range(min(self._group_size, len(self._queue)))]
-        batches, answers = [batch for batch, _ in group], [answer for _, answer in group]
-        work = asyncio.get_running_loop().run_in_executor(
-            self._threads, self._collector.take_each, batches
-        )
-        work.add_done_callback(partial(self._finish_group, answers))
+    def _count_sender(self, first: Batch, now_s: float) -> None:
+        """A few probes that read files send as fast as they are answered, and must not be held."""
+        if now_s - self._counted_s > 1:
+            others = max(len(self._senders) - 2, 0)
+            self._pause_s = min(_PAUSE_FOR_EACH_S * others, _LONGEST_PAUSE_S)
+            self._senders, self._counted_s = set(), now_s
+        self._senders.add((first.channel, first.point))
 
-    def _finish_group(
-        self, answers: list[asyncio.Future[_Outcome]], work: asyncio.Future[list[_Outcome]]
-    ) -> None:
-        for answer, outcome in zip(answers, work.result(), strict=True):
+    def _schedule(self, loop: asyncio.AbstractEventLoop) -> None:
+        if self._idle and self._queue and self._timer is None:
+            self._timer = loop.call_at(self._started_s + self._pause_s, self._start_group, loop)
+
+    def _start_group(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._timer, self._started_s = None, loop.time()
+        group: list[_Waiting] = []
+        batches: list[Batch] = []
+        while self._queue and len(batches) < _GROUP_BATCHES:
+            group.append(self._queue.popleft())
+            batches += group[-1].batches
+        if group:
+            self._idle -= 1
+            work = loop.run_in_executor(self._threads, self._collector.take_each, batches)
+            work.add_done_callback(partial(self._finish_group, group))
+        self._schedule(loop)
+
+    def _finish_group(self, group: list[_Waiting], work: asyncio.Future[list[Outcome]]) -> None:
+        outcomes = iter(work.result())
+        for batches, answer in group:
+            own = [next(outcomes) for _ in batches]
             if not answer.cancelled():
-                answer.set_result(outcome)
+                answer.set_result(own)
         self._idle += 1
-        self._start_group()
+        self._schedule(work.get_loop())
