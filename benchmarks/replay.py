@@ -9,15 +9,17 @@ import os
 import pickle
 import subprocess
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import imageio_ffmpeg
 import msgpack
 
+from farend_probe.media import Scaler, SourceOptions, open_source
+from farend_probe.media.webp import WebpEncoder, reduced
 from farend_shared import thumbnails
 from farend_shared.profiles import interval_s, profiles_within
 from farend_shared.protocol import State
@@ -73,7 +75,8 @@ def record(python: Sequence[str], folder: Path, name: str) -> list[tuple[Recordi
         version = sent[0][0]
         batches = [one for _, body in sent for one in ([body] if version == 1 else body[0])]
         near, far = ([one for one in batches if bool(one[1]) == end] for end in (False, True))
-        found.append((_gathered(version, near), _gathered(version, far)))
+        images = _thumbnails(folder / f"{programme}.output.ts") if version > 1 else []
+        found.append((_gathered(version, near, images), _gathered(version, far, images)))
     return found
 
 
@@ -85,23 +88,28 @@ def _encoded(source: Path, target: Path, crf: int) -> Path:
     return target
 
 
-def _gathered(version: int, batches: list[Fields]) -> Recording:
+def _thumbnails(clip: Path) -> list[bytes]:
+    """As a live probe makes them, for `compare` sends none."""
+    _, width, max_bytes = thumbnails.allowance(BUDGET_BPS)
+    with open_source(clip, SourceOptions(sound=False)) as source:
+        chosen = islice(source, 50, 250, 100)
+        return [WebpEncoder().encode(reduced(one, width, Scaler()), max_bytes) for one in chosen]
+
+
+def _gathered(version: int, batches: list[Fields], images: list[bytes]) -> Recording:
     fingerprints, seconds, run = {}, {}, []
-    images: dict[int, bytes] = defaultdict(bytes)
     for batch in batches:
-        prints, sources, outputs, _, described, piece = [*batch[4:], *[()] * 6][:6]
+        prints, sources, outputs, _, described = [*batch[4:], *[()] * 5][:5]
         fingerprints |= {one[0]: one for one in prints}
         seconds |= {one[0]: one for one in sources} | {one[1]: one for one in outputs}
         run = described or run
-        if piece:
-            images[piece[0]] += piece[-1]
     whole = range(1, _CLIP_S - 1)
     return Recording(
         version,
         [True, *run[1:]],  # Live.
         [fingerprints[index] for index in whole if fingerprints],
         [seconds[index] for index in whole],
-        list(images.values()),
+        images,
     )
 
 
