@@ -20,6 +20,7 @@ import msgpack
 
 from farend_probe.media import Scaler, SourceOptions, open_source
 from farend_probe.media.webp import WebpEncoder, reduced
+from farend_probe.picture import Picture
 from farend_shared import thumbnails
 from farend_shared.profiles import interval_s, profiles_within
 from farend_shared.protocol import State
@@ -92,12 +93,14 @@ def _thumbnails(clip: Path) -> list[bytes]:
     """As a live probe makes them, for `compare` sends none."""
     _, width, max_bytes = thumbnails.allowance(BUDGET_BPS)
     with open_source(clip, SourceOptions(sound=False)) as source:
-        chosen = islice(source, 50, 250, 100)
+        chosen = (one for one in islice(source, 50, 250, 100) if isinstance(one, Picture))
         return [WebpEncoder().encode(reduced(one, width, Scaler()), max_bytes) for one in chosen]
 
 
 def _gathered(version: int, batches: list[Fields], images: list[bytes]) -> Recording:
-    fingerprints, seconds, run = {}, {}, []
+    fingerprints: dict[int, Fields] = {}
+    seconds: dict[int, Fields] = {}
+    run: Fields = []
     for batch in batches:
         prints, sources, outputs, _, described = [*batch[4:], *[()] * 5][:5]
         fingerprints |= {one[0]: one for one in prints}

@@ -100,8 +100,9 @@ class LockedChannels:
         if run.is_followed_by(status := batch.status):
             run.status, run.ended = status, status.ended
             run.begun_ms = status.epoch_ms or run.begun_ms
-        for item in (*batch.fingerprints, *batch.source_seconds):
-            run.length_s = max(run.length_s, item.index + 1)
+        for items in (batch.fingerprints, batch.source_seconds):
+            for item in items:
+                run.length_s = max(run.length_s, item.index + 1)
         run.heard_ms = now_ms
         self._heard[run.id] = run
 
