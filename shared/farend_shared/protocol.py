@@ -1,4 +1,4 @@
-"""The messages of the ancillary channel. `docs/protocol.md` describes the exchange.
+"""The messages of the ancillary channel. `docs/reference/protocol.md` describes the exchange.
 
 A *run* is one life of a probe. Each *second* of an input run's source time travels as *sections*,
 one for each family. A section comes in *layers*: the first n layers are the nth profile, so
