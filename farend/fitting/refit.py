@@ -21,7 +21,8 @@ def refit(base: Model, samples: Sequence[Sample]) -> Model:
     ratings = [s.entry.rating for s in samples if s.entry.rating is not None]
     if ratings:
         prior = base.weights_for(typical)
-        weights = _fit_either_way(rated(samples, ratings, prior), prior)
+        clips = rated(samples, ratings, prior, pooling_exponent=base.pooling_exponent)
+        weights = _fit_either_way(clips, prior)
         changes["score"] = [ScoreWeights(least=1, weights=weights)]
     if samples[0].entry.vmaf is not None:
         changes["vmaf"] = _corrected(base.estimator, samples, typical)

@@ -11,6 +11,7 @@ from farend.comparison.job import Recording, record
 from farend.fitting.manifest import ManifestRow
 from farend.fitting.score_fit import Ratings
 from farend.lab.full_reference import decoded_frames, full_reference
+from farend_collector.scoring import motion
 from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.interruptions import interruptions
 from farend_collector.scoring.measurement import Measurement, pool
@@ -33,7 +34,7 @@ class SampleSecond:
     """None where a freeze or black hid the whole of it."""
     weight: float
     seen: float
-    """The share of the picture's score that interruptions leave."""
+    """The share of the picture's score that a lower rate and interruptions leave."""
 
     @cached_property
     def impairments(self) -> dict[str, float]:
@@ -61,7 +62,8 @@ class Sample:
                 faults = interruptions(pair.source, pair.output)
                 if paired or faults.hides_most:
                     evidence = with_like_grain(pair, gather(pair.video, paired)) if paired else None
-                    seen = 1 - sum(faults.costs.values())
+                    rate = sum(motion.COMPARISON.compare(pair).costs.values())
+                    seen = (1 - rate) * (1 - sum(faults.costs.values()))
                     self._seconds[layers].append(SampleSecond(evidence, pair.duration_s, seen))
         return self._seconds[layers]
 
@@ -125,15 +127,18 @@ def rated(
     ratings: Sequence[float],
     names: Iterable[str],
     layers: int = MAX_LAYERS,
+    pooling_exponent: float = 1.0,
 ) -> Ratings:
     """The named impairments of every second, beside each clip's rating."""
     names = list(names)
-    rows, clips, shares = [], [], []
+    rows, clips, shares, seen = [], [], [], []
     for number, sample in enumerate(samples):
         seconds = sample.seconds(layers)
         total = sum(second.weight for second in seconds)
         for second in seconds:
             rows.append([second.impairments.get(name, 0.0) for name in names])
             clips.append(number)
-            shares.append(second.seen * second.weight / total)
-    return Ratings(np.array(rows), np.array(clips), np.array(shares), np.array(ratings))
+            shares.append(second.weight / total)
+            seen.append(second.seen)
+    each = np.array(rows), np.array(clips), np.array(shares), np.array(ratings)
+    return Ratings(*each, seen=np.array(seen), pooling_exponent=pooling_exponent)

@@ -23,19 +23,27 @@ class Ratings:
     clips: NDArray[np.int64]
     """For each second, the number of its clip."""
     shares: Values
-    """Each second's share of its clip, less what freezes and black take from it."""
+    """Each second's share of its clip."""
     ratings: Values
+    seen: Values | float = 1.0
+    """The share of each second's score that a lower rate, freezes and black leave."""
+    pooling_exponent: float = 1.0
     in_points: bool = False
     """Whether they are on the score's own scale. Otherwise any straight line may relate the two."""
     importance: float = 1.0
     direction: int = 0
     """1 if the ratings rise with quality and -1 if they fall; 0 for whichever line is nearest."""
 
+    def scores(self, weights: Values) -> Values:
+        """Each clip's, pooled as a report's is."""
+        lost = np.maximum(100 - points(self.impairments @ weights) * self.seen, 0)
+        powers = np.bincount(self.clips, self.shares * lost**self.pooling_exponent)
+        scores: Values = 100 - powers ** (1 / self.pooling_exponent)
+        return scores
+
     def misses(self, weights: Values) -> Values:
         """Each clip's error, as a share of the ratings' spread."""
-        seconds = points(self.impairments @ weights) * self.shares
-        scores = np.bincount(self.clips, seconds, len(self.ratings))
-        ratings = self.ratings
+        scores, ratings = self.scores(weights), self.ratings
         if not self.in_points:
             scores, ratings = scores - scores.mean(), ratings - ratings.mean()
             forced = self.direction * np.sqrt((scores @ scores) * (ratings @ ratings))

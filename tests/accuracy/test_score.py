@@ -116,7 +116,7 @@ def test_coarse_blocks_are_blamed_on_blocking():
 
 def test_the_score_falls_with_packet_loss(tmp_path):
     path = tmp_path / "whole.ts"
-    write_clip(path, scene(), crf=20, options={"seconds": "6", "g": "30", "bf": "0"})
+    write_clip(path, scene(), crf=20, options={"slices": "6", "g": "30", "bf": "0"})
     chunks = np.frombuffer(path.read_bytes(), np.uint8).reshape(-1, 188)
     # A packet that starts a picture is spared, so that the pictures stay paired.
     rng = np.where(chunks[:, 1] & 0x40, 1, np.random.default_rng(0).random(len(chunks)))

@@ -1,7 +1,9 @@
 """The quality of one second or of many: its scale, and how seconds are pooled."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from operator import mul
 from typing import TypeVar
 
 import numpy as np
@@ -33,6 +35,15 @@ class SamplingErrors(Result):
     vmaf_v1_phone: float = 0.0
 
 
+class Loss(Result):
+    """The points lost over some seconds that are all pooled with one exponent."""
+
+    exponent: float
+    weight: float
+    lost: float
+    causes: Causes
+
+
 class Measurement(Result):
     """The quality of one second, or of several pooled. Null is unmeasured, never zero."""
 
@@ -56,6 +67,14 @@ class Measurement(Result):
     sampling_errors: SamplingErrors = SamplingErrors()
     partial_weights: dict[str, float] = Field(default_factory=dict)
     """What `seconds_of` gives for a part, where that is fewer than `weight`."""
+    pooling_exponent: float = 1.0
+    """Its model's. The first release's seconds state none, and so keep their plain mean."""
+    mixed_losses: tuple[Loss, ...] = ()
+    """Of a period whose seconds differ in that exponent: one for each, so that it rolls up."""
+
+    @property
+    def lost(self) -> float:
+        return 100 - self.score
 
     def seconds_of(self, part: str) -> float:
         """The seconds behind `estimates`, their two of `vmaf_v1`, `parameters` or `tiling`."""
@@ -120,11 +139,16 @@ def charged(picture: Measurement, shares: dict[str, float]) -> Measurement:
 
 
 def pool(measurements: Sequence[Measurement]) -> Measurement:
-    """Means by time for scores and parameters, the worst for damage, the latest for names."""
+    """Means by time for the figures, the worst for damage, and the latest for names.
+
+    The mean of the points lost is a Minkowski mean, in which a bad second counts for more.
+    """
     if len(measurements) == 1:
         return measurements[0]
     weight = sum(m.weight for m in measurements)
-    score = 100 - sum((100 - m.score) * m.weight for m in measurements) / weight
+    losses = _losses(measurements)
+    whole = losses[0] if len(losses) == 1 else _minkowski_mean(1.0, losses)
+    score = 100 - whole.lost
     seconds = {
         name: [(getattr(m, name), m.seconds_of(name)) for m in measurements if m.seconds_of(name)]
         for name in ("parameters", "tiling")
@@ -141,7 +165,7 @@ def pool(measurements: Sequence[Measurement]) -> Measurement:
         score=max(score, 0.0),
         grade=grade(score),
         dmos=dmos(score),
-        causes=_mean([(m.causes, m.weight) for m in measurements]),
+        causes=whole.causes,
         estimates=estimates,
         sampling_errors=sampling_errors,
         parameters=_mean(seconds["parameters"]) if seconds["parameters"] else None,
@@ -151,7 +175,36 @@ def pool(measurements: Sequence[Measurement]) -> Measurement:
         damaged=any(m.damaged for m in measurements),
         weight=weight,
         partial_weights={name: total for name, total in totals.items() if 0 < total != weight},
+        pooling_exponent=whole.exponent,
+        mixed_losses=losses if len(losses) > 1 else (),
     )
+
+
+def _losses(measurements: Sequence[Measurement]) -> tuple[Loss, ...]:
+    """One for each exponent."""
+    groups: dict[float, list[Loss | Measurement]] = defaultdict(list)
+    for m in measurements:
+        for loss in m.mixed_losses:
+            groups[loss.exponent].append(loss)
+        if not m.mixed_losses:
+            groups[m.pooling_exponent].append(m)
+    return tuple(_minkowski_mean(exponent, groups[exponent]) for exponent in sorted(groups))
+
+
+def _minkowski_mean(exponent: float, parts: Sequence[Loss | Measurement]) -> Loss:
+    """Each cause is weighed as its second is, so that the causes still add up to the loss.
+
+    The result can stand for its parts in a longer period, and the same figures come out.
+    """
+    weight = sum(part.weight for part in parts)
+    each = [max(part.lost, 0.0) for part in parts]
+    counts = [part.weight * lost ** (exponent - 1) for part, lost in zip(parts, each, strict=True)]
+    lost = (sum(map(mul, each, counts)) / weight) ** (1 / exponent)
+    whole = weight * lost ** (exponent - 1) or 1.0
+    costs = zip(*(vars(part.causes).values() for part in parts), strict=True)
+    means = (sum(map(mul, cost, counts)) / whole for cost in costs)
+    causes = Causes(**dict(zip(Causes.model_fields, means, strict=True)))
+    return Loss(exponent=exponent, weight=weight, lost=lost, causes=causes)
 
 
 def _mean(parts: Sequence[tuple[R, float]]) -> R:

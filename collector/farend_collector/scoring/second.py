@@ -145,6 +145,7 @@ def compare(pair: SecondPair) -> Findings:
             dmos=dmos(100),
             causes=Causes(),
             weight=pair.duration_s,
+            pooling_exponent=pair.model.pooling_exponent,
         )
     for costs in (*(one.costs for one in each), lost.costs):
         picture = picture and charged(picture, costs)

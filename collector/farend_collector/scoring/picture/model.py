@@ -99,6 +99,8 @@ class Model(Result):
     weights_follow: Literal["rung", "cells"] = "rung"
     """Format 1 calls a profile a rung."""
     score: Annotated[list[ScoreWeights], Field(min_length=1)]
+    pooling_exponent: Annotated[float, Field(ge=1, le=8)] = 1.0
+    """Of the Minkowski mean of the points that a period's seconds lost; 1 is the plain mean."""
     vmaf: VmafEstimator | None = None
     """Without one, the shipped `farend` model's is used."""
 

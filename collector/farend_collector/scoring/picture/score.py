@@ -82,6 +82,7 @@ def _compare(pair: SecondPair) -> Findings:
         dmos=dmos(score),
         causes=Causes(**costs),
         weight=pair.duration_s,
+        pooling_exponent=model.pooling_exponent,
         **details,
     )
     kinds = grading.kinds + [EventKind.PICTURE_DAMAGE] * measurement.damaged
