@@ -88,5 +88,4 @@ def _loss(
         ),
     )
     assert paired is not None
-    changes = parameters.changes(*parameters.activities(paired.grids[-1]))
-    return parameters.parameters(changes).spatial_loss
+    return parameters.parameters(*parameters.activities(paired.grids[-1]))[0].spatial_loss

@@ -29,28 +29,40 @@ class Message(BaseModel):
     """An immutable, validated message or part of one."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+    __slots__ = ("_known_hash",)
+
+    def __hash__(self) -> int:
+        """Worked out once, since a run and its format are the keys of caches."""
+        try:
+            known: int = _KNOWN_HASH.__get__(self)
+        except AttributeError:
+            _KNOWN_HASH.__set__(self, known := hash(tuple(_as_array(self))))
+        return known
 
     @model_validator(mode="before")
     @classmethod
     def _name_fields(cls, value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            return dict(zip(_defaults(cls), value, strict=False))
+        if isinstance(value, (tuple, list)):
+            return dict(zip(_fields(cls)[0], value, strict=False))
         return value
 
 
+_KNOWN_HASH = vars(Message)["_known_hash"]
 M = TypeVar("M", bound=Message)
 
 
 @cache
-def _defaults(kind: type[Message]) -> dict[str, Any]:
-    return {name: field.default for name, field in kind.model_fields.items()}
+def _fields(kind: type[Message]) -> tuple[tuple[str, ...], tuple[Any, ...]]:
+    """Their names and their defaults."""
+    return tuple(kind.model_fields), tuple(one.default for one in kind.model_fields.values())
 
 
 def _as_array(message: Message) -> list[Any]:
-    defaults = list(_defaults(type(message)).items())
-    while defaults and getattr(message, defaults[-1][0]) == defaults[-1][1]:
-        defaults.pop()
-    return [getattr(message, name) for name, _ in defaults]
+    names, defaults = _fields(type(message))
+    values = list(map(message.__dict__.__getitem__, names))
+    while values and values[-1] == defaults[len(values) - 1]:
+        values.pop()
+    return values
 
 
 def encode(message: Message, version: int = PROTOCOL_VERSION) -> bytes:

@@ -19,7 +19,7 @@ from farend_collector.scoring.picture.model import Model
 from farend_collector.store.database import Store
 from farend_collector.store.hops import Hops
 from farend_collector.store.locked import LockedChannels
-from farend_collector.store.runs import StoredRun
+from farend_collector.store.runs import RUNS_CACHED, StoredRun
 from farend_shared import protocol1, wire
 from farend_shared.budget import check_layouts
 from farend_shared.errors import ProtocolError, StoreError
@@ -248,12 +248,16 @@ def check_output(output: OutputSecond, source: Run) -> None:
 
 def _fits(item: Sectioned, run: Run, frames: int) -> bool:
     """Whether its known sections have the sizes that the input's run states."""
-    for section in item.sections:
-        family = known_family(section.family, section.version)
+    sizes = [(one.family, one.version, *map(len, one.layers)) for one in item.sections]
+    return _sizes_fit(run, frames, *sizes)
+
+
+@lru_cache(maxsize=4 * RUNS_CACHED)
+def _sizes_fit(run: Run, frames: int, *sections: tuple[int, ...]) -> bool:
+    for tag, version, *sizes in sections:
+        family = known_family(tag, version)
         if family and (rows := run.rows_of(family)):
-            layers = zip(section.layers, rows, strict=False)
-            if len(section.layers) > len(rows) or not all(
-                family.fits(*one, frames) for one in layers
-            ):
+            layers = zip(sizes, rows, strict=False)
+            if len(sizes) > len(rows) or not all(family.fits(*one, frames) for one in layers):
                 return False
     return True

@@ -133,7 +133,9 @@ class ReferenceRequest:
     def _read(self, source: StoredRun, start: int, *, introduce: bool) -> Reference | None:
         if start >= source.length_s and not source.ended:
             return None
-        run = source.description.model_copy(update={"notes": ()}) if introduce else None
+        run = (
+            source.description.model_copy(update={"notes": (), "title": ""}) if introduce else None
+        )
         if (room := self._room(_size_with(self._reply, source.number, run))) < 0:
             return None
         skips = self._output.description.live and (introduce or self._want.skip_to > 0)

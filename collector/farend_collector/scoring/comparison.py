@@ -1,6 +1,6 @@
 """The contract of a family in the collector: compare one second, and report any number of them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -25,6 +25,9 @@ class SecondPair(NamedTuple):
     source: SourceSecond
     output: OutputSecond
     model: Model
+    channel: str = ""
+    point: str = ""
+    """These two are for the log."""
 
     @property
     def video(self) -> VideoFormat:
@@ -73,3 +76,5 @@ class Comparison(NamedTuple):
     """Notes for an operator, from the same."""
     counts: tuple[str, ...] = ()
     """The figures that are added up over a period, in place of being averaged."""
+    compare_all: Callable[[Sequence[SecondPair]], list[Findings]] | None = None
+    """The same as `compare` on each, for a family that is quicker on many seconds of one model."""

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pydantic import Field
@@ -15,16 +17,17 @@ from farend_collector.scoring.registry import COMPARISONS
 from farend_collector.scoring.signalling import is_tone_mapped
 from farend_collector.scoring.transport import EXPLAINED, LOST_BEFORE, video_lost
 from farend_collector.store.records import Packed, format_key
-from farend_collector.store.runs import StoredRun
+from farend_collector.store.runs import RUNS_CACHED, StoredRun
 from farend_shared import logs, wire
 from farend_shared.budget import EXCHANGE_BYTES, stated_bytes
 from farend_shared.events import BY_CODE, EventKind
 from farend_shared.families import known_family
 from farend_shared.profiles import interval_s, profiles_within
-from farend_shared.protocol import Calibration, OutputSecond, SourceSecond, State
+from farend_shared.protocol import Calibration, Fault, OutputSecond, Run, SourceSecond, State
 
 log = logging.getLogger(__name__)
 
+_UNSCORABLE = ArithmeticError, LookupError, ValueError
 _PROGRAMME = (EventKind.FREEZE, EventKind.BLACK)
 """In the source these are part of the programme, and no fault of the chain."""
 
@@ -77,12 +80,11 @@ class Ends(NamedTuple):
 
 def score_seconds(joined: Sequence[Ends], model: Model) -> list[Second]:
     """Of any channels. Which others a second is scored with changes nothing."""
-    pairs = [SecondPair(one.input_run.description, one.source, one.output, model) for one in joined]
-    found = []
-    for ends, pair in zip(joined, pairs, strict=True):
-        with logs.about(ends.channel, ends.output_run.point):
-            found.append(_second(ends, pair, compare(pair)))
-    return found
+    pairs = [
+        SecondPair(near.description, source, output, model, channel, far.point)
+        for source, output, near, far, channel in joined
+    ]
+    return list(map(_second, joined, pairs, compare_all(pairs)))
 
 
 def _second(ends: Ends, pair: SecondPair, found: Findings) -> Second:
@@ -111,8 +113,8 @@ def _second(ends: Ends, pair: SecondPair, found: Findings) -> Second:
         measurement=found.measurement,
         alignment=alignment,
         figures=dict(found.figures),
-        video=format_key(output_run.description.format) if output_run.description.live else None,
-        faults=tuple(with_losses(parts, found.figures)),
+        video=_live_format(output_run.description),
+        faults=tuple(with_losses(parts, found.figures)) if parts else (),
         channel_bytes=_channel_bytes(pair, budget_bps),
         skipped=sum(fault.kind not in BY_CODE for fault in faults)
         + sum(known_family(one.family, one.version) is None for one in sections),
@@ -134,7 +136,15 @@ def with_losses(parts: list[EventPart], figures: Figures) -> Iterator[EventPart]
 
 def compare(pair: SecondPair) -> Findings:
     """All the families' findings as one, with their costs taken off the picture's score."""
-    each = [_findings(comparison, pair) for comparison in COMPARISONS]
+    return compare_all([pair])[0]
+
+
+def compare_all(pairs: Sequence[SecondPair]) -> list[Findings]:
+    by_family = [_findings_of_all(comparison, pairs) for comparison in COMPARISONS]
+    return list(map(_combined, pairs, zip(*by_family, strict=True)))
+
+
+def _combined(pair: SecondPair, each: Sequence[Findings]) -> Findings:
     picture = next((one.measurement for one in each if one.measurement), None)
     lost = interruptions(pair.source, pair.output)
     if picture is None and lost.hides_most:
@@ -147,22 +157,30 @@ def compare(pair: SecondPair) -> Findings:
             weight=pair.duration_s,
             pooling_exponent=pair.model.pooling_exponent,
         )
-    for costs in (*(one.costs for one in each), lost.costs):
-        picture = picture and charged(picture, costs)
-    return Findings(
-        picture,
-        faults=tuple(fault for one in each for fault in one.faults),
-        figures={name: value for one in each for name, value in one.figures.items()},
-    )
+    faults: tuple[Fault, ...] = ()
+    figures: dict[str, float] = {}
+    for one in each:
+        picture = charged(picture, one.costs) if picture and one.costs else picture
+        faults += one.faults
+        figures.update(one.figures)
+    return Findings(picture and charged(picture, lost.costs), faults=faults, figures=figures)
+
+
+def _findings_of_all(comparison: Comparison, pairs: Sequence[SecondPair]) -> list[Findings]:
+    if comparison.compare_all:
+        with suppress(*_UNSCORABLE):  # The second at fault is then found, and fails alone.
+            return comparison.compare_all(pairs)
+    return [_findings(comparison, pair) for pair in pairs]
 
 
 def _findings(comparison: Comparison, pair: SecondPair) -> Findings:
     try:
         return comparison.compare(pair)
-    except (ArithmeticError, LookupError, ValueError):
+    except _UNSCORABLE:
         # Refusing the batch would have the probe send it for ever, and lose every later second.
         name, index = comparison.family.name, pair.source.index
-        log.exception("the %s of second %d could not be scored and is left out", name, index)
+        with logs.about(pair.channel, pair.point):
+            log.exception("the %s of second %d could not be scored and is left out", name, index)
         return Findings()
 
 
@@ -202,6 +220,21 @@ def _channel_bytes(pair: SecondPair, budget_bps: int) -> int:
     shared = output.layer_count if output.shown else profiles_within(budget_bps)
     timeless: dict[str, object] = {"clock_ms": 0}
     near = wire.encoded_size(source.model_copy(update=timeless | {"sections": ()}))
-    near += stated_bytes(pair.run.layouts, min(source.layer_count, shared), source.frames)
+    near += _stated_bytes(pair.run, min(source.layer_count, shared), source.frames)
     far = wire.encoded_size(output.model_copy(update=timeless | {"input_run": 2**32 - 1}))
-    return max(near, far) + round(EXCHANGE_BYTES / interval_s(budget_bps))
+    return max(near, far) + _exchange_bytes(budget_bps)
+
+
+@lru_cache(maxsize=RUNS_CACHED)
+def _stated_bytes(run: Run, layers: int, frames: int) -> int:
+    return stated_bytes(run.layouts, layers, frames)
+
+
+@lru_cache(maxsize=64)
+def _exchange_bytes(budget_bps: int) -> int:
+    return round(EXCHANGE_BYTES / interval_s(budget_bps))
+
+
+@lru_cache(maxsize=RUNS_CACHED)
+def _live_format(run: Run) -> str | None:
+    return format_key(run.format) if run.live else None

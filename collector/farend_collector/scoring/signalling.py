@@ -4,12 +4,15 @@ Spatial registration says which pixels of the output show which of the source's,
 are already allowed for. What remains is the shape that each stream gives its pixels.
 """
 
+from functools import lru_cache
+
 from farend_collector.scoring.comparison import Comparison, Figures, Findings, SecondPair
 from farend_collector.scoring.picture.evidence import gather
 from farend_collector.scoring.picture.layers import pair_layers
+from farend_collector.store.runs import RUNS_CACHED
 from farend_shared.events import EventKind
 from farend_shared.families.signalling import SIGNALLING, Gamut, Signalling
-from farend_shared.protocol import Fault, State
+from farend_shared.protocol import Fault, Run, State
 from farend_shared.video import Scan, VideoFormat
 
 _HARMLESS = 1.06
@@ -28,8 +31,17 @@ _FAULT = (Fault(kind=EventKind.ASPECT_FAULT, start_ms=0, end_ms=1000),)
 
 def signalled(pair: SecondPair) -> tuple[Signalling, Signalling]:
     """The source's and the output's."""
-    near, far = (end.layers_of(SIGNALLING) for end in (pair.source, pair.output))
-    return Signalling.unpack(near, pair.video), Signalling.unpack(far, pair.video)
+    return _signalled(
+        pair.run, pair.source.layers_of(SIGNALLING), pair.output.layers_of(SIGNALLING)
+    )
+
+
+@lru_cache(maxsize=RUNS_CACHED)
+def _signalled(
+    run: Run, near: tuple[bytes, ...], far: tuple[bytes, ...]
+) -> tuple[Signalling, Signalling]:
+    assert run.format is not None
+    return Signalling.unpack(near, run.format), Signalling.unpack(far, run.format)
 
 
 def is_tone_mapped(pair: SecondPair) -> bool:

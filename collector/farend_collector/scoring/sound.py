@@ -1,7 +1,6 @@
 """The sound family: lip-sync, loudness by ITU-R BS.1770, and the faults that a second shows."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from itertools import groupby
@@ -24,6 +23,7 @@ _BIN_LU = 0.5
 _BLOCK_MS = 1000 // BLOCKS
 _ENDS = {"source": "in", "output": "out"}
 """With the names of their histograms, which are short since every second stores them."""
+_STATE_FIGURES = {state: f"{TOTAL}sound_{state.name.lower()}" for state in SoundState}
 
 _CHANNELS = Symptom.DEAD | Symptom.SWAPPED | Symptom.INVERTED | Symptom.MISPLACED
 _DAMAGE = Symptom.MUFFLED | Symptom.CLIPPED | Symptom.NOISY
@@ -49,8 +49,9 @@ def _compare(pair: SecondPair) -> Findings:
     layers = pair.output.layers_of(SOUND)
     if (second := SoundSecond.unpack(layers[0]) if layers else None) is None:
         return Findings()
-    figures = {_state_figure(second.state): 1.0}
-    figures |= {_symptom_figure(one): 1.0 for one in _SENTENCES if one in second.symptoms}
+    figures = {_STATE_FIGURES[second.state]: 1.0}
+    if second.symptoms:
+        figures |= {_symptom_figure(one): 1.0 for one in _SENTENCES if one in second.symptoms}
     if second.sync_ms is not None:
         figures[f"{_SYNCS}{round(second.sync_ms)}"] = 1
     if second.change_lu is not None:
@@ -64,11 +65,6 @@ def _compare(pair: SecondPair) -> Findings:
 
 
 @cache
-def _state_figure(state: SoundState) -> str:
-    return f"{TOTAL}sound_{state.name.lower()}"
-
-
-@cache
 def _symptom_figure(symptom: Symptom) -> str:
     return f"{TOTAL}sound_{str(symptom.name).lower()}"
 
@@ -76,8 +72,18 @@ def _symptom_figure(symptom: Symptom) -> str:
 def _histogram(end: str, levels: list[float]) -> dict[str, float]:
     """Totals from which any period can be gated: the blocks in each bin, and all their power."""
     name = f"{TOTAL}{_ENDS[end]}@"
-    counts = Counter(f"{name}{math.floor(level / _BIN_LU)}" for level in levels)
-    return {name: float(f"{sum(map(_power, levels)):.5g}"), **counts} if levels else {}
+    if not levels:
+        return {}
+    figures = {name: float(f"{sum(map(_power, levels)):.5g}")}
+    for level in levels:
+        key = _bin_figure(name, math.floor(level / _BIN_LU))
+        figures[key] = figures.get(key, 0) + 1
+    return figures
+
+
+@cache
+def _bin_figure(name: str, number: int) -> str:
+    return f"{name}{number}"
 
 
 def histogram_in(figures: Figures, end: str) -> dict[str, float]:
@@ -90,7 +96,9 @@ def _power(lufs: float) -> float:
 
 
 def _faults(second: SoundSecond, blocks: int) -> Iterator[Fault]:
-    for is_lost, run in groupby(range(blocks), lambda block: second.lost >> block & 1):
+    for is_lost, run in groupby(
+        range(blocks if second.lost else 0), lambda block: second.lost >> block & 1
+    ):
         if is_lost:
             lost = list(run)
             start_ms, end_ms = lost[0] * _BLOCK_MS, (lost[-1] + 1) * _BLOCK_MS
@@ -98,9 +106,9 @@ def _faults(second: SoundSecond, blocks: int) -> Iterator[Fault]:
     found = {
         EventKind.LIP_SYNC: not -MAX_LATE_MS <= (second.sync_ms or 0) <= MAX_EARLY_MS,
         EventKind.LOUDNESS_CHANGE: abs(second.change_lu or 0) > MAX_CHANGE_LU,
-        EventKind.CHANNEL_FAULT: second.symptoms & _CHANNELS,
+        EventKind.CHANNEL_FAULT: second.symptoms and second.symptoms & _CHANNELS,
         EventKind.WRONG_SOUND: second.state is SoundState.MISMATCH,
-        EventKind.SOUND_DAMAGE: second.symptoms & _DAMAGE,
+        EventKind.SOUND_DAMAGE: second.symptoms and second.symptoms & _DAMAGE,
     }
     yield from (Fault(kind=kind, start_ms=0, end_ms=1000) for kind in found if found[kind])
 
@@ -132,7 +140,7 @@ def median_sync_ms(figures: Figures) -> float | None:
 
 def sound_states(figures: Figures) -> dict[SoundState, float]:
     """The seconds in each state; none where sound was not measured."""
-    return {one: figures[name] for one in SoundState if (name := _state_figure(one)) in figures}
+    return {one: figures[name] for one, name in _STATE_FIGURES.items() if name in figures}
 
 
 def _symptoms_in(figures: Figures) -> list[Symptom]:

@@ -16,6 +16,8 @@ from farend_shared.protocol import Run, Status
 
 MAX_POINTS = 64
 """For each channel."""
+RUNS_CACHED = 4096
+"""For what is worked out from a run's description: twice the most channels of a collector."""
 _HANDOVER_MS = 5000
 """For so long a probe that is being replaced may run beside its successor."""
 _LONGEST_PATIENCE_MS = 60_000

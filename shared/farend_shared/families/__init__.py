@@ -27,7 +27,8 @@ FAMILIES: tuple[Family, ...] = (
     SOUND_FINGERPRINT,
     SOUND,
 )
+_KNOWN = {(family.tag, family.version): family for family in FAMILIES}
 
 
 def known_family(tag: int, version: int) -> Family | None:
-    return next((one for one in FAMILIES if (one.tag, one.version) == (tag, version)), None)
+    return _KNOWN.get((tag, version))

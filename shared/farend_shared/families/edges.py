@@ -15,6 +15,14 @@ IGNORED_EDGE = b"\xff" * EDGE_BYTES
 """Stands for a side that lies under an ignored area. No strip has such figures."""
 _FIELDS = ((6, 4, 1), (6, 4, 1), (6, 4, 1), (4, 1, 2), (3, 2, 2), (3, 1, 2), (4, 0.25, 2))
 """For each of `Edge`'s fields: its bits, and the scale and power that make levels of its code."""
+_LEVELS = [
+    (
+        sum(one[0] for one in _FIELDS[n + 1 :]),
+        [float(scale * code**power) for code in range(1 << bits)],
+    )
+    for n, (bits, scale, power) in enumerate(_FIELDS)
+]
+"""For each: the bits that follow it, and what each code stands for."""
 _STRIPS_A_SIDE = 180
 """A strip is two lines of 360, or six of 1080."""
 
@@ -51,11 +59,8 @@ class Edge(NamedTuple):
 
     @classmethod
     def unpack(cls, packed: bytes) -> Self:
-        number, values = int.from_bytes(packed, "big"), []
-        for bits, scale, power in reversed(_FIELDS):
-            number, code = divmod(number, 1 << bits)
-            values.append(float(scale * code**power))
-        return cls(*reversed(values))
+        number = int.from_bytes(packed, "big")
+        return cls._make([levels[(number >> shift) % len(levels)] for shift, levels in _LEVELS])
 
 
 def strip_depth(side: int) -> int:

@@ -48,8 +48,8 @@ class Family:
         offers = self.offers(video)
         return len(rows) <= len(offers) and all(map(_is_offered, rows, offers))
 
-    def fits(self, layer: bytes, row: Row, frames: int) -> bool:
-        return len(layer) == self.layer_bytes(row, frames)
+    def fits(self, size: int, row: Row, frames: int) -> bool:
+        return size == self.layer_bytes(row, frames)
 
 
 def _is_offered(row: Row, offers: Sequence[Row]) -> bool:

@@ -184,7 +184,7 @@ class PictureLayer(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(self.part_sizes)
+        return _size(self)
 
     def shortened(self, whole: bytes, index: int) -> bytes:
         """The layer as it is sent. Which records are omitted moves on from second to second."""
@@ -203,6 +203,11 @@ class PictureLayer(NamedTuple):
         return self.size - (self.sketches - index % places) * len(SKETCHES)
 
 
+@lru_cache(maxsize=1024)
+def _size(layer: PictureLayer) -> int:
+    return sum(layer.part_sizes)
+
+
 class _PictureFamily(Family):
     name, tag, version = "picture", 1, 1
     priority = Priority.PICTURE
@@ -217,8 +222,8 @@ class _PictureFamily(Family):
     def layer_bytes(self, row: Row, frames: int) -> int:
         return _sizes(row, frames)[0]
 
-    def fits(self, layer: bytes, row: Row, frames: int) -> bool:
-        return len(layer) in _sizes(row, frames)
+    def fits(self, size: int, row: Row, frames: int) -> bool:
+        return size in _sizes(row, frames)
 
     def is_valid(self, rows: Rows, video: VideoFormat, region: Region | None) -> bool:
         if not rows or any(len(row) != len(PictureLayer._fields) for row in rows):

@@ -16,6 +16,7 @@ Values = NDArray[np.float64]
 MISSING = 255
 _LEVELS = 255
 _HALF = _LEVELS // 2
+_WRAPPED: Values = (np.arange(-_LEVELS, _LEVELS + 1.0) + _HALF) % _LEVELS - _HALF
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def encode_wrapped(steps: ArrayLike) -> Codes:
 
 def wrapped_difference(source: Codes, output: Codes) -> Values:
     """Output less source in steps; right while it is within 127 steps."""
-    return (output.astype(np.float64) - source + _HALF) % _LEVELS - _HALF
+    return _WRAPPED.take(output.astype(np.intp) - source + _LEVELS)
 
 
 def _rounded_power(spread: float) -> float:

@@ -24,6 +24,7 @@ _HEAD = struct.Struct("<BHHhb")
 _LOUDNESS = struct.Struct(f"<HH{BLOCKS}s")
 _LEVEL_STEP, _BELOW_STEP, _CHANGE_STEP, _SYNC_STEP_MS = 0.01, 0.2, 0.25, 0.25
 _GATED, _UNKNOWN = 254, 255
+_SPECIAL = {_GATED: -math.inf, _UNKNOWN: math.nan}
 _NO_LEVEL, _NO_SYNC, _NO_CHANGE = 0xFFFF, -(2**15), -128
 
 
@@ -67,8 +68,8 @@ class Loudness(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         top, short_term, below = _LOUDNESS.unpack(data)
-        special = {_GATED: -math.inf, _UNKNOWN: math.nan}
-        momentary = [special.get(code, _level(top) - code * _BELOW_STEP) for code in below]
+        loudest = _level(top)
+        momentary = [_SPECIAL.get(code, loudest - code * _BELOW_STEP) for code in below]
         return cls(momentary, _level(short_term))
 
 
@@ -94,7 +95,7 @@ class SoundSecond(NamedTuple):
 
     @classmethod
     def unpack(cls, layer: bytes) -> Self | None:
-        if len(layer) != _HEAD.size + 2 * _LOUDNESS.size or layer[0] > max(SoundState):
+        if len(layer) != _HEAD.size + 2 * _LOUDNESS.size or layer[0] >= len(SoundState):
             return None
         state, symptoms, lost, sync, change = _HEAD.unpack_from(layer)
         return cls(

@@ -1,12 +1,14 @@
 """Where in the picture the damage is."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from farend_collector.results import DamageMap, WorstRegion
+from farend_collector.scoring.picture.alike import by_likeness
 from farend_collector.scoring.picture.grading import Grading
-from farend_collector.scoring.picture.layers import Grid
+from farend_collector.scoring.picture.layers import Grid, end_to_end
 from farend_collector.scoring.picture.tones import plain_curve
 from farend_shared.families import regions
 from farend_shared.families.picture import ACTIVITY, CELL_ERROR_STEP, CellByte
@@ -54,9 +56,41 @@ class Damage(NamedTuple):
     """The map's cells that stand out in most of the second's frames."""
 
 
-def damage(video: VideoFormat, grid: Grid, grading: Grading) -> Damage:
-    """What is the same all over a frame is not damage, even in a frame at which it begins."""
-    terms = _squared_distances(grid)
+def damage_all(seconds: Sequence[tuple[VideoFormat, Grid, Grading]]) -> list[Damage]:
+    return by_likeness(seconds, lambda one: (one[1].codes.size, one[1].form), _damage_alike)
+
+
+def _damage_alike(alike: list[tuple[VideoFormat, Grid, Grading]]) -> Iterator[Damage]:
+    joined = _squared_distances(end_to_end([grid for _, grid, _ in alike]))
+    terms = [one.reshape(len(alike), -1, *one.shape[1:]) for one in joined]
+    squares, unsketched, _ = terms
+    # Most seconds have no cell so far off as to be plain, nor any that is off for half the time.
+    often = 2 * (unsketched > _LEAST_LASTING**2).sum(1).max((1, 2)) >= squares.shape[1]
+    suspect = (often | (squares.max((1, 2, 3)) >= _LEAST_PLAIN**2)).tolist()
+    verdicts: dict[int, tuple[bool, tuple[int, ...]]] = {}
+    for n, (_, grid, grading) in enumerate(alike):
+        if suspect[n] or grading.explains_errors or grading.curve != grading.calibrated:
+            squares[n], verdicts[n] = _judged(grid, grading, _Distances(*(one[n] for one in terms)))
+    cells = squares.max(1)
+    cells /= 1 + cells
+    flat, coarse = cells.reshape(len(alike), -1), _coarsened(cells)
+    places, peaks = flat.argmax(1).tolist(), flat.max(1).tolist()
+    levels = np.rint(100 * coarse).astype(int).reshape(len(alike), -1).tolist()
+    for n, (video, grid, _) in enumerate(alike):
+        yield Damage(
+            _worst(video, grid, cells.shape[1:], places[n], peaks[n]),
+            DamageMap(columns=coarse.shape[2], rows=coarse.shape[1], cells=levels[n]),
+            *verdicts.get(n, (False, ())),
+        )
+
+
+def _judged(
+    grid: Grid, grading: Grading, terms: _Distances
+) -> tuple[Values, tuple[bool, tuple[int, ...]]]:
+    """The squares that grading leaves, with `Damage.plain` and `Damage.lasting`.
+
+    What is the same all over a frame is not damage, even in a frame at which it begins.
+    """
     if grading.explains_errors:
         terms = _least(terms, _squared_distances(grid, _graded(grid, grading)))
     telling = terms
@@ -64,21 +98,20 @@ def damage(video: VideoFormat, grid: Grid, grading: Grading) -> Damage:
         telling = _squared_distances(grid, _graded(grid, grading))  # Damage misled calibration.
     if plain := _stands_out(telling):
         plain = _stands_out(_least(telling, _squared_distances(grid, _graded_by_frame(grid))))
-    squares = terms.squares
-    cells = squares.max(0)
-    cells /= 1 + cells
-    rows, columns = cells.shape
-    row, column = divmod(int(cells.argmax()), columns)
-    area = grid.area
-    worst = WorstRegion(
+    return terms.squares, (plain, _lasting(telling.squares if plain else telling.unsketched))
+
+
+def _worst(
+    video: VideoFormat, grid: Grid, shape: tuple[int, ...], place: int, damage: float
+) -> WorstRegion:
+    (rows, columns), area = shape, grid.area
+    row, column = divmod(place, columns)
+    return WorstRegion(
         left=round((area.left + area.width * column / columns) / video.width, 4),
         top=round((area.top + area.height * row / rows) / video.height, 4),
         right=round((area.left + area.width * (column + 1) / columns) / video.width, 4),
         bottom=round((area.top + area.height * (row + 1) / rows) / video.height, 4),
-        damage=float(cells[row, column]),
-    )
-    return Damage(
-        worst, _map(cells), plain, _lasting(telling.squares if plain else telling.unsketched)
+        damage=damage,
     )
 
 
@@ -181,13 +214,7 @@ def _lasting(squares: Values) -> tuple[int, ...]:
 
 
 def _coarsened(cells: Values) -> Values:
-    for axis, most in enumerate((_MAP_ROWS, _MAP_COLUMNS)):
+    for axis, most in ((-2, _MAP_ROWS), (-1, _MAP_COLUMNS)):
         if cells.shape[axis] > most:
             cells = np.maximum.reduceat(cells, regions.edges(cells.shape[axis], most)[:-1], axis)
     return cells
-
-
-def _map(cells: Values) -> DamageMap:
-    cells = _coarsened(cells)
-    levels = np.rint(100 * cells).astype(int).ravel().tolist()
-    return DamageMap(columns=cells.shape[1], rows=cells.shape[0], cells=levels)

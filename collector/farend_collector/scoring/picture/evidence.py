@@ -4,18 +4,16 @@ Apart from the five parameters of the finest grid, each number estimates a prope
 picture. A higher profile measures it more surely, but measures the same thing.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from farend_collector.results import Parameters, Tiling
-from farend_collector.scoring.picture.layers import Grid, Paired
-from farend_collector.scoring.picture.parameters import (
-    activities,
-    changes,
-    parameters,
-    tiling_parameters,
-)
+from farend_collector.scoring.picture.alike import by_likeness
+from farend_collector.scoring.picture.layers import Grid, Paired, end_to_end
+from farend_collector.scoring.picture.parameters import activities, parameters, tiling_parameters
 from farend_shared.families.picture import SKETCH_STEPS, SKETCHES, SUMMARIES, CellByte
 from farend_shared.families.quantisers import MISSING, Values, unrounded_power, wrapped_difference
 from farend_shared.families.regions import BASE_SHAPE
@@ -23,6 +21,7 @@ from farend_shared.video import VideoFormat
 
 _STEPS = np.array(list(SKETCH_STEPS.values()))
 _FAMILIES = np.array([[name == family for family in SKETCH_STEPS] for name in SKETCHES], float)
+_PIXELS = list(SKETCH_STEPS).index("pixels")
 _SQUARES = np.array([quantiser.values**2 for quantiser in SUMMARIES.values()])
 
 
@@ -56,46 +55,81 @@ class Evidence:
 
 
 def gather(video: VideoFormat, paired: Paired) -> Evidence:
-    measured = paired.sketches.max(0) != MISSING
-    differences = wrapped_difference(*paired.sketches) * measured
-    counts = measured.sum(0) @ _FAMILIES
-    power = unrounded_power((differences * differences).sum(0) @ _FAMILIES / np.maximum(counts, 1))
-    errors = dict(zip(SKETCH_STEPS, (np.sqrt(np.maximum(power, 0)) * _STEPS).tolist(), strict=True))
-    area = video.measured_area
-    border = (1 - area.width * area.height / (video.width * video.height)) * paired.has_border
-    squares = _SQUARES[np.arange(len(SUMMARIES)), paired.summaries]
-    source, output = np.sqrt(squares.sum(1) / squares.shape[1]).tolist()
-    decoded = [activities(grid) for grid in paired.grids]
-    return Evidence(
-        profile=paired.profile,
-        cells=paired.grids[-1].visible.size if paired.grids else 1,
-        mean_square_error=(1 - border) * errors["pixels"] ** 2 + border * errors["border"] ** 2,
-        pixel_sketches=int(counts[list(SKETCH_STEPS).index("pixels")]),
-        errors=errors,
-        source=dict(zip(SUMMARIES, source, strict=True)),
-        output=dict(zip(SUMMARIES, output, strict=True)),
-        cell_side=(area.width * area.height / BASE_SHAPE.cells) ** 0.5,
-        brightening=_brightening(paired.grids),
-        motion=paired.motion,
-        restlessness=paired.restlessness,
-        parameters=parameters(changes(*decoded[-1])) if decoded else None,
-        overall=_overall(paired.grids, decoded),
-        tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,
+    return gather_all([(video, paired)])[0]
+
+
+def gather_all(seconds: Sequence[tuple[VideoFormat, Paired]]) -> list[Evidence]:
+    return by_likeness(seconds, _shape, _gather_alike)
+
+
+def _shape(second: tuple[VideoFormat, Paired]) -> tuple[int, object]:
+    _, paired = second
+    size = paired.sketches.size + (paired.grids[-1].codes.size if paired.grids else 0)
+    return size, (
+        paired.sketches.shape,
+        paired.summaries.shape,
+        *[one.form for one in paired.grids],
     )
 
 
-def _brightening(grids: list[Grid]) -> float:
+def _gather_alike(alike: list[tuple[VideoFormat, Paired]]) -> Iterator[Evidence]:
+    count, each = len(alike), [paired for _, paired in alike]
+    near, far = np.array([one.sketches for one in each]).swapaxes(0, 1)
+    measured = np.maximum(near, far) != MISSING
+    differences = wrapped_difference(near, far) * measured
+    # These sums are of whole numbers, and so are exact in any order.
+    counts = measured.sum(1) @ _FAMILIES
+    squares = np.einsum("srk,srk->sk", differences, differences) @ _FAMILIES
+    power = unrounded_power(squares / np.maximum(counts, 1))
+    errors = (np.sqrt(np.maximum(power, 0)) * _STEPS).tolist()
+    summaries = np.array([one.summaries for one in each]).swapaxes(2, 3)
+    squares = _SQUARES.take(summaries + _SQUARES.shape[1] * np.arange(len(SUMMARIES))[:, None])
+    amplitudes = np.sqrt(squares.mean(-1)).tolist()
+    grids = [end_to_end(sized) for sized in zip(*(one.grids for one in each), strict=True)]
+    decoded = [activities(grid, count) for grid in grids]
+    finest = parameters(*decoded[-1]) if grids else [None] * count
+    overall, brightening = _overall(grids, decoded, count), _brightening(grids, count)
+    for n, (video, paired) in enumerate(alike):
+        error, pixels = dict(zip(SKETCH_STEPS, errors[n], strict=True)), _measured_pixels(video)
+        border = (1 - pixels / (video.width * video.height)) * paired.has_border
+        yield Evidence(
+            profile=paired.profile,
+            cells=grids[-1].visible.size if grids else 1,
+            mean_square_error=(1 - border) * error["pixels"] ** 2 + border * error["border"] ** 2,
+            pixel_sketches=int(counts[n, _PIXELS]),
+            errors=error,
+            source=dict(zip(SUMMARIES, amplitudes[n][0], strict=True)),
+            output=dict(zip(SUMMARIES, amplitudes[n][1], strict=True)),
+            cell_side=(pixels / BASE_SHAPE.cells) ** 0.5,
+            brightening=brightening[n],
+            motion=paired.motion,
+            restlessness=paired.restlessness,
+            parameters=finest[n],
+            overall=overall[n],
+            tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,
+        )
+
+
+def _measured_pixels(video: VideoFormat) -> int:
+    area = video.measured_area
+    return area.width * area.height
+
+
+def _brightening(grids: list[Grid], seconds: int) -> list[float]:
     """Rounding errors cancel over many cells, so the profiles' finest grid gives it best."""
     grid = next((grid for grid in reversed(grids) if not grid.by_hand), None)
     if grid is None:
-        return 0.0
-    source, output = grid.codes[:, CellByte.LUMA][..., grid.visible].mean((1, 2))
-    return float(output - source)
+        return [0.0] * seconds
+    luma = grid.codes[:, CellByte.LUMA].reshape(2, seconds, -1, grid.visible.size)
+    source, output = luma.compress(grid.visible.ravel(), -1).mean((2, 3))
+    return list((output - source).tolist())
 
 
-def _overall(grids: list[Grid], decoded: list[tuple[Values, Values]]) -> Parameters | None:
+def _overall(
+    grids: list[Grid], decoded: list[tuple[Values, NDArray[np.bool_]]], seconds: int
+) -> Sequence[Parameters | None]:
     kept = [pair for grid, pair in zip(grids, decoded, strict=True) if not grid.by_hand]
     if not kept:
-        return None
-    activity = np.concatenate([cells.mean(-1, keepdims=True) for cells, _ in kept], 2)
-    return parameters(changes(activity, np.concatenate([moving for _, moving in kept])))
+        return [None] * seconds
+    activity = np.concatenate([cells.mean(-1, keepdims=True) for cells, _ in kept], -2)
+    return parameters(activity, np.concatenate([moving for _, moving in kept], -1))

@@ -1,14 +1,17 @@
 """Reads the two ends' layers, and keeps the records that both measured and the output shows."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from farend_collector.scoring.picture.alike import by_likeness
+from farend_collector.store.runs import RUNS_CACHED
 from farend_shared.families import regions
-from farend_shared.families.family import Rows
 from farend_shared.families.picture import (
     HEADER,
     MOTION,
@@ -23,11 +26,12 @@ from farend_shared.families.picture import (
 )
 from farend_shared.families.quantisers import MISSING, Codes
 from farend_shared.families.regions import PATCH_SIDE, Shape, Zone
-from farend_shared.protocol import Calibration, OutputSecond, Run, SourceSecond
-from farend_shared.video import Rect, Region, VideoFormat
+from farend_shared.protocol import Calibration, Edges, OutputSecond, Run, SourceSecond
+from farend_shared.video import Rect, VideoFormat
 
 _LEAST_TILING_SHARE = 0.45
 _BORDER = SKETCHES.index("border")
+_MOTIONS, _RESTLESSNESSES = MOTION.values.tolist(), RESTLESSNESS.values.tolist()
 
 
 class Grid(NamedTuple):
@@ -40,6 +44,16 @@ class Grid(NamedTuple):
     visible: NDArray[np.bool_]
     """Row by column: the cells that the output shows whole, and that are not ignored."""
     by_hand: bool
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        """What grids must share to be worked on as one."""
+        return self.codes.shape, self.by_hand, self.visible.tobytes()
+
+
+def end_to_end(grids: Sequence[Grid]) -> Grid:
+    """Grids of one `form`, with the times of each after those of the last."""
+    return grids[0]._replace(codes=np.concatenate([grid.codes for grid in grids], 2))
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,44 +75,105 @@ class Paired:
     tiling: tuple[tuple[float, float], tuple[float, float]] | None
 
 
+class _View(NamedTuple):
+    """How much of the source an output shows."""
+
+    whole: bool
+    """All the measured area."""
+    core: bool
+    grids: list[tuple[Rect, NDArray[np.bool_]]]
+    """The area and the visible cells of each size of grid."""
+
+
+class _Sent(NamedTuple):
+    run: Run
+    source: SourceSecond
+    output: OutputSecond
+    layouts: tuple[PictureLayer, ...]
+    """Of the layers that both ends have."""
+    both: bytes
+    """Those layers, made whole: all the source's, and then all the output's."""
+    view: _View
+
+    def shape(self) -> tuple[int, object]:
+        return len(self.both), (self.layouts, self.view.whole or -1 - self.source.index % len(Zone))
+
+
 def pair_layers(run: Run, source: SourceSecond, output: OutputSecond) -> Paired | None:
     """None where the two have too little in common to say anything."""
-    assert run.format is not None
-    video, region = run.format, run.region
-    shows = shown_area(video, output)
-    layers = _common_layers(run.rows_of(PICTURE), source, output)
-    parts = [(layout, _split(layout, both)) for layout, both in layers]
-    # A probe of protocol 1 does not know where to take its patches if the input ignores areas.
-    if not parts or (
-        run.ignored and output.calibration and not output.calibration.stretch_per_1000
-    ):
-        return None
-    whole = _covers(shows, video.measured_area)
-    if not (whole or _covers(shows, regions.core(video), margin=PATCH_SIDE // 2)):
-        return None
+    return pair_all([(run, source, output)])[0]
+
+
+def pair_all(seconds: Iterable[tuple[Run, SourceSecond, OutputSecond]]) -> list[Paired | None]:
+    sent = [_common_layers(*one) for one in seconds]
+    found = iter(by_likeness([one for one in sent if one], _Sent.shape, _pair_alike))
+    return [next(found) if one else None for one in sent]
+
+
+def _pair_alike(alike: list[_Sent]) -> Iterator[Paired | None]:
+    """The arrays here are second by end by whatever `Paired` has."""
+    layouts, index, whole = alike[0].layouts, alike[0].source.index, alike[0].view.whole
+    codes = np.frombuffer(b"".join([one.both for one in alike]), np.uint8).reshape(
+        len(alike), 2, -1
+    )
+    parts = _split(layouts, codes)
     summaries, sketches = (
-        _records([(layout, part[kind]) for layout, part in parts], width, source.index, whole)
+        _records([(layout, part[kind]) for layout, part in parts], width, index, whole)
         for kind, width in ((2, len(SUMMARIES)), (3, len(SKETCHES)))
     )
-    summaries = summaries[:, summaries[..., 0].max(0) != MISSING]
-    absent = sketches.max(0).min(0, initial=MISSING) == MISSING
-    if not summaries.size or np.delete(absent, _BORDER).any():
-        return None
-    cells = [(layout, _cells(layout, part[1])) for layout, part in parts if layout.grids]
-    near, far = (HEADER.unpack(end) for end in next(p[0] for layout, p in parts if layout.first))
-    shown = int.from_bytes(output.shown, "little").bit_count() or source.frames
-    comparable = whole and shown >= _LEAST_TILING_SHARE * source.frames and far[0] != NO_TILING
-    return Paired(
-        layers=len(parts),
-        profile=sum(not layout.by_hand for layout, _ in parts),
-        grids=_grids(video, region, cells, shows),
-        motion=float(MOTION.values[near[2]]),
-        restlessness=float(RESTLESSNESS.values[near[3]]),
-        summaries=summaries,
-        sketches=sketches,
-        has_border=_shows_border(output.calibration) and not absent[_BORDER],
-        tiling=(_tiling(near), _tiling(far)) if comparable else None,
-    )
+    summarised = _measured(summaries[..., 0])
+    absent = np.logical_not(_measured(sketches).any(1)).tolist()
+    cells = [
+        np.concatenate(
+            [_cells(layout, part[1]) for layout, part in parts if _size(layout) == size], 3
+        )
+        for size in _sizes(layouts)
+    ]
+    measured = [_measured(one[:, :, CellByte.LUMA]) for one in cells]
+    checks = np.array([summarised.all(1), *(one.all((1, 2, 3)) for one in measured)])
+    complete = [all(one) for one in checks.T.tolist()]
+    headers = next((part[0] for layout, part in parts if layout.first), codes[..., :0])
+    profile = sum(not layout.by_hand for layout in layouts)
+    by_hand = [size[0] for size in _sizes(layouts)]
+    for n, (_, source, output, _, _, view) in enumerate(alike):
+        kept = summaries[n] if complete[n] else summaries[n][:, summarised[n]]
+        lacks_border = absent[n].pop(_BORDER)
+        if not kept.size or any(absent[n]):
+            yield None
+            continue
+        grids = [
+            Grid(one[n], *seen, hand)
+            for one, seen, hand in zip(cells, view.grids, by_hand, strict=True)
+        ]
+        if not complete[n]:
+            grids = [
+                _where_measured(*one) for one in zip(grids, (m[n] for m in measured), strict=True)
+            ]
+        near, far = HEADER.iter_unpack(headers[n].tobytes())
+        shown = int.from_bytes(output.shown, "little").bit_count() or source.frames
+        comparable = whole and shown >= _LEAST_TILING_SHARE * source.frames and far[0] != NO_TILING
+        yield Paired(
+            layers=len(layouts),
+            profile=profile,
+            grids=[grid for grid in grids if grid.codes.size and 1 in grid.visible.tobytes()],
+            motion=_MOTIONS[near[2]],
+            restlessness=_RESTLESSNESSES[near[3]],
+            summaries=kept,
+            sketches=sketches[n],
+            has_border=_shows_border(output.calibration) and not lacks_border,
+            tiling=(_tiling(near), _tiling(far)) if comparable else None,
+        )
+
+
+def _measured(codes: Codes) -> NDArray[np.bool_]:
+    """By both ends."""
+    found: NDArray[np.bool_] = np.maximum(codes[:, 0], codes[:, 1]) != MISSING
+    return found
+
+
+def _where_measured(grid: Grid, measured: NDArray[np.bool_]) -> Grid:
+    codes = grid.codes[:, :, measured.any((1, 2))]
+    return grid._replace(codes=codes, visible=grid.visible & measured.any(0))
 
 
 def shown_area(video: VideoFormat, output: OutputSecond) -> Rect:
@@ -111,22 +186,57 @@ def _shows_border(found: Calibration | None) -> bool:
     return found is None or not (found.shift_x or found.shift_y or found.valid or found.source_area)
 
 
-def _common_layers(
-    rows: Rows, source: SourceSecond, output: OutputSecond
-) -> list[tuple[PictureLayer, Codes]]:
-    common = []
+def _common_layers(run: Run, source: SourceSecond, output: OutputSecond) -> _Sent | None:
+    assert run.format is not None
+    found = output.calibration
+    # A probe of protocol 1 does not know where to take its patches if the input ignores areas.
+    if not source.frames or (run.ignored and found and not found.stretch_per_1000):
+        return None
+    layouts, nears, fars = _layouts(run, source.frames), [], []
     ends = source.layers_of(PICTURE), output.layers_of(PICTURE)
-    for row, *sent in zip(rows if source.frames else (), *ends, strict=False):
-        layout = PictureLayer(*row).lasting(source.frames)
-        near, far = (layout.restored(one, source.index) for one in sent)
+    for layout, near, far in zip(layouts, *ends, strict=False):
+        if layout.omitted:
+            near, far = layout.restored(near, source.index), layout.restored(far, source.index)
         if not len(near) == len(far) == layout.size:
             break
-        common.append((layout, np.frombuffer(near + far, np.uint8).reshape(2, layout.size)))
-    return common
+        nears.append(near)
+        fars.append(far)
+    view = _view(run, layouts := layouts[: len(nears)], found.valid if found else None)
+    if not (any(nears) and (view.whole or view.core)):
+        return None
+    return _Sent(run, source, output, layouts, b"".join(nears + fars), view)
 
 
-def _split(layout: PictureLayer, both: Codes) -> list[Codes]:
-    return [both[:, a:b] for a, b in pairwise(accumulate(layout.part_sizes, initial=0))]
+@lru_cache(maxsize=RUNS_CACHED)
+def _layouts(run: Run, frames: int) -> tuple[PictureLayer, ...]:
+    return tuple(PictureLayer(*row).lasting(frames) for row in run.rows_of(PICTURE))
+
+
+@lru_cache(maxsize=RUNS_CACHED)
+def _view(run: Run, layouts: tuple[PictureLayer, ...], valid: Edges | None) -> _View:
+    video, region = run.format, run.region
+    assert video is not None
+    shows, grids = Rect(*valid) if valid else video.whole, []
+    for by_hand, shape in _sizes(layouts):
+        area = regions.region_grid(video, region)[1] if region and by_hand else video.measured_area
+        grids.append((area, visible_cells(shape, area, shows)))
+    core = _covers(shows, regions.core(video), margin=PATCH_SIDE // 2)
+    return _View(_covers(shows, video.measured_area), core, grids)
+
+
+def _size(layout: PictureLayer) -> tuple[bool, Shape]:
+    return layout.by_hand, layout.shape
+
+
+def _sizes(layouts: Iterable[PictureLayer]) -> list[tuple[bool, Shape]]:
+    """Of the grids, in the order of `Paired.grids`."""
+    return sorted({_size(layout) for layout in layouts if layout.grids})
+
+
+def _split(layouts: Sequence[PictureLayer], codes: Codes) -> list[tuple[PictureLayer, list[Codes]]]:
+    sizes = (size for layout in layouts for size in layout.part_sizes)
+    parts = (codes[..., a:b] for a, b in pairwise(accumulate(sizes, initial=0)))
+    return [(layout, [next(parts) for _ in layout.part_sizes]) for layout in layouts]
 
 
 def _covers(outer: Rect, inner: Rect, margin: int = 0) -> bool:
@@ -141,34 +251,16 @@ def _covers(outer: Rect, inner: Rect, margin: int = 0) -> bool:
 def _records(parts: list[tuple[PictureLayer, Codes]], width: int, index: int, whole: bool) -> Codes:
     kept = []
     for layout, part in parts:
-        records = part.reshape(2, part.shape[1] // width, width)
+        records = part.reshape(len(part), 2, part.shape[2] // width, width)
         if not whole:
-            records = records[:, layout.zones(records.shape[1], index) == Zone.CORE]
+            records = records[:, :, layout.zones(records.shape[2], index) == Zone.CORE]
         kept.append(records)
-    return np.concatenate(kept, 1)
+    return np.concatenate(kept, 2)
 
 
 def _cells(layout: PictureLayer, part: Codes) -> Codes:
-    shape = (2, layout.grids, len(CellByte), layout.shape.rows, layout.shape.columns)
-    return part.reshape(shape).swapaxes(1, 2)
-
-
-def _grids(
-    video: VideoFormat, region: Region | None, cells: list[tuple[PictureLayer, Codes]], shows: Rect
-) -> list[Grid]:
-    by_size: dict[tuple[bool, Shape], list[Codes]] = {}
-    for layout, codes in cells:
-        by_size.setdefault((layout.by_hand, layout.shape), []).append(codes)
-    grids = []
-    for (by_hand, shape), parts in sorted(by_size.items()):
-        codes = np.concatenate(parts, 2)
-        measured = codes[:, CellByte.LUMA].max(0) != MISSING
-        codes = codes[:, :, measured.any((1, 2))]
-        area = regions.region_grid(video, region)[1] if region and by_hand else video.measured_area
-        visible = visible_cells(shape, area, shows) & measured.any(0)
-        if codes.size and visible.any():
-            grids.append(Grid(codes, area, visible, by_hand))
-    return grids
+    shape = (len(part), 2, layout.grids, len(CellByte), layout.shape.rows, layout.shape.columns)
+    return part.reshape(shape).swapaxes(2, 3)
 
 
 def visible_cells(shape: Shape, area: Rect, shows: Rect) -> NDArray[np.bool_]:

@@ -5,18 +5,17 @@ to a threshold of perceptibility, compared by ratio so that the source's own act
 change, pooled over the worst regions and then over time, and put through a non-linear map.
 """
 
-from typing import NamedTuple
-
 import numpy as np
+from numpy.typing import NDArray
 
 from farend_collector.results import Parameters, Tiling
 from farend_collector.scoring.picture.layers import Grid
 from farend_shared.families.picture import ACTIVITY, CellByte
 from farend_shared.families.quantisers import MISSING, Values
 
-_SPATIAL_THRESHOLD = 3.0
-_TEMPORAL_THRESHOLD = 1.5
-_CHROMA_THRESHOLD = 6.0
+_THRESHOLDS = np.array([3.0, 1.5, 6.0])[:, None, None, None]
+"""Spatial, temporal and chroma."""
+_RANKED = ("spatial_loss", "chroma_loss", "chroma_gain", "spatial_temporal_gain", "temporal_gain")
 _WORST_SHARE = 0.05
 _DEAD_ZONE = 0.01
 _CRUSH_FROM = 1.0
@@ -24,52 +23,33 @@ _CRUSH_FROM = 1.0
 _EPSILON = 0.5
 
 
-class Changes(NamedTuple):
-    """The natural log of output over source in each region: time by cell."""
-
-    spatial: Values
-    chroma: Values
-    temporal: Values
-    """Only the times at which both ends measured motion."""
-    spatial_temporal: Values
-
-
-def activities(grid: Grid) -> tuple[Values, Values]:
-    """End by (spatial, temporal, chroma) by time by visible cell; and which times have motion."""
-    codes = grid.codes[:, CellByte.SPATIAL :][..., grid.visible]
-    return ACTIVITY.decode(codes), codes[:, 1, :, 0].max(0) != MISSING
+def activities(grid: Grid, seconds: int = 1) -> tuple[Values, NDArray[np.bool_]]:
+    """End by (spatial, temporal, chroma) by second by time by visible cell, of seconds that lie
+    end to end; and second by time, whether both ends measured motion."""
+    codes = grid.codes[:, CellByte.SPATIAL :].reshape(2, 3, seconds, -1, grid.visible.size)
+    if not grid.visible.all():
+        codes = codes.compress(grid.visible.ravel(), -1)
+    return ACTIVITY.decode(codes), codes[:, 1, ..., 0].max(0) != MISSING
 
 
-def changes(activity: Values, moving: Values) -> Changes:
-    thresholds = np.array([_SPATIAL_THRESHOLD, _TEMPORAL_THRESHOLD, _CHROMA_THRESHOLD])
-    source, output = np.maximum(activity, thresholds[:, None, None])
-    spatial, temporal, chroma = np.log(output / source)
-    return Changes(spatial, chroma, temporal[moving], (spatial + temporal)[moving])
-
-
-def parameters(change: Changes) -> Parameters:
-    return Parameters(
-        spatial_loss=_pooled(-np.expm1(change.spatial)),
-        spatial_temporal_gain=_pooled(change.spatial_temporal),
-        chroma_gain=_pooled(change.chroma),
-        chroma_loss=_pooled(-np.expm1(change.chroma)),
-        temporal_gain=_pooled(change.temporal),
-    )
-
-
-def _pooled(harm: Values) -> float:
-    """The mean over time of the worst regions' harm, with a dead zone below and a crush above."""
-    times, cells = harm.shape
-    if not times:
-        return 0.0
-    worst = max(1, round(cells * _WORST_SHARE))
-    if worst == 1:  # On a thin channel's few regions, NumPy's overhead would be all the cost.
-        mean = sum(max(0.0, *regions) for regions in harm.tolist()) / times
-    else:
-        tail = np.partition(harm, cells - worst, axis=1)[:, cells - worst :]
-        mean = np.maximum(tail, 0).sum() / tail.size
-    value = max(float(mean) - _DEAD_ZONE, 0.0)
-    return value if value <= _CRUSH_FROM else 2 * _CRUSH_FROM * value / (_CRUSH_FROM + value)
+def parameters(activity: Values, moving: NDArray[np.bool_]) -> list[Parameters]:
+    """For each second: the mean over time of the worst regions' harm, with a dead zone below and a
+    crush above."""
+    source, output = np.maximum(activity, _THRESHOLDS)
+    spatial, temporal, chroma = output / source
+    # The harm of each grows with these, so only the worst regions' need be worked out.
+    ranked = np.array([-spatial, -chroma, chroma, spatial * temporal, temporal])
+    ranked.sort()
+    worst = ranked[..., -max(1, round(ranked.shape[-1] * _WORST_SHARE)) :].copy()
+    worst[:2] += 1
+    worst[2:] = np.log(worst[2:])
+    harm = np.maximum(worst, 0).mean(-1)
+    counted = np.ones(harm.shape)
+    counted[3:] = moving
+    means = (harm * counted).sum(-1) / np.maximum(counted.sum(-1), 1)
+    value = np.maximum(means - _DEAD_ZONE, 0)
+    crushed = np.where(value <= _CRUSH_FROM, value, 2 * _CRUSH_FROM * value / (_CRUSH_FROM + value))
+    return [Parameters(**dict(zip(_RANKED, one, strict=True))) for one in crushed.T.tolist()]
 
 
 def axis_ratio(g_hv: float, g_hv_prime: float) -> float:

@@ -1,6 +1,7 @@
 """The picture family's comparison: a second's score, its causes, and the estimates."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +18,9 @@ from farend_collector.scoring.measurement import (
     psnr_db,
 )
 from farend_collector.scoring.picture import grain, terms
-from farend_collector.scoring.picture.damage import damage
+from farend_collector.scoring.picture.damage import Damage, damage_all
 from farend_collector.scoring.picture.edges import find_edge_damage
-from farend_collector.scoring.picture.evidence import Evidence, gather
+from farend_collector.scoring.picture.evidence import Evidence, gather_all
 from farend_collector.scoring.picture.fields import second_field
 from farend_collector.scoring.picture.grading import (
     Grading,
@@ -28,14 +29,14 @@ from farend_collector.scoring.picture.grading import (
     without_primaries,
     without_tones,
 )
-from farend_collector.scoring.picture.layers import Paired, pair_layers
+from farend_collector.scoring.picture.layers import Paired, pair_all
 from farend_collector.scoring.picture.model import Model, VmafEstimator
 from farend_collector.scoring.picture.terms import descriptors
 from farend_collector.scoring.signalling import has_close_gamuts, is_tone_mapped
 from farend_shared.events import EventKind
 from farend_shared.families.picture import PICTURE, profile_name
 from farend_shared.protocol import Fault
-from farend_shared.video import Region, VideoFormat
+from farend_shared.video import Region
 
 _PSNR_MODEL_ERROR_DB = 0.2
 """What no number of sketches removes: the lines that are not measured, and any hidden border."""
@@ -43,19 +44,36 @@ _UNDAMAGED = {"damaged": False, "lasting_damage": ()}
 _DB_PER_NEPER = 10 / math.log(10)
 
 
-def _compare(pair: SecondPair) -> Findings:
+def _compare_all(pairs: Sequence[SecondPair]) -> list[Findings]:
     """Score the frames and layers that both ends have, if they have enough in common.
 
     The colour, edges and second-field families are read here too, since what each shows can only
     be judged beside the picture family's evidence.
     """
-    video, region, model = pair.video, pair.run.region, pair.model
-    paired = pair_layers(pair.run, pair.source, pair.output) if pair.is_matched else None
-    if paired is None:
-        return Findings()
-    evidence = grain.with_like_grain(pair, gather(video, paired))
-    grading = find_grading(pair, paired, evidence)
-    details = _details(video, region, paired, evidence, model, grading)
+    matched = {n: pair for n, pair in enumerate(pairs) if pair.is_matched}
+    layers = pair_all((pair.run, pair.source, pair.output) for pair in matched.values())
+    paired = {n: one for n, one in zip(matched, layers, strict=True) if one}
+    gathered = gather_all([(pairs[n].video, one) for n, one in paired.items()])
+    evidence = {
+        n: grain.with_like_grain(pairs[n], one) for n, one in zip(paired, gathered, strict=True)
+    }
+    grading = {n: find_grading(pairs[n], paired[n], evidence[n]) for n in paired}
+    grids = {
+        n: (pairs[n].video, one.grids[-1], grading[n]) for n, one in paired.items() if one.grids
+    }
+    damage = dict(zip(grids, damage_all(list(grids.values())), strict=True))
+    found = {}
+    for n, one in paired.items():
+        estimated = estimate(evidence[n], pairs[n].model.estimator)
+        details = _details(pairs[n].run.region, one, evidence[n], estimated, damage.get(n))
+        found[n] = _findings(pairs[n], one, evidence[n], grading[n], details)
+    return [found.get(n) or Findings() for n in range(len(pairs))]
+
+
+def _findings(
+    pair: SecondPair, paired: Paired, evidence: Evidence, grading: Grading, details: dict[str, Any]
+) -> Findings:
+    model = pair.model
     if is_tone_mapped(pair):
         evidence, details = without_tones(evidence), details | _UNDAMAGED
     elif paired.grids and has_close_gamuts(pair) and not (grading.kinds or details["damaged"]):
@@ -91,7 +109,10 @@ def _compare(pair: SecondPair) -> Findings:
 
 
 COMPARISON = Comparison(
-    PICTURE, _compare, explain=lambda figures: explain(figures) + grain.explain_grain(figures)
+    PICTURE,
+    lambda pair: _compare_all([pair])[0],
+    explain=lambda figures: explain(figures) + grain.explain_grain(figures),
+    compare_all=_compare_all,
 )
 
 
@@ -117,14 +138,13 @@ def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
 
 
 def _details(
-    video: VideoFormat,
     region: Region | None,
     paired: Paired,
     evidence: Evidence,
-    model: Model,
-    grading: Grading,
+    estimated: tuple[Estimates, SamplingErrors],
+    found: Damage | None,
 ) -> dict[str, Any]:
-    estimates, sampling_errors = estimate(evidence, model.estimator)
+    estimates, sampling_errors = estimated
     details = {
         "profile": profile_name(region, paired.layers),
         "estimates": estimates,
@@ -132,8 +152,7 @@ def _details(
         "parameters": evidence.parameters,
         "tiling": evidence.tiling,
     }
-    if paired.grids:
-        found = damage(video, paired.grids[-1], grading)
+    if found:
         details |= {"worst_region": found.worst, "damage_map": found.map, "damaged": found.plain}
         details |= {"lasting_damage": found.lasting}
     return details
