@@ -24,6 +24,9 @@ Programme = Annotated[
 Stream = Annotated[
     str | None, _option("--stream", "NUMBER", "The video stream, by index or PID (such as 0x100).")
 ]
+Variant = Annotated[
+    str | None, _option("--variant", "RUNG", "The rung of an HLS or DASH ladder: 720p, 720p-3000k.")
+]
 Audio = Annotated[
     str | None, _option("--audio", "TRACK", "The sound track, by index, PID or language (eng).")
 ]
@@ -60,6 +63,7 @@ def source_options(
     *,
     programme: Programme = None,
     stream: Stream = None,
+    variant: Variant = None,
     audio: Audio = None,
     no_sound: NoSound = False,
     input_format: InputFormat = None,
@@ -78,6 +82,7 @@ def source_options(
     return SourceOptions(
         programme=None if programme is None else _number("--programme", programme),
         stream=None if stream is None else _number("--stream", stream),
+        variant=variant,
         sound=not no_sound,
         audio=None if audio is None else audio.strip().lower(),
         input_format=input_format,

@@ -149,7 +149,7 @@ def test_a_closed_playlist_is_counted_on_disk_and_on_a_web_server(broadcast, tmp
             assert times_of_loss(pictures) == [pytest.approx(3.9, abs=0.11)]
     (tmp_path / names[5]).unlink()
     _, notes = read(playlist, transport=TransportAnalyser())
-    assert "not all counted" in notes
+    assert "segments could not be read" in notes
 
 
 @pytest.mark.slow

@@ -34,6 +34,7 @@ _CONNECTING_S = 30
 _PIPE_FLAGS = os.O_RDONLY | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 
 TIMED_OUT = "nothing arrived in time"
+_UNREADABLE = "it is not video that FFmpeg can read, or it is damaged"
 _RAW_SUFFIXES = {".yuv", ".rgb", ".raw"}
 _ANALYSIS_S = 2
 OPENING_S = 10
@@ -54,6 +55,10 @@ _PROTOCOL_OPTIONS = {
     "https": _RESUME | _ANY_SEGMENT_NAME,
     "sdp": {**_SOCKET_BUFFER, "protocol_whitelist": "udp,rtp"},
 }
+
+
+class UnrecognisedError(MediaError):
+    """Something came, but not in a format that this way of reading it knows."""
 
 
 class Readable(Protocol):
@@ -164,6 +169,10 @@ def open_container(
                 return attempt(rtsp_flags="prefer_tcp")
         return attempt()
     except av.FFmpegError as error:
+        is_barred = error.errno == errno.EINVAL and "format_whitelist" in options.input_options
+        if is_barred or isinstance(error, av.InvalidDataError):
+            cause = _UNREADABLE if is_barred else _refusal(error, target, location)
+            raise UnrecognisedError(cause) from None
         raise MediaError(_refusal(error, target, location)) from None
 
 
@@ -184,7 +193,7 @@ def patience_s(location: Location, options: SourceOptions) -> float:
     """How long to wait for a packet before connecting afresh."""
     if location.kind in {SourceKind.FILE, SourceKind.PIPE}:
         return math.inf
-    may_be_hls = location.scheme in {"http", "https", "m3u8"}
+    may_be_hls = location.scheme in {"http", "https"} or location.names_a_manifest
     return options.timeout_s + (_LONGEST_SEGMENT_S if may_be_hls else 0)
 
 
@@ -193,7 +202,7 @@ def reason(error: av.FFmpegError) -> str:
     if isinstance(error, av.ExitError):
         return TIMED_OUT
     if isinstance(error, av.InvalidDataError | av.EOFError):
-        return "it is not video that FFmpeg can read, or it is damaged"
+        return _UNREADABLE
     return str(error.strerror).lower()
 
 

@@ -1,7 +1,7 @@
 """One opening of a source: its video and its sound, their packets, and whether it ends early."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -32,7 +32,7 @@ from farend_probe.media.streams import (
     programme_of,
     sound_tracks,
 )
-from farend_probe.media.tap import Segmented, Tap, tap_on_playlist, tapped
+from farend_probe.media.tap import Segmented, Tap, tapped
 
 _TRANSPORT_PACKET_BYTES = (188, 192, 204)
 _FIXED_FRAME_FORMATS = {"yuv4mpegpipe", "rawvideo"}
@@ -41,8 +41,6 @@ _SLACK_S = 0.25
 _SLACK_FOR_SOUND_S = 1.5
 
 _MAX_READ_ERRORS = 100
-
-ONLY_PLAYLIST_VERIFIED = "Only its first playlist's certificate was verified, not its segments'."
 
 
 def declared_duration_s(container: InputContainer, stream: VideoStream) -> float | None:
@@ -147,8 +145,14 @@ class Demuxer:
         self.has_an_end = _has_an_end(container)
         self.duration_s = declared_duration_s(container, stream)
         self.extent = Extent(container, stream)
+        self.on_video: Callable[[VideoPacket], None] | None = None
+        """Is given each packet first, to read the sound that is stored elsewhere."""
         self.failure: str | None = None
         """Why the packets ended, unless it was the end of the stream."""
+
+    def periods(self) -> Generator["Demuxer", None, None]:
+        """As a whole connection, it is the only one."""
+        yield self
 
     def pinned(self, options: SourceOptions) -> SourceOptions:
         """Options that choose this stream again: each connection numbers a multiplex's anew."""
@@ -195,6 +199,8 @@ class Demuxer:
                     self.decoder.sound.add(packet)
                 continue  # Sound alone is no signal.
             if packet.size:
+                if self.on_video is not None:
+                    self.on_video(packet)
                 yield packet
             asked_s = running_clock.monotonic()
 
@@ -235,12 +241,9 @@ def open_demuxer(
                 other.discard = Discard.all  # Also spares HLS from fetching other renditions.
         local = location.kind in {SourceKind.FILE, SourceKind.PIPE}
         endless = isinstance(fetched, Segmented) or not (local or _has_an_end(container))
-        if options.verify_tls and container.format.name == "hls" and not (local or endless):
-            notes.add(ONLY_PLAYLIST_VERIFIED)
         decoder = Decoder(container, stream, options, notes, endless=endless)
         decoder.sound = sound
         demuxer = Demuxer(container, stream, decoder, patience_s(location, options))
         demuxer.tap = tap if tap and tap.follow(stream) else None
-        if demuxer.is_playlist and demuxer.has_an_end:
-            demuxer.tap = tap_on_playlist(location, options, notes, stop, demuxer.variant, stack)
+        demuxer.is_playlist |= isinstance(fetched, Segmented)
         yield demuxer

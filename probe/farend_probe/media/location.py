@@ -26,7 +26,7 @@ _PUBLIC_PARAMETERS = {
     *("mode", "overrun_nonfatal", "pkt_size", "reuse", "sources", "timeout", "ttl"),
 }
 _HIDDEN = "***"
-LONGEST_PLAYLIST_BYTES = 2**24
+_MANIFEST_SUFFIXES = (".m3u8", ".m3u", ".mpd")
 
 
 class SourceKind(Enum):
@@ -47,6 +47,13 @@ class Location:
     """What messages call it."""
     scheme: str = ""
     path: Path | None = None
+
+    @property
+    def names_a_manifest(self) -> bool:
+        """Of HLS or DASH, going by its suffix."""
+        is_file = self.path is not None and self.kind is not SourceKind.PIPE
+        name = self.target if is_file else re.split("[?#]", self.target)[0]
+        return name.lower().endswith(_MANIFEST_SUFFIXES) and (is_file or "http" in self.scheme)
 
 
 def redact(location: str | os.PathLike[str]) -> str:
@@ -149,8 +156,6 @@ def _locate_path(path: Path) -> Location:
         raise MediaError(f"{shown} is empty")
     if path.suffix.lower() == ".sdp":
         return Location(SourceKind.NETWORK, _session_description(path), shown, "sdp")
-    if path.suffix.lower() == ".m3u8" and _is_growing_playlist(path):
-        return Location(SourceKind.NETWORK, target, shown, "m3u8")
     return Location(SourceKind.FILE, target, shown, path=path)
 
 
@@ -159,9 +164,3 @@ def _session_description(path: Path) -> str:
     if not re.search(r"^\s*m=video ", text, re.MULTILINE):
         raise MediaError(f"{path} describes no video: it has no m=video line")
     return "".join(f"{line.strip()}\n" for line in text.splitlines())
-
-
-def _is_growing_playlist(path: Path) -> bool:
-    with path.open("rb") as file:
-        text = file.read(LONGEST_PLAYLIST_BYTES)
-    return b"#EXT-X-TARGETDURATION" in text and b"#EXT-X-ENDLIST" not in text

@@ -43,11 +43,11 @@ class _ServiceReceiver(PacketReceiver):
                 if splitter.is_on_demand:
                     self._pass_on(demuxer, demuxer.packets(), Delivery.ON_DEMAND)
                 else:
-                    failure = self._stream(demuxer)
+                    self._stream(demuxer)
             self._hung_up |= feed.has_overflowed
             if splitter.is_on_demand:
                 return feed.ending if feed.has_overflowed else None
-            return failure
+            return self._why_it_ended(demuxer.failure)
 
 
 class Multiplex:
@@ -80,6 +80,7 @@ class Multiplex:
             shared,
             programme=programme,
             stream=None,
+            variant=None,
             sound=own.sound,
             audio=own.audio,
             threads=own.threads,

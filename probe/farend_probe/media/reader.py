@@ -1,15 +1,17 @@
 """What every reader of a source is given: its options, its notes, its limits and a way to stop."""
 
+import contextvars
 import re
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import av.container.core
 
+from farend_probe.media.ladder.variants import Variant
 from farend_probe.media.transport.analyser import TransportAnalyser
 from farend_shared.errors import MediaError, UsageError
 from farend_shared.video import MAX_FRAME_RATE, MAX_PIXELS, MAX_SIDE, MIN_SIDE, Scan
@@ -49,6 +51,8 @@ class SourceOptions:
     """The programme number (service id) in a multiplex."""
     stream: int | None = None
     """The video stream: its index as FFmpeg counts, or its PID in a transport stream."""
+    variant: Variant | str | None = None
+    """The rung of an HLS or DASH ladder: as it was listed, or its id, its height or its size."""
     sound: bool = True
     """Decode a sound track too, and hand it out with the pictures."""
     audio: str | None = None
@@ -104,6 +108,11 @@ def check_size(width: int, height: int) -> None:
         raise MediaError(
             f"its pictures are {width}x{height}, smaller than the limit of {MIN_SIDE}x{MIN_SIDE}"
         )
+
+
+def background(work: Callable[[], object], name: str) -> threading.Thread:
+    """A thread, not yet started, whose log lines are stamped as those of the caller are."""
+    return threading.Thread(None, contextvars.copy_context().run, name, [work], daemon=True)
 
 
 class Notes:

@@ -4,19 +4,19 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import dropwhile
 
+from farend_probe.media.connection import Connector
 from farend_probe.media.container import TIMED_OUT
 from farend_probe.media.decode import Decoder, VideoPacket
-from farend_probe.media.demux import ONLY_PLAYLIST_VERIFIED, Demuxer, open_demuxer
+from farend_probe.media.demux import Demuxer
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.overrun import OverrunWatch, SocketWatch
 from farend_probe.media.reader import POLL_S, SourceOptions, Stop
 from farend_probe.media.reconnector import ENDED, Reconnector
-from farend_shared.errors import MediaError
 from farend_shared.families.transport import TransportHealth
 
 MAX_PACKETS = 8192
@@ -100,7 +100,7 @@ class PacketReceiver(Reconnector):
         self._streaming = False
         self._hung_up = False
         """The pictures that are missed before the next connection are the probe's own loss."""
-        self._follows_playlists = location.scheme in {"http", "https"}
+        self.connector = Connector(location, options, self.notes, self.stop)
         self._overruns = OverrunWatch(location.shown)
         self._recent: deque[tuple[int | None, int]] = deque(maxlen=_REMEMBERED_PACKETS)
         self._start()
@@ -114,33 +114,31 @@ class PacketReceiver(Reconnector):
 
     def _receive(self) -> str | None:
         sockets = SocketWatch(self.location)
-        with open_demuxer(self.location, self.options, self.notes, self.stop) as demuxer:
+        with self.connector.connect() as connection, closing(connection.periods()) as periods:
             self._overruns.connected(sockets.opened())
-            recording = self.location.kind is SourceKind.NETWORK and demuxer.has_an_end
+            recording = self.location.kind is SourceKind.NETWORK and connection.has_an_end
             if not self._accepts(is_recording=recording):
                 return ENDED
-            self.options = demuxer.pinned(self.options)
-            finite = recording or self.location.kind is SourceKind.PIPE
-            if finite:
-                self._pass_on(demuxer, demuxer.packets(), Delivery.ON_DEMAND)
-                if demuxer.failure:
-                    self.notes.add(f"It broke off early: {demuxer.failure}.")
+            if recording or self.location.kind is SourceKind.PIPE:
+                for demuxer in periods:
+                    self._pass_on(demuxer, demuxer.packets(), Delivery.ON_DEMAND)
+                if connection.failure:
+                    self.notes.add(f"It broke off early: {connection.failure}.")
                 return None
-            if not (demuxer.is_playlist and self._follows_playlists):
-                return self._stream(demuxer)
-            variant = demuxer.variant
-            track = demuxer.decoder.sound and demuxer.decoder.sound.track
-            sound = track.metadata.get("comment", "") if track else None
-        return self._follow_playlist(variant, sound)
+            heard = set(self._recent)
+            for demuxer in periods:
+                if demuxer.is_playlist:
+                    packets = self._unheard(demuxer.packets(), heard)
+                    self._pass_on(demuxer, packets, Delivery.IN_SEGMENTS)
+                else:
+                    self._stream(demuxer)
+            return self._why_it_ended(connection.failure)
 
-    def _stream(self, demuxer: Demuxer) -> str:
-        packets, delivery = demuxer.packets(), Delivery.STEADY
-        if demuxer.is_playlist:
-            packets, delivery = self._unheard(packets, set(self._recent)), Delivery.IN_SEGMENTS
-        else:
-            packets = self._while_tracks_last(demuxer, packets)
-        self._pass_on(demuxer, packets, delivery)
-        return _NO_PICTURES if self.stop.hanging_up else demuxer.failure or ENDED
+    def _stream(self, demuxer: Demuxer) -> None:
+        self._pass_on(demuxer, self._while_tracks_last(demuxer, demuxer.packets()), Delivery.STEADY)
+
+    def _why_it_ended(self, failure: str | None) -> str:
+        return _NO_PICTURES if self.stop.hanging_up else failure or ENDED
 
     def _while_tracks_last(
         self, demuxer: Demuxer, packets: Iterator[VideoPacket]
@@ -155,48 +153,6 @@ class PacketReceiver(Reconnector):
                     demuxer.failure, self._hung_up = _NEW_TRACKS, True
                     return
                 frames, due_s = sound.frames, time.monotonic() + _SOUNDLESS_S
-
-    def _follow_playlist(self, variant: int, sound: str | None) -> str:
-        """Each period is opened afresh, since it may have other PIDs, codecs and timestamps.
-
-        `sound` is the playlist's name for the chosen track, if one was found.
-        """
-        from farend_probe.media.hls import HlsClient, UnsupportedError  # It loads httpx.
-        from farend_probe.media.rendition import SoundRendition
-
-        place, notes, stop = self.location, self.notes, self.stop
-        options = replace(self.options, programme=None, stream=None, input_format=None)
-        heard, spliced = set(self._recent), False
-        try:
-            with ExitStack() as stack:
-                client = stack.enter_context(
-                    closing(HlsClient(place, options, notes, stop, variant))
-                )
-                rendition = None
-                while client.begin_period():
-                    if sound is None and options.audio is None:  # It may be out only for now.
-                        sound = next(iter(client.renditions), None)
-                    if options.sound and sound is not None and sound in client.renditions:
-                        rendition = SoundRendition(place, options, notes, variant, sound)
-                        stack.callback(rendition.close)
-                        options = replace(options, sound=False)
-                    try:
-                        with open_demuxer(place, options, notes, stop, client) as demuxer:
-                            demuxer.decoder.spliced = spliced
-                            if rendition is not None:
-                                demuxer.decoder.sound = rendition.decoder
-                            packets = self._unheard(demuxer.packets(), set() if spliced else heard)
-                            self._pass_on(demuxer, packets, Delivery.IN_SEGMENTS)
-                        spliced = demuxer.failure is None
-                    except MediaError as error:
-                        self._complain(str(error))
-                        spliced = False
-                return _NO_PICTURES if stop.hanging_up else client.failure
-        except UnsupportedError as error:
-            self._follows_playlists = False
-            if options.verify_tls:
-                notes.add(ONLY_PLAYLIST_VERIFIED)
-            return f"{error}, so FFmpeg's own HLS client will follow it"
 
     def _pass_on(
         self, demuxer: Demuxer, packets: Iterator[VideoPacket], delivery: Delivery
@@ -233,5 +189,6 @@ class PacketReceiver(Reconnector):
     ) -> Iterator[VideoPacket]:
         """A stalled playlist offers its last segments again, which must not pass for a signal."""
         for packet in dropwhile(lambda packet: (packet.pts, packet.size) in heard, packets):
+            heard.clear()
             self._recent.append((packet.pts, packet.size))
             yield packet

@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 
 from farend_probe.media.location import Location, SourceKind
-from farend_probe.media.reader import Notes, RefusedError, SourceOptions, Stop
+from farend_probe.media.reader import Notes, RefusedError, SourceOptions, Stop, background
 from farend_shared.errors import MediaError
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class Reconnector(ABC):
         self.has_data = False
         self._tried = threading.Event()
         self._has_been_live = False
-        self._thread = threading.Thread(target=self._run, name="farend-receiver", daemon=True)
+        self._thread = background(self._run, "farend-receiver")
 
     @property
     def finished(self) -> bool:
@@ -84,7 +84,7 @@ class Reconnector(ABC):
             except MediaError as error:
                 hopeless = isinstance(error, RefusedError) and not self._has_been_live
                 if hopeless or self.location.kind in {SourceKind.PIPE, SourceKind.FILE}:
-                    raise MediaError(f"{self.location.shown}: {error}") from None
+                    raise type(error)(f"{self.location.shown}: {error}") from None
                 failure = str(error)
             self._tried.set()
             if failure is None or self.stop.requested:

@@ -5,13 +5,12 @@ import logging
 import re
 import shutil
 import subprocess
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 from farend_probe.media.container import PipeReader
 from farend_probe.media.location import Location
-from farend_probe.media.reader import RefusedError, SourceOptions, Stop
+from farend_probe.media.reader import RefusedError, SourceOptions, Stop, background
 from farend_shared.errors import MediaError, UsageError
 
 log = logging.getLogger(__name__)
@@ -36,7 +35,7 @@ class _Complaints:
     def __init__(self, lines: Iterable[bytes], location: Location) -> None:
         self.error: MediaError | None = None
         self._location = location
-        self.thread = threading.Thread(target=self._read, args=(lines,), daemon=True)
+        self.thread = background(functools.partial(self._read, lines), "farend-relay")
         self.thread.start()
 
     def _read(self, lines: Iterable[bytes]) -> None:

@@ -52,7 +52,7 @@ def choose_track(tracks: Sequence[AudioStream], wanted: str | None, *, pids: boo
         found = [track for track in tracks if pids and track.id == number]
         found += [track for track in tracks if track.index == number]
     elif wanted is not None:
-        found = [track for track in found if _language(track.language) == _language(wanted)]
+        found = [track for track in found if language_of(track.language) == language_of(wanted)]
     if not found:
         choice = ", ".join(_name(track, pids) for track in tracks)
         raise MediaError(f"it has no sound track {wanted}; choose from {choice}")
@@ -63,7 +63,7 @@ def _preference(track: AudioStream) -> tuple[bool, bool]:
     return bool(track.disposition & _FOR_A_FEW), not track.disposition & Disposition.default
 
 
-def _language(tag: str | None) -> str:
+def language_of(tag: str | None) -> str:
     code = (tag or "").lower().replace(",", "-").partition("-")[0]
     return _LANGUAGES.get(code, code)
 
@@ -83,8 +83,10 @@ class _Queued(NamedTuple):
 class SoundDecoder:
     """Packets are added by the thread that receives them, and decoded by the reader."""
 
-    def __init__(self, track: AudioStream | None, *, is_separate: bool = False) -> None:
-        """Separate sound has no track in the pictures' container."""
+    def __init__(
+        self, track: AudioStream | None, *, is_separate: bool = False, is_joining: bool = False
+    ) -> None:
+        """Separate sound has no track in the pictures' container. Live, it joins on its own."""
         self.track, self._is_separate = track, is_separate
         self.is_unknown = False
         """Separate sound has turned out to be of a kind that cannot be read."""
@@ -104,8 +106,12 @@ class SoundDecoder:
         """The media time since when one of the two has jumped and the other has not."""
         self._shown_s = 0.0
         """The stamp of the picture in hand."""
-        self._joining_until_s = math.inf if is_separate else -math.inf
+        self._joining_until_s = math.inf if is_joining else -math.inf
         self._patience_s = self._overdue_at_s = 0.0
+
+    @property
+    def is_present(self) -> bool:
+        return self.track is not None or self._is_separate
 
     def add(
         self, packet: SoundPacket, context: AudioCodecContext | None = None, offset_s: float = 0.0
@@ -125,7 +131,7 @@ class SoundDecoder:
 
     def take(self, time_s: float, origin_s: float | None = None) -> Soundtrack:
         """What has come, for the picture at this media time. `origin_s` is the stamp of time 0."""
-        if self.track is None and not self._is_separate:
+        if not self.is_present:
             return Soundtrack(present=False)
         if origin_s is None:
             origin_s = self._origin_s or 0.0

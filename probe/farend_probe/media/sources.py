@@ -6,14 +6,17 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 
+from farend_probe.media.connection import Connector
 from farend_probe.media.decode import ASSUMED_RATE
-from farend_probe.media.demux import Demuxer, open_demuxer
+from farend_probe.media.demux import Demuxer
+from farend_probe.media.ladder.variants import Variant
 from farend_probe.media.live import LiveSource, Paced
 from farend_probe.media.location import Location, SourceKind, locate
 from farend_probe.media.pictures import Assembler
-from farend_probe.media.reader import UNDECODABLE, Notes, SourceOptions, Stop
+from farend_probe.media.reader import UNDECODABLE, Notes, RefusedError, SourceOptions, Stop
 from farend_probe.media.receiver import PacketReceiver
 from farend_probe.media.relay import find_ffmpeg
+from farend_probe.media.sound import SoundDecoder
 from farend_probe.media.tls import trust
 from farend_probe.picture import Picture, Source
 from farend_shared.errors import MediaError, UsageError
@@ -33,6 +36,8 @@ class FileSource:
         self._options = options
         self._notes = Notes()
         self._stop = Stop()
+        self._connector = Connector(location, options, self._notes, self._stop)
+        self._is_truncated = False
         self.duration_s: float | None = None
         # Whatever is wrong with the file is found now. The first iteration goes on from here.
         self._opened = self._decoded()
@@ -77,11 +82,23 @@ class FileSource:
 
     def _from_the_start(self) -> Generator[Picture, None, None]:
         try:
-            with open_demuxer(self._location, self._options, self._notes, self._stop) as demuxer:
-                self.duration_s = demuxer.duration_s
+            with self._connector.connect() as connection, closing(connection.periods()) as periods:
+                self.duration_s = connection.duration_s
                 assembler = Assembler(self._notes, scan=self._options.scan)
-                pictures = _with_last_sound(self._read(demuxer, assembler), demuxer)
-                yield from _with_last_counts(pictures, assembler) if demuxer.tap else pictures
+                last: Picture | None = None
+                sound: SoundDecoder | None = None
+                for demuxer in periods:
+                    sound = demuxer.decoder.sound
+                    for picture in self._read(demuxer, assembler):
+                        if last is not None:
+                            yield last
+                        last = picture
+                if last is not None:
+                    yield _with_the_rest(last, sound, assembler)
+                if connection.failure and not (self._stop.requested or self._is_truncated):
+                    self._notes.add(
+                        f"It was measured as far as it could be read: {connection.failure}."
+                    )
         except MediaError as error:
             if not self._stop.requested:
                 raise MediaError(f"{self._location.shown}: {error}") from None
@@ -90,7 +107,8 @@ class FileSource:
         decoder, tap = demuxer.decoder, demuxer.tap
         for packet in demuxer.packets():
             demuxer.extent.add(packet)
-            assembler.count(tap.take(packet) if tap else None)
+            if tap is not None:
+                assembler.count(tap.take(packet))
             for frame in decoder.decode(packet):
                 yield from assembler.add(decoder, frame)
         for frame in decoder.decode(None):
@@ -99,36 +117,17 @@ class FileSource:
         if self._stop.requested:
             return
         assembler.count(tap.take(None) if tap else None)
-        if warning := demuxer.extent.warning():
+        if not demuxer.is_playlist and (warning := demuxer.extent.warning()):
             self._notes.add(warning)
-        elif demuxer.failure:
-            self._notes.add(f"It was measured as far as it could be read: {demuxer.failure}.")
+            self._is_truncated = True
 
 
-def _with_last_sound(pictures: Iterator[Picture], demuxer: Demuxer) -> Iterator[Picture]:
-    """Sound that is stored after the last picture goes with that one."""
-    sound, last = demuxer.decoder.sound, None
-    if sound is None or sound.track is None:
-        yield from pictures
-        return
-    for picture in pictures:
-        if last is not None:
-            yield last
-        last = picture
-    if last is not None and last.sound is not None:
+def _with_the_rest(last: Picture, sound: SoundDecoder | None, assembler: Assembler) -> Picture:
+    """The sound and the transport packets that are stored after the last picture go with it."""
+    if sound is not None and sound.is_present and last.sound is not None:
         blocks = last.sound.blocks + sound.take(last.time_s).blocks
-        yield replace(last, sound=last.sound._replace(blocks=blocks))
-
-
-def _with_last_counts(pictures: Iterator[Picture], assembler: Assembler) -> Iterator[Picture]:
-    """Likewise the transport packets that follow it."""
-    last = next(pictures, None)
-    for picture in pictures:
-        assert last is not None
-        yield last
-        last = picture
-    if last is not None:
-        yield replace(last, transport=joined(last.transport, assembler.uncounted))
+        last = replace(last, sound=last.sound._replace(blocks=blocks))
+    return replace(last, transport=joined(last.transport, assembler.uncounted))
 
 
 def _held(still: Picture) -> Iterator[Picture]:
@@ -162,16 +161,24 @@ def checked_location(location: str | os.PathLike[str], options: SourceOptions) -
     place = locate(location, options)
     if options.ca is not None:
         trust(options)
+    if options.variant is not None and (options.programme, options.stream) != (None, None):
+        raise UsageError("give either --variant, or --programme and --stream, not both")
+    may_be_a_ladder = place.kind in {SourceKind.FILE, SourceKind.PIPE} or "http" in place.scheme
+    if options.variant is not None and not may_be_a_ladder:
+        raise UsageError(f"{place.shown} is not HLS or DASH, so it has no variant to choose")
     if place.kind is SourceKind.RELAYED and not options.must_end:
         find_ffmpeg(place.scheme)
     return place
 
 
 def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
+    if place.kind is SourceKind.FILE and place.names_a_manifest and not _has_an_end(place, options):
+        place = replace(place, kind=SourceKind.NETWORK)
     if place.kind is SourceKind.FILE:
         return stack.enter_context(closing(FileSource(place, options)))
     if options.must_end and place.kind is not SourceKind.PIPE:
-        _check_that_it_ends(place, options)
+        if not (place.scheme.startswith("http") and _has_an_end(place, options)):
+            raise UsageError(f"{place.shown} is live and has no end: use `farend probe` for it")
         return stack.enter_context(closing(FileSource(place, options)))
     receiver = PacketReceiver(place, options)
     stack.callback(receiver.close)
@@ -183,12 +190,32 @@ def _open(place: Location, options: SourceOptions, stack: ExitStack) -> Source:
     return LiveSource(receiver)
 
 
-def _check_that_it_ends(place: Location, options: SourceOptions) -> None:
-    if place.scheme.startswith("http"):
-        try:
-            with open_demuxer(place, options, Notes(), Stop()) as demuxer:
-                if demuxer.has_an_end:
-                    return
-        except MediaError as error:
-            raise MediaError(f"{place.shown}: {error}") from None
-    raise UsageError(f"{place.shown} is live and has no end: use `farend probe` for it")
+def _has_an_end(place: Location, options: SourceOptions) -> bool:
+    try:
+        with Connector(place, options, Notes(), Stop()).connect() as connection:
+            # A local file may only be named like a manifest.
+            is_stored = (
+                place.path and isinstance(connection, Demuxer) and not connection.is_playlist
+            )
+            return connection.has_an_end or bool(is_stored)
+    except MediaError as error:
+        raise type(error)(f"{place.shown}: {error}") from None
+
+
+def list_variants(
+    location: str | os.PathLike[str], options: SourceOptions | None = None
+) -> list[Variant]:
+    """Each rung of an HLS or DASH ladder that has video, dead or alive, from the top down."""
+    from farend_probe.media.ladder.download import Downloader  # It loads httpx.
+    from farend_probe.media.ladder.rung import read_manifest, with_video
+
+    options = options or SourceOptions()
+    place = checked_location(location, options)
+    try:
+        if place.kind is not SourceKind.FILE and not place.scheme.startswith("http"):
+            raise RefusedError("it is not an HLS playlist or a DASH manifest")
+        with closing(Downloader(place, options, Notes(), Stop())) as web:
+            variants = list(with_video(web, read_manifest(web, web.first_url)))
+    except MediaError as error:
+        raise type(error)(f"{place.shown}: {error}") from None
+    return sorted(variants, key=lambda variant: (-variant.bandwidth_bps, variant.id))

@@ -8,7 +8,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain, dropwhile
 from operator import sub
@@ -22,7 +22,7 @@ from farend_probe.media.container import OPENING_S, Readable, open_bytes, reason
 from farend_probe.media.decode import VideoPacket
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.multicast import OwnJoins
-from farend_probe.media.reader import Notes, SourceOptions, Stop, waiting_longer
+from farend_probe.media.reader import Notes, SourceOptions, waiting_longer
 from farend_probe.media.transport.analyser import PIECE_BYTES, TransportAnalyser
 from farend_probe.media.transport.rtp import RtpSequence, is_control, read_rtp
 from farend_shared.errors import MediaError
@@ -91,7 +91,6 @@ class CountingTap(Tap):
         self.source: Readable | None = None
         self.file: BinaryIO | None = None
         """Read beside FFmpeg, which has to seek in its own."""
-        self._segments: Iterator[bytes] = iter(())
         self._analyser = analyser
         self._is_counting = True
         self._waiting: deque[bytes | Callable[[], None]] = deque()
@@ -121,19 +120,11 @@ class CountingTap(Tap):
     def follow(self, video: VideoStream) -> bool:
         self._is_counting = video.container.format.name == "mpegts"
         if self._is_counting:
-            self._follow_pid(video.id)
+            self._analyser.video_pid = video.id
+            self._lost = self._analyser.lost_video_packets
         else:
             self._waiting.clear()
         return self._is_counting
-
-    def follow_segments(self, segments: Iterator[bytes], pid: int) -> None:
-        """Those that FFmpeg reads by itself. It places its packets as if they were one file."""
-        self._segments, self._analyser.tables.are_repeated = segments, False
-        self._follow_pid(pid)
-
-    def _follow_pid(self, pid: int) -> None:
-        self._analyser.video_pid = pid
-        self._lost = self._analyser.lost_video_packets
 
     def _totals_at(self, packet: "VideoPacket | None") -> TransportCounts:
         if packet is None:
@@ -158,12 +149,6 @@ class CountingTap(Tap):
                 return
             self._counted_bytes += len(data)
             self._analyser.add(data)
-        while (
-            self.received_bytes < position and (segment := next(self._segments, None)) is not None
-        ):
-            self.begin_segment()
-            self._waiting.append(segment)
-            self.received_bytes += len(segment)
         pieces: list[bytes] = []
         while self._waiting and (wanted := position - self._counted_bytes) > 0:
             item = self._waiting.popleft()
@@ -184,12 +169,12 @@ class Pieces:
     """A file object that ends with its pieces. Their error, if any, reaches FFmpeg's caller."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._rest = pieces, b""
+        self._pieces, self._rest = filter(None, pieces), memoryview(b"")
 
     def read(self, size: int) -> bytes:
-        data = self._rest or next(self._pieces, b"")
+        data = self._rest or memoryview(next(self._pieces, b""))
         self._rest = data[size:]
-        return data[:size]
+        return bytes(data[:size])
 
 
 def tapped(
@@ -216,36 +201,6 @@ def tapped(
         return target, None
     stack.callback(tap.close)
     return tap if tap.source else target, tap
-
-
-def tap_on_playlist(
-    location: Location,
-    options: SourceOptions,
-    notes: Notes,
-    stop: Stop,
-    variant: int,
-    stack: ExitStack,
-) -> Tap | None:
-    """FFmpeg does not show the bytes of a closed playlist, so its segments are read again."""
-    from farend_probe.media.hls import closed_segments, video_pid  # It loads httpx.
-
-    if options.transport is None:
-        return None
-    stored = stack.enter_context(closing(closed_segments(location, options, notes, stop, variant)))
-
-    def readable() -> Iterator[bytes]:
-        try:
-            yield from stored
-        except MediaError as error:
-            if not stop.ends_reading:
-                notes.add(f"Its transport packets were not all counted: {error}.")
-
-    segments = readable()
-    if (pid := video_pid(first := next(segments, b""))) is None:
-        return None
-    tap = CountingTap(options.transport, is_live=False)
-    tap.follow_segments(chain([first], segments), pid)
-    return tap
 
 
 def receive_bytes(
