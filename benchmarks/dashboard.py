@@ -8,6 +8,7 @@ which a busy machine changes less; `benchmarks.history` gives the collector's.
 """
 
 import argparse
+import itertools
 import shutil
 import statistics
 import subprocess
@@ -16,18 +17,21 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from playwright.sync_api import Browser, Page, sync_playwright
 from plotly.offline import get_plotlyjs
-from sqlalchemy import select, update
+from sqlalchemy import Table, func, insert, literal, select, update
 
-from benchmarks.history import LONG_CHANNEL, POINT, fill
 from benchmarks.processes import running_collector
+from benchmarks.traffic import Probe
 from farend.demo.landscape import HEIGHT, WIDTH, landscape
 from farend_collector import Collector
+from farend_collector.history.retention import Retention, apply_retention
+from farend_collector.history.rollups import HOUR
 from farend_collector.ingest.thumbnails import Piece, take_pieces
 from farend_collector.store.runs import run_by_id
-from farend_collector.store.schema import pairings, runs, seconds
+from farend_collector.store.schema import archives, hours, minutes, pairings, runs, seconds
 from farend_probe.media import Scaler
 from farend_probe.media.webp import WebpEncoder, reduced
 from farend_probe.picture import Picture
@@ -35,6 +39,9 @@ from farend_shared.protocol import Thumbnail
 from farend_shared.thumbnails import allowance
 from farend_shared.video import VideoFormat
 
+LONG_CHANNEL = "channel-000"
+POINT = "output"
+_BATCH = 120
 _HOUR_MS = 3_600_000
 _PAGE = f"#/channels/{LONG_CHANNEL}/points/{POINT}"
 _WEEK = f"{_PAGE}?period=7d"
@@ -108,6 +115,51 @@ def _visit(browser: Browser, watch: Stopwatch, points: int) -> None:
             page.goto(f"{watch.url}/{address}", wait_until="commit")
 
 
+def _fill(url: str, points: int = 200, days: float = 7) -> None:
+    """Give each of so many live points its last minute, and `LONG_CHANNEL` so many days."""
+    total = max(2, round(days * 24)) * HOUR
+    with Collector(url) as collector:
+        near, far = _live_pair(collector, LONG_CHANNEL, total + 60)
+        # The first hour goes through ingest, and is then copied: scoring a week takes minutes.
+        for start in range(0, HOUR + 1, _BATCH):
+            near.feed(range(start, start + _BATCH))
+            far.show(range(start, start + _BATCH), 9 if start == 10 * _BATCH else 2)
+        list(apply_retention(collector.store, Retention(), collector.now_ms()))
+        _repeat_first_hour(collector, total)
+        near.feed(range(total, total + 60))
+        far.show(range(total, total + 60), 2)
+        for number, noise in zip(range(1, points), itertools.cycle((1, 2, 1, 3, 2, 6, 1, 12))):
+            near, far = _live_pair(collector, f"channel-{number:03}", 60)
+            near.feed(range(60))
+            far.show(range(60), noise)
+
+
+def _live_pair(collector: Collector, channel: str, age_s: int) -> tuple[Probe, Probe]:
+    epoch_ms = collector.now_ms() - 1000 * age_s
+    probe = partial(Probe, collector.exchange, channel=channel, live=True, epoch_ms=epoch_ms)
+    return probe(), probe(POINT)
+
+
+def _repeat_first_hour(collector: Collector, total: int) -> None:
+    with collector.store.writing() as connection:
+        pairing = connection.scalar(select(func.max(pairings.c.id)))
+
+        def copy(table: Table, hour: int) -> None:
+            moves = {"t_s": hour, "utc_ms": 1000 * hour}
+            columns = [c + literal(moves[c.name]) if c.name in moves else c for c in table.c]
+            first = select(*columns).where(table.c.pairing_id == pairing, table.c.t_s < HOUR)
+            connection.execute(insert(table).from_select(table.c.keys(), first))
+
+        connection.execute(seconds.delete().where(seconds.c.pairing_id == pairing))
+        for table in (archives, minutes, hours):
+            mine = table.c.pairing_id == pairing
+            connection.execute(table.delete().where(mine, table.c.t_s >= HOUR))
+            for hour in range(HOUR, total, HOUR):
+                copy(table, hour)
+        last = update(pairings).where(pairings.c.id == pairing)
+        connection.execute(last.values(last_t_s=total - 1, last_scored_t_s=total - 1))
+
+
 def _add_pictures(database: str) -> None:
     """Give every probe a thumbnail of its last second, as large as 64k allows."""
     video = VideoFormat(width=WIDTH, height=HEIGHT, frames_per_1000_s=25_000)
@@ -141,7 +193,7 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         database = f"{folder}/farend.db"
-        fill(database, options.points, options.days)
+        _fill(database, options.points, options.days)
         _add_pictures(database)
         _keep_live(database)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))

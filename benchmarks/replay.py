@@ -9,7 +9,7 @@ import os
 import pickle
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -62,27 +62,34 @@ class Recording(NamedTuple):
     images: list[bytes]
 
 
-def record(python: Sequence[str], folder: Path, name: str) -> list[tuple[Recording, Recording]]:
+def record(
+    python: Sequence[str],
+    folder: Path,
+    name: str,
+    programmes: Mapping[str, int] = _PROGRAMMES,
+    clip_s: int = _CLIP_S,
+) -> list[tuple[Recording, Recording]]:
     """Both ends of each programme, from the probes that `python` runs. `folder` keeps them."""
     found = []
-    for programme, crf in _PROGRAMMES.items():
+    for programme, crf in programmes.items():
         kept = folder / f"{programme}.{name}"
         if not kept.exists():
             original = Path(os.environ["FAREND_CORPUS"]) / "sound" / programme
-            source = _encoded(original, folder / f"{programme}.source.ts", 14)
-            output = _encoded(source, folder / f"{programme}.output.ts", crf)
+            source = _encoded(original, folder / f"{programme}.source.ts", 14, clip_s)
+            output = _encoded(source, folder / f"{programme}.output.ts", crf, clip_s)
             kept.write_bytes(subprocess.check_output([*python, "-c", _RECORDER, source, output]))
         sent = [msgpack.unpackb(body) for body in pickle.loads(kept.read_bytes())]
         version = sent[0][0]
         batches = [one for _, body in sent for one in ([body] if version == 1 else body[0])]
         near, far = ([one for one in batches if bool(one[1]) == end] for end in (False, True))
         images = _thumbnails(folder / f"{programme}.output.ts") if version > 1 else []
-        found.append((_gathered(version, near, images), _gathered(version, far, images)))
+        ends = [_gathered(version, end, images, clip_s) for end in (near, far)]
+        found.append((ends[0], ends[1]))
     return found
 
 
-def _encoded(source: Path, target: Path, crf: int) -> Path:
-    options = f"-t {_CLIP_S} -vf scale=640:360,setsar=1 -c:v libx264 -preset veryfast -crf {crf}"
+def _encoded(source: Path, target: Path, crf: int, clip_s: int) -> Path:
+    options = f"-t {clip_s} -vf scale=640:360,setsar=1 -c:v libx264 -preset veryfast -crf {crf}"
     if not target.exists():
         program = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-i", source]
         subprocess.run([*program, *options.split(), "-ac", "2", "-c:a", "mp2", target], check=True)
@@ -97,7 +104,7 @@ def _thumbnails(clip: Path) -> list[bytes]:
         return [WebpEncoder().encode(reduced(one, width, Scaler()), max_bytes) for one in chosen]
 
 
-def _gathered(version: int, batches: list[Fields], images: list[bytes]) -> Recording:
+def _gathered(version: int, batches: list[Fields], images: list[bytes], clip_s: int) -> Recording:
     fingerprints: dict[int, Fields] = {}
     seconds: dict[int, Fields] = {}
     run: Fields = []
@@ -106,7 +113,7 @@ def _gathered(version: int, batches: list[Fields], images: list[bytes]) -> Recor
         fingerprints |= {one[0]: one for one in prints}
         seconds |= {one[0]: one for one in sources} | {one[1]: one for one in outputs}
         run = described or run
-    whole = range(1, _CLIP_S - 1)
+    whole = range(1, clip_s - 1)
     return Recording(
         version,
         [True, *run[1:]],  # Live.

@@ -121,6 +121,7 @@ class Probe:
     epoch_ms: int = 0
     video: VideoFormat | None = VIDEO
     notes: tuple[str, ...] = ()
+    title: str = ""
     _clock_ms: int = field(default=0, init=False)
 
     def batch(self, *, state: State = State.LOCKED, ended: bool = False, **items: Any) -> Batch:
@@ -135,7 +136,13 @@ class Probe:
             ended=ended,
             **backlog,
         )
-        run = Run(live=self.live, budget_bps=BUDGET_BPS, format=self.video, notes=self.notes)
+        run = Run(
+            live=self.live,
+            budget_bps=BUDGET_BPS,
+            format=self.video,
+            notes=self.notes,
+            title=self.title,
+        )
         if self.video and self.point is None:
             run = run.model_copy(update={"layouts": plan(self.video, None, LAYERS)})
         sender = {"channel": self.channel, "point": self.point, "run_id": self.run_id}

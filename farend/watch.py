@@ -22,10 +22,12 @@ from farend_collector.web.wall import Tile, Wall
 from farend_probe.uplink.http import authorization, parse_url, refusal_detail, trust
 from farend_shared.errors import CollectorError
 from farend_shared.events import Severity, sentence_of
+from farend_shared.names import clean_title, composed
 from farend_shared.proxies import ProxyTransport, parse_proxy
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARKLINE_WIDTH = 12
+_TITLE_WIDTH = 32
 _GRADE_STYLES = {"excellent": "green", "good": "green", "fair": "yellow"}
 _SEVERITY_STYLES = {Severity.WARNING: "cyan", Severity.MINOR: "yellow", Severity.MAJOR: "red"}
 
@@ -43,6 +45,9 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Group:
         pad_edge=False,
     )
     table.add_column("Point", overflow="fold")
+    has_titles = any(tile.title not in (None, tile.channel) for tile in wall.points)
+    if has_titles:
+        table.add_column("Title", overflow="fold", max_width=_TITLE_WIDTH)
     table.add_column("Score", no_wrap=True)
     table.add_column("State", no_wrap=True)
     table.add_column("Last minute" if bars else "", no_wrap=True)
@@ -56,6 +61,7 @@ def wall_table(wall: Wall, *, bars: bool = True) -> Group:
         late = tile.stale and tile.score is not None and tile.state != "ended"
         table.add_row(
             Text(f"{tile.channel} / {tile.point or '-'}"),
+            *[Text(clean_title(tile.title or ""))] * has_titles,
             Text(score, style),
             Text("stale" if late else (tile.fault or tile.state).replace("_", " ")),
             Text(_sparkline(tile.sparkline) if bars else "", style),
@@ -132,7 +138,7 @@ class WallSource:
     def __init__(
         self, url: str, channels: str, token: str | None, ca: Path | None, proxy: str | None = None
     ) -> None:
-        self._channels = channels
+        self._channels = composed(channels)
         route = parse_proxy(proxy, "--proxy") if proxy else None
         self._client = httpx.Client(
             base_url=parse_url(url),

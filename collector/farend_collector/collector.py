@@ -3,18 +3,17 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 from sqlalchemy import delete
 
 from farend_collector.errors import NotFoundError
 from farend_collector.ingest.exchange import Exchange, IngestRequest, Outcome
-from farend_collector.reports import timeline
 from farend_collector.reports.periods import When, cover, find_point, parse_period
-from farend_collector.reports.present import channels_now
+from farend_collector.reports.present import channels_now, title_of
 from farend_collector.reports.report import make_report
-from farend_collector.reports.timeline import MAX_DETAILED_ENTRIES, MAX_ENTRIES
-from farend_collector.results import ChannelStatus, DetailedEntry, PointStatus, Report, Timeline
+from farend_collector.reports.timeline import MAX_ENTRIES, Charted, make_timeline
+from farend_collector.results import ChannelStatus, PointStatus, Report, Timeline
 from farend_collector.scoring.picture.model import Model, load_model
 from farend_collector.store.database import Store
 from farend_collector.store.runs import lock_channel
@@ -115,7 +114,15 @@ class Collector:
                 return status
         raise NotFoundError(f"there is no point {point!r} in the channel {channel!r}")
 
-    def report(
+    def report(self, *question: Any, **options: Any) -> Report:
+        """As `charted_report`, with an object for each entry."""
+        return self.charted_report(*question, **options).whole()
+
+    def timeline(self, *question: Any, **options: Any) -> Timeline:
+        """As `charted_timeline`, with an object for each entry."""
+        return self.charted_timeline(*question, **options).whole()
+
+    def charted_report(
         self,
         channel: str,
         point: str,
@@ -123,7 +130,7 @@ class Collector:
         end: When = None,
         *,
         max_entries: int = MAX_ENTRIES,
-    ) -> Report:
+    ) -> Charted[Report]:
         """The summary of the seconds that start from `start` up to `end`; by default, of all."""
         now_ms = self.now_ms()
         period = parse_period(start, end, now_ms)
@@ -134,7 +141,7 @@ class Collector:
                 connection, coverage, model=self.model.name, max_entries=max_entries, now_ms=now_ms
             )
 
-    def timeline(
+    def charted_timeline(
         self,
         channel: str,
         point: str,
@@ -143,22 +150,15 @@ class Collector:
         *,
         max_entries: int = MAX_ENTRIES,
         detail: bool = False,
-    ) -> Timeline:
+    ) -> Charted[Timeline]:
         """The same seconds one by one or, past `max_entries`, the worst of every few."""
         now_ms = self.now_ms()
         period = parse_period(start, end, now_ms)
-        most = min(max_entries, MAX_DETAILED_ENTRIES) if detail else max_entries
         with self.store.reading() as connection:
             row = find_point(connection, channel, point)
-            covered = cover(connection, row, *period, now_ms).spans
-            step = timeline.choose_step(covered, most)
-            entries = [
-                DetailedEntry(**fields)
-                for span in covered
-                for fields in timeline.entries(connection, span, step, detail=detail)
-            ]
-            events = timeline.events_of(connection, covered, date_files=True)
-        return Timeline(channel=channel, point=point, step_s=step, timeline=entries, events=events)
+            spans = cover(connection, row, *period, now_ms).spans
+            place = {"channel": channel, "title": title_of(connection, channel), "point": point}
+            return make_timeline(connection, place, spans, max_entries=max_entries, detail=detail)
 
     def remove(self, channel: str, point: str | None = None) -> None:
         """Remove a point, or a whole channel, with its history. A running probe brings it back."""

@@ -255,6 +255,8 @@ class DetailedEntry(Entry):
 
 class Timeline(Answer):
     channel: str
+    title: str | None = None
+    """The channel's."""
     point: str
     step_s: int
     """The seconds behind each entry: 1 unless thinned."""
@@ -390,6 +392,8 @@ class PointStatus(Quality):
     """A point now: its newest second and the events that reach into it."""
 
     channel: str
+    title: str | None = None
+    """The channel's."""
     name: str
     t_s: float | None = None
     utc: datetime | None = None
@@ -408,6 +412,8 @@ class PointStatus(Quality):
 
 class ChannelStatus(Answer):
     name: str
+    title: str | None = None
+    """Free text to show beside the name: the input probe's or else the first point's."""
     input: ProbeStatus | None
     points: list[PointStatus]
     routes: list[list[str]] = Field(default_factory=list)

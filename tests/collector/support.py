@@ -1,5 +1,6 @@
 """A clock that tests move, and a collector served on loopback."""
 
+import csv
 import subprocess
 import threading
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from benchmarks.traffic import (
 )
 from farend_collector.web import server
 from farend_collector.web.app import create_app
+from farend_collector.web.channels import to_csv
 from farend_shared.events import EventKind
 from farend_shared.protocol import Fault, State
 from tests.support import started, wait_for
@@ -39,6 +41,11 @@ def fault(kind, start_ms=0, end_ms=1000, frames=0):
 def count(collector, table):
     with collector.store.reading() as connection:
         return connection.scalar(select(func.count()).select_from(table))
+
+
+def csv_rows(collector, channel, point):
+    text = b"".join(to_csv(collector.charted_timeline(channel, point))).decode()
+    return list(csv.DictReader(text.splitlines()))
 
 
 def play(clock, near, far, start, end, noise=lambda index: 2):

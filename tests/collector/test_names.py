@@ -1,5 +1,6 @@
 """Names in any script and spelling, and titles, which stay text wherever they are shown."""
 
+import io
 import shutil
 import sqlite3
 import unicodedata
@@ -9,16 +10,21 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from prometheus_client.parser import text_string_to_metric_families
+from rich.console import Console
 
+from farend.watch import wall_table
 from farend_collector import Collector
 from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.store import tokens
+from farend_collector.web.wall import Wall
 from farend_probe.uplink.spool import spool_path
 from farend_shared import wire
 from farend_shared.errors import ProtocolError, UsageError
 from farend_shared.names import MAX_TITLE, check_name, clean_title, safe_name
 from farend_shared.protocol import Run
-from tests.collector.support import served
+from tests.collector.support import csv_rows, served
+from tests.control_room.chains import FROZEN, Room
 
 SINHALA_WITH_JOINER = "ශ්\u200dරී ලංකා"
 NAMES = ("दूरदर्शन", "ช่อง 7 เอชดี", "பொதிகை", SINHALA_WITH_JOINER, "Télé Québec", "한국방송", "Canal+")
@@ -117,3 +123,36 @@ def test_names_that_the_first_release_stored_uncomposed_still_open(tmp_path):
         assert report["period"]["measured_seconds"]
         assert client.get("/v1/alarms", params={"channel": korean, "point": OMEGA}).json()["alarms"]
         assert client.get(f"/v1/channels/{long}").status_code == 200
+
+
+def test_a_title_is_shown_everywhere_and_stays_text(collector):
+    title = '=1+"A&E", <!here> [b]दूरदर्शन[/b] \\'
+    room = Room(collector, channel="A-E")
+    room.chain.run = room.chain.run.model_copy(update={"title": title})
+    room.play([FROZEN] * 6)
+    (notice,) = (one for one in room.notices if one.alarm.kind == "freeze")
+    assert notice.alarm.title == title
+    assert 'A-E / edge "=1+"A&E", (!here) (b)दूरदर्शन(/b) \\"' in notice.text
+
+    point = "/v1/channels/A-E/points/edge"
+    with served(collector) as client:
+        for path in ("/v1/channels/A-E", point, f"{point}/timeline"):
+            assert client.get(path).json()["title"] == title
+        wall = Wall.model_validate_json(client.get("/v1/wall").content)
+        families = text_string_to_metric_families(client.get("/metrics").text)
+    (info,) = next(one.samples for one in families if one.name == "farend_channel_info")
+    assert info.labels == {"channel": "A-E", "title": title}
+    assert {row["title"] for row in csv_rows(collector, "A-E", "edge")} == {f"'{title}"}
+    assert wall.alarms[0].title == title
+    console = Console(width=200, file=io.StringIO())
+    console.print(wall_table(wall))
+    assert all(word in console.file.getvalue() for word in title.split())
+
+
+def test_the_inputs_title_wins_and_a_new_run_changes_it(collector, probe):
+    probe("b", title="From b").send()
+    probe("a").send()
+    assert collector.channel("news").title == "From b"
+    for run_id, title, shown in ((1, "News\n at  Ten", "News at Ten"), (2, "", "From b")):
+        probe(run_id=run_id, title=title).send()
+        assert collector.point("news", "a").title == shown

@@ -1,6 +1,5 @@
 """The wall, the stream, alarms and metrics, from a real collector; and `farend watch`."""
 
-import csv
 import json
 import re
 import shutil
@@ -14,13 +13,12 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.traffic import request
 from farend.comparison.summary import summarise
 from farend_collector import Collector
-from farend_collector.web.channels import to_csv
 from farend_collector.web.metrics import Metrics
 from farend_collector.web.pages import STATIC
 from farend_collector.web.wall import current_wall
 from farend_shared.events import EventKind
 from farend_shared.protocol import Batch, State, Status
-from tests.collector.support import collector_process
+from tests.collector.support import collector_process, csv_rows
 from tests.control_room.chains import FROZEN, GOOD, POOR, Chain, Room, mismatched, second
 from tests.support import assert_refused, free_port, need, run_farend, wait_for
 
@@ -119,7 +117,7 @@ def test_the_rate_shown_is_in_the_metrics_the_csv_and_the_summary(collector):
         for end in ("source", "shown")
     ]
     assert rates == [25, 12.5]
-    row = list(csv.DictReader(to_csv(collector.timeline("news", "edge")).splitlines()))[-1]
+    row = csv_rows(collector, "news", "edge")[-1]
     assert (row["source_fps"], row["shown_fps"]) == ("25.0", "12.5")
     summary = summarise(collector.report("news", "edge"))
     assert "12.5 fps shown, of the source's 25" in summary

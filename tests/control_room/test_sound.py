@@ -1,15 +1,14 @@
 """Sound's seconds in a real collector: alarms, reports, CSV, metrics and the terminal's wall."""
 
-import csv
 import re
 
 import pytest
 from rich.console import Console
 
 from farend.watch import wall_table
-from farend_collector.web.channels import to_csv
 from farend_collector.web.metrics import Metrics
 from farend_collector.web.wall import current_wall
+from tests.collector.support import csv_rows
 from tests.control_room.chains import GOOD, POOR, Room
 from tests.sound.rig import hear, late, pictures_with, programme
 
@@ -66,7 +65,7 @@ def test_every_view_shows_the_sound_and_roll_ups_integrate_as_seconds_do(collect
     whole = collector.report("news", "edge").sound
     alone = collector.report("news", "edge", "0", "5").sound
     assert whole.loudness.output_lufs == pytest.approx(alone.loudness.output_lufs, abs=0.05)
-    rows = list(csv.DictReader(to_csv(collector.timeline("news", "edge")).splitlines()))
+    rows = csv_rows(collector, "news", "edge")
     assert (rows[70]["sound_state"], rows[70]["sync_ms"]) == ("steady", "")
     assert float(rows[-1]["sync_ms"]) == pytest.approx(-200, abs=4)
     level = float(rows[-1]["output_short_term_lufs"])

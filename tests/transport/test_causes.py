@@ -1,6 +1,5 @@
 """Counts in reports, and the cause that they give to events and alarms."""
 
-import csv
 from itertools import permutations
 
 import pytest
@@ -8,7 +7,7 @@ import pytest
 import farend
 from farend.comparison.summary import summarise
 from farend_collector.scoring.second import EventPart, with_losses
-from farend_collector.web.channels import to_csv
+from tests.collector.support import csv_rows
 from tests.control_room.chains import Chain, Room, second
 from tests.control_room.test_routes import samples
 from tests.media.clips import convert
@@ -74,7 +73,7 @@ def test_counts_add_up_over_roll_ups_and_reach_the_csv_and_the_metrics(collector
     assert (counts.packets, counts.lost_packets, counts.bitrate_bps) == (150_000, 9, 1_504_000)
     point = collector.point("news", "edge")
     assert (point.transport.packets, point.transport_total.continuity_errors) == (1000, 3)
-    rows = list(csv.DictReader(to_csv(collector.timeline("news", "edge")).splitlines()))
+    rows = csv_rows(collector, "news", "edge")
     assert [row["lost_packets"] for row in rows[49:52]] == ["0", "3", "0"]
     found = samples(collector)
     assert found["farend_transport_errors_total", "news", "edge", "continuity_errors"] == 3

@@ -3,14 +3,16 @@
 No spans for a rule means no evidence either way.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, null, select
 
 from farend_collector.alarms.rules import BRIDGED_MS, LatencyRule, LevelRule, Observation, Rules
 from farend_collector.alarms.sound import sound_complaints
+from farend_collector.history.archive import RECENT_S, Stored, stored_seconds
 from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
@@ -97,7 +99,7 @@ _OUTPUTS = (
 )
 _MAY_HAVE_FAULT = (seconds.c.state != int(State.SEARCHING)) & (seconds.c.t_s > bindparam("read"))
 _SECONDS_AFTER = (
-    select(*seconds.c["t_s", "shown_ms", "stored_ms", "utc_ms", "detail"])
+    select(*seconds.c["t_s", "utc_ms", "shown_ms", "stored_ms", "detail"])
     .where(seconds.c.pairing_id == bindparam("pairing"), seconds.c.t_s > bindparam("after"))
     .where(seconds.c.score.is_not(None) | _MAY_HAVE_FAULT)
     .order_by(seconds.c.t_s)
@@ -123,13 +125,24 @@ def read_probes(connection: Connection, now_ms: int) -> list[ProbeView]:
 
 
 def seconds_after(
-    connection: Connection, pairing_id: int, *, scored_t_s: int, unscored_t_s: int
+    connection: Connection, pairing_id: int, *, scored_t_s: int, unscored_t_s: int, last_t_s: int
 ) -> list[StoredSecond]:
     """The scored seconds after the one, and among them those without a score after the other."""
-    bounds = {"pairing": pairing_id, "after": scored_t_s, "read": unscored_t_s}
+    stored: Iterable[Stored]
+    if scored_t_s + 1 < last_t_s - RECENT_S:  # A file can get so far ahead of its alarms.
+        stored = (
+            one
+            for one in stored_seconds(connection, pairing_id, scored_t_s + 1, last_t_s + 1)
+            if one.second.measurement
+            or (one.second.state != State.SEARCHING and one.t_s > unscored_t_s)
+        )
+    else:
+        bounds = {"pairing": pairing_id, "after": scored_t_s, "read": unscored_t_s}
+        rows = connection.execute(_SECONDS_AFTER, bounds).all()
+        stored = (Stored._make((*row[:-1], Second.unpack(row.detail))) for row in rows)
     found = []
-    for t_s, shown_ms, stored_ms, utc_ms, detail in connection.execute(_SECONDS_AFTER, bounds):
-        second, complete_ms = Second.unpack(detail), max(shown_ms, utc_ms)
+    for t_s, utc_ms, shown_ms, stored_ms, second in islice(stored, MAX_SECONDS_AT_ONCE):
+        complete_ms = max(shown_ms, utc_ms)
         # A second that was not paired has no time of its own at the output.
         shown_ms = shown_ms if second.alignment else complete_ms
         found.append(StoredSecond(t_s, shown_ms, stored_ms, complete_ms, second, utc_ms))

@@ -11,11 +11,14 @@ from farend_collector.alarms import evidence
 from farend_collector.alarms.conditions import ProbeName
 from farend_collector.alarms.evidence import Evidence
 from farend_collector.alarms.rules import Kind
+from farend_collector.reports.present import title_of
 from farend_collector.results import Answer
 from farend_collector.store.schema import alarms
 from farend_shared.events import Severity
 
 Selection = Literal["open", "cleared", "all"]
+_NO_MARKUP = str.maketrans("<>[]", "()()")
+"""Chat services make links and mentions of what stands in these brackets."""
 
 
 class Alarm(Answer):
@@ -23,6 +26,8 @@ class Alarm(Answer):
 
     id: str
     channel: str
+    title: str | None = None
+    """The channel's, when the alarm was raised."""
     point: str | None
     """Null for the channel's input probe."""
     kind: Kind
@@ -38,7 +43,10 @@ class Alarm(Answer):
 
     @property
     def subject(self) -> str:
-        return f"{self.kind} on {self.channel} / {self.point or '(input)'}"
+        subject = f"{self.kind} on {self.channel} / {self.point or '(input)'}"
+        if self.title is None or self.title == self.channel:
+            return subject
+        return f'{subject} "{self.title.translate(_NO_MARKUP)}"'
 
 
 class AlarmPage(Answer):
@@ -62,6 +70,7 @@ def open_alarm(
     statement = insert(alarms).values(
         uid=uid,
         channel=place.channel,
+        title=title_of(connection, place.channel),
         point=place.point,
         kind=kind,
         severity=severity.value,

@@ -202,7 +202,11 @@ def _new_seconds(
     if scored_t_s >= probe.last_t_s:
         return []
     found = seconds_after(
-        connection, probe.pairing_id, scored_t_s=scored_t_s, unscored_t_s=unscored_t_s
+        connection,
+        probe.pairing_id,
+        scored_t_s=scored_t_s,
+        unscored_t_s=unscored_t_s,
+        last_t_s=probe.last_t_s,
     )
     watch.read_t_s = max(watch.read_t_s, watch.t_s)
     for n, second in enumerate(found):

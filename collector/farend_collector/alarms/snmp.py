@@ -70,6 +70,8 @@ class TrapReceiver(Receiver):
             v2c.OctetString(alarm.message.encode()),
             v2c.OctetString(notice.model_dump(mode="json")["timestamp"].encode()),
         ]
+        if alarm.title:
+            objects.append(v2c.OctetString(alarm.title.encode()))
         pdu = v2c.TrapPDU()
         v2c.apiTrapPDU.set_defaults(pdu)
         v2c.apiTrapPDU.set_varbinds(

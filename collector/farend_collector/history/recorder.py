@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select, update
 
+from farend_collector.history.archive import RECENT_S, chart_row, chosen_seconds, minute_of
 from farend_collector.history.digest import UNPAIRED
 from farend_collector.history.events import add_event_part, withdraw_event_part
-from farend_collector.history.rollups import Rollups, minute_of
-from farend_collector.scoring.measurement import main_cause
+from farend_collector.history.rollups import Rollups
 from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
 from farend_collector.store.bulk import Lookup, insert_rows, update_rows
 from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import pack_figures, unpack_figures
-from farend_collector.store.schema import AnyRow, pairings, points, seconds
+from farend_collector.store.schema import AnyRow, minutes, pairings, points, seconds
 from farend_shared.protocol import State
 
 _BUFFERED_S = 2.0
@@ -59,7 +59,8 @@ class Recorder:
                 stored[key][index] = Second.unpack(row.detail)
         rows, bounds, changed = [], [], []
         for pairing, scored in records:
-            if fresh := _improvements(connection, pairing, scored, known := stored[pairing.id]):
+            known = stored[pairing.id] | _archived(connection, pairing, scored, stored[pairing.id])
+            if fresh := _improvements(connection, pairing, scored, known):
                 _make_way(connection, pairing.id, fresh, known)
                 rows += [_row(pairing, item, now_ms) for item in fresh.values()]
                 bounds.append(_bounds(pairing, fresh) | {"counts": _counts(pairing, fresh, known)})
@@ -79,6 +80,17 @@ class Recorder:
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
             newest = update(points).where(points.c.id == pairing.point_id, is_older)
             connection.execute(newest.values(pairing_id=pairing.id))
+
+
+def _archived(
+    connection: Connection, pairing: AnyRow, scored: list[Scored], in_rows: dict[int, Second]
+) -> dict[int, Second]:
+    """What is known of those seconds that are too old to have a row."""
+    rows_from = (pairing.last_t_s or 0) - RECENT_S
+    old = {item.t_s for item in scored if item.t_s < rows_from} - in_rows.keys()
+    return (
+        {one.t_s: one.second for one in chosen_seconds(connection, pairing.id, old)} if old else {}
+    )
 
 
 def _improvements(
@@ -144,27 +156,22 @@ def _came_late(connection: Connection, pairing_id: int, item: Scored) -> bool:
 
     If the delay has not grown, it was the source that paused, and the viewer lost nothing more.
     """
-    earlier = select(seconds.c.delay_s).where(
-        seconds.c.pairing_id == pairing_id, seconds.c.t_s < item.t_s, seconds.c.delay_s.is_not(None)
-    )
-    before_s = connection.scalar(earlier.order_by(seconds.c.t_s.desc()).limit(1))
+    for table, until in ((seconds, item.t_s), (minutes, minute_of(item.t_s))):
+        earlier = select(table.c.delay_s).where(
+            table.c.pairing_id == pairing_id, table.c.t_s < until, table.c.delay_s.is_not(None)
+        )
+        before_s = connection.scalar(earlier.order_by(table.c.t_s.desc()).limit(1))
+        if before_s is not None:
+            break
     now_s = item.second.alignment.delay_s if item.second.alignment else None
     return before_s is not None and now_s is not None and bool(now_s > before_s + _BUFFERED_S)
 
 
 def _row(pairing: AnyRow, item: Scored, now_ms: int) -> dict[str, object]:
-    measurement, alignment = item.second.measurement, item.second.alignment
-    return {
+    return chart_row(item.second) | {
         "pairing_id": pairing.id,
         "t_s": item.t_s,
         "utc_ms": item.utc_ms,
-        "state": int(item.second.state),
-        "score": measurement.score if measurement else None,
-        "vmaf": measurement.estimates.vmaf if measurement else None,
-        "psnr_db": measurement.estimates.psnr_db if measurement else None,
-        "cause": main_cause(measurement),
-        "delay_frames": alignment.delay_frames if alignment else None,
-        "delay_s": alignment.delay_s if alignment else None,
         "figures": pack_figures(item.second.figures),
         "shown_ms": item.shown_ms,
         "stored_ms": now_ms,

@@ -6,18 +6,13 @@ from typing import Any
 
 from sqlalchemy import Connection, Table, delete, exists, or_, select, update
 
-from farend_collector.history.rollups import (
-    HOUR,
-    MINUTE,
-    Rollups,
-    first_second_from,
-    minute_of,
-    roll_hour,
-)
+from farend_collector.history.archive import MINUTE, is_archived, minute_of
+from farend_collector.history.rollups import HOUR, Rollups, first_second_from, roll_hour
 from farend_collector.store.database import Store
 from farend_collector.store.runs import StoredRun, lock_channel, run_by_id
 from farend_collector.store.schema import (
     AnyRow,
+    archives,
     channels,
     events,
     fingerprints,
@@ -123,7 +118,8 @@ class _Pass:
             has_it = exists().where(
                 seconds.c.pairing_id == pairing.id, seconds.c.t_s == table.c.t_s
             )
-            conditions += [table.c.t_s <= (pairing.last_t_s or 0), has_it]
+            had_it = is_archived(pairing.id, table.c.t_s)
+            conditions += [table.c.t_s <= (pairing.last_t_s or 0), has_it | had_it]
         return conditions
 
     def _roll_hours(self) -> None:
@@ -160,6 +156,7 @@ class _Pass:
             self.rollups.roll_minute(self.connection, pairing.id, last_minute)
         for table, first in (
             (seconds, seconds_from),
+            (archives, seconds_from),
             (minutes, minutes_from),
             (hours, minutes_from),
         ):

@@ -4,24 +4,32 @@ Every minute before a pairing's newest is always rolled up: a late second rolls 
 Hours are made later, by the upkeep, and readers fall back on minutes until then.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sqlalchemy import Connection, Select, Table, delete, insert, select, update
+from sqlalchemy import Connection, Select, Table, bindparam, delete, insert, select, update
 
+from farend_collector.history.archive import (
+    Stored,
+    archive_minute,
+    chart_row,
+    stored_seconds,
+    times_from,
+)
+from farend_collector.history.archive import minute_of as minute_of
 from farend_collector.history.digest import Digest, digest_of, merge
-from farend_collector.scoring.second import Second
-from farend_collector.store.database import Store
+from farend_collector.store.database import Prepared, Store
+from farend_collector.store.records import pack_figures
 from farend_collector.store.runs import StoredRun
-from farend_collector.store.schema import AnyRow, hours, minutes, seconds
+from farend_collector.store.schema import hours, minutes
 
-MINUTE = 60
 HOUR = 3600
-CHART_COLUMNS = ("state", "score", "vmaf", "psnr_db", "cause", "delay_frames", "delay_s", "figures")
-
-
-def minute_of(index: int) -> int:
-    return index - index % MINUTE
+_FORGET_MINUTE = Prepared(
+    delete(minutes).where(
+        minutes.c.pairing_id == bindparam("key"), minutes.c.t_s == bindparam("at")
+    )
+)
+_ADD_MINUTE = Prepared(insert(minutes))
 
 
 def within(
@@ -35,30 +43,33 @@ def within(
     )
 
 
-def worst_of(rows: Sequence[AnyRow]) -> AnyRow:
-    """The row with the lowest score, or the first if none has one."""
-    scored = [row for row in rows if row.score is not None]
-    return min(scored, key=lambda row: row.score) if scored else rows[0]
-
-
 def second_digests(
     connection: Connection, pairing_id: int, start: int, end: int
 ) -> Iterator[Digest]:
-    query = within(seconds, pairing_id, start, end, "t_s", "utc_ms", "detail")
-    for index, utc_ms, detail in connection.execute(query):
-        yield digest_of(index, utc_ms, Second.unpack(detail))
+    return _digests(stored_seconds(connection, pairing_id, start, end))
+
+
+def _digests(stored: Iterable[Stored]) -> Iterator[Digest]:
+    return (digest_of(one.t_s, one.utc_ms, one.second) for one in stored)
 
 
 def rolled_digests(
     connection: Connection, pairing_id: int, start: int, end: int
 ) -> Iterator[Digest]:
-    """Digests for the whole minutes from `start` up to `end`: hours where there are any."""
-    whole_hours = within(hours, pairing_id, start, end - HOUR + 1, "t_s", "digest")
-    for hour, digest in connection.execute(whole_hours.where(hours.c.digest.is_not(None))).all():
+    """Digests for the whole minutes from `start` up to `end`, and for whole hours as one each.
+
+    They are the same whether or not the upkeep has made an hour yet.
+    """
+    whole = within(hours, pairing_id, start, end - HOUR + 1, "t_s", "digest")
+    for hour, digest in connection.execute(whole).all():
         yield from _minute_digests(connection, pairing_id, start, hour)
-        yield Digest.unpack(digest)
+        yield Digest.unpack(digest) if digest else _hour_digest(connection, pairing_id, hour)
         start = hour + HOUR
     yield from _minute_digests(connection, pairing_id, start, end)
+
+
+def _hour_digest(connection: Connection, pairing_id: int, hour: int) -> Digest:
+    return merge(_minute_digests(connection, pairing_id, hour, hour + HOUR))
 
 
 def _minute_digests(
@@ -70,7 +81,7 @@ def _minute_digests(
 
 
 def roll_hour(connection: Connection, pairing_id: int, hour: int) -> None:
-    digest = merge(_minute_digests(connection, pairing_id, hour, hour + HOUR))
+    digest = _hour_digest(connection, pairing_id, hour)
     this = update(hours).where(hours.c.pairing_id == pairing_id, hours.c.t_s == hour)
     connection.execute(this.values(digest=digest.pack()))
 
@@ -82,27 +93,24 @@ class Rollups:
         )
 
     def roll_minute(self, connection: Connection, pairing_id: int, minute: int) -> None:
-        """Make the minute's row from its seconds, if it still has any."""
-        columns = ("t_s", "utc_ms", "detail", *CHART_COLUMNS)
-        rows = connection.execute(
-            within(seconds, pairing_id, minute, minute + MINUTE, *columns)
-        ).all()
-        if not rows:
+        """Make the minute's archive and its row from its seconds, if it still has any."""
+        if not (stored := archive_minute(connection, pairing_id, minute)):
             return
-        digest = merge(digest_of(row.t_s, row.utc_ms, Second.unpack(row.detail)) for row in rows)
-        worst = worst_of(rows)
-        values = {name: getattr(worst, name) for name in CHART_COLUMNS} | {
-            "pairing_id": pairing_id,
-            "t_s": minute,
-            "utc_ms": rows[0].utc_ms - 1000 * (rows[0].t_s - minute),
-            "scored": digest.count("score_seconds"),
-            "score_sum": digest.sums.get("score", 0.0),
-            "digest": digest.pack(),
-        }
-        connection.execute(
-            delete(minutes).where(minutes.c.pairing_id == pairing_id, minutes.c.t_s == minute)
+        digest = merge(_digests(stored))
+        scored = [(m.score, one.t_s, one) for one in stored if (m := one.second.measurement)]
+        worst = (min(scored)[-1] if scored else stored[0]).second
+        _FORGET_MINUTE.run(connection, key=pairing_id, at=minute)
+        _ADD_MINUTE.run(
+            connection,
+            **chart_row(worst),
+            figures=pack_figures(worst.figures),
+            pairing_id=pairing_id,
+            t_s=minute,
+            utc_ms=stored[0].utc_ms - 1000 * (stored[0].t_s - minute),
+            scored=digest.count("score_seconds"),
+            score_sum=digest.sums.get("score", 0.0),
+            digest=digest.pack(),
         )
-        connection.execute(insert(minutes), values)
         hour = {"pairing_id": pairing_id, "t_s": minute - minute % HOUR}
         connection.execute(self._mark_hour_due, hour)
 
@@ -115,10 +123,7 @@ def first_second_from(connection: Connection, pairing_id: int, run: StoredRun, u
             minutes.c.pairing_id == pairing_id, minutes.c.utc_ms < utc_ms
         )
         marks += connection.execute(minute.order_by(minutes.c.utc_ms.desc()).limit(1))
-        near = select(seconds.c.t_s, seconds.c.utc_ms).where(
-            seconds.c.pairing_id == pairing_id, seconds.c.t_s >= (marks[0][0] if marks else 0)
-        )
-        marks += connection.execute(near.order_by(seconds.c.t_s).limit(2 * MINUTE + 1))
+        marks += times_from(connection, pairing_id, marks[0][0] if marks else 0)
     before = next((mark for mark in reversed(marks) if mark[1] < utc_ms), None)
     after = next((mark for mark in marks if mark[1] >= utc_ms), None)
     index, mark_ms = before or after or (0, run.origin_ms)

@@ -2,13 +2,11 @@
 
 from typing import Any, TypeVar, overload
 
+from farend_collector.history.archive import FINE_DIGITS, SCORE_DIGITS
 from farend_collector.results import Causes, Format, Measured, Result
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_shared.protocol import Run
 from farend_shared.video import Scan, Transfer, VideoFormat
-
-SCORE_DIGITS = 2
-FINE_DIGITS = 4
 
 R = TypeVar("R", bound=Result)
 _MEASURED_FIELDS = Measured.model_fields.keys() & Measurement.model_fields.keys()

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
 from sqlalchemy import Connection, select
 
 from farend_collector.errors import NotFoundError
-from farend_collector.history.rollups import first_second_from, minute_of, seconds_up
+from farend_collector.history.archive import minute_of
+from farend_collector.history.rollups import first_second_from, seconds_up
 from farend_collector.reports.present import probe_state
 from farend_collector.store.runs import StoredRun, run_by_id
 from farend_collector.store.schema import AnyRow, channels, pairings, points
@@ -91,11 +94,12 @@ class Span:
     def live(self) -> bool:
         return self.source.description.live
 
-    def gap_state(self, index: int) -> State:
-        """The state of a second for which the point has sent nothing."""
-        if self.pairing.last_t_s is None or index > self.pairing.last_t_s:
-            return self.tail_state
-        return State.SEARCHING if index < self.pairing.first_t_s else State.SILENT
+    def gap_states(self, indexes: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The states of seconds for which the point has sent nothing."""
+        if self.pairing.last_t_s is None:
+            return np.full(len(indexes), self.tail_state)
+        before, after = indexes < self.pairing.first_t_s, indexes > self.pairing.last_t_s
+        return np.select([before, after], [State.SEARCHING, self.tail_state], State.SILENT)
 
     def pieces(self, *, coarse: bool) -> Pieces:
         """Minutes are read where seconds have expired and, if `coarse`, wherever they are whole."""

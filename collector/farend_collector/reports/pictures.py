@@ -3,17 +3,17 @@
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import Connection, Select, and_, literal, select, union_all
+from sqlalchemy import Connection, Select, literal, select, union_all
 
 from farend_collector.errors import NotFoundError
+from farend_collector.history.archive import stored_seconds
 from farend_collector.reports.figures import rounded
 from farend_collector.reports.periods import Bound, find_point
 from farend_collector.results import Alignment, PicturePair, PictureRef
 from farend_collector.scoring.measurement import main_cause
-from farend_collector.scoring.second import Second
 from farend_collector.store.records import utc
 from farend_collector.store.runs import find_pairing, run_by_id
-from farend_collector.store.schema import AnyRow, channels, points, seconds, thumbnails
+from farend_collector.store.schema import AnyRow, channels, points, thumbnails
 from farend_shared.thumbnails import allowance
 from farend_shared.video import Rect, VideoFormat
 
@@ -140,10 +140,9 @@ def _measured(connection: Connection, input_run_id: int, t_s: int, point: str) -
     )
     if not (pairing := point_id and find_pairing(connection, point_id, input_run_id)):
         return {}
-    this = and_(seconds.c.pairing_id == pairing.id, seconds.c.t_s == t_s)
-    if (detail := connection.scalar(select(seconds.c.detail).where(this))) is None:
+    if (stored := next(stored_seconds(connection, pairing.id, t_s, t_s + 1), None)) is None:
         return {}
-    second = Second.unpack(detail)
+    second = stored.second
     found: dict[str, Any] = {"faults": sorted({part.kind for part in second.faults})}
     if (measurement := second.measurement) is None:
         return found

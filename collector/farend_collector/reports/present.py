@@ -1,6 +1,7 @@
 """Channels and points as they are now, in the same few queries however many there are."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
@@ -24,6 +25,7 @@ from farend_collector.results import (
 )
 from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.scoring.second import Second
+from farend_collector.store.priority import giving_way
 from farend_collector.store.records import state_name, unpack_figures, utc
 from farend_collector.store.runs import StoredRun, duplicated_runs
 from farend_collector.store.schema import AnyRow, channels, events, pairings, points, runs, seconds
@@ -58,17 +60,20 @@ def channels_now(
     twice = duplicated_runs(connection, now_ms)
     by_channel: dict[int, list[PointStatus]] = defaultdict(list)
     after: dict[str, dict[str, str | None]] = defaultdict(dict)
-    for row in _newest_seconds(connection, chosen):
+    titles = _titles(current.values())
+    for row in giving_way(_newest_seconds(connection, chosen)):
         after[row.channel][row.name] = current[row.run_id].after_point
         fields = _point_fields(
             row, inputs[row.channel_id], current[row.run_id], twice, model, now_ms
         )
+        fields["title"] = titles.get(row.channel_id)
         shown_events = ongoing.get(row.id, []) if "t_s" in fields else []
         status = PointStatus(**fields, events=shown_events, recent=recent.get(row.id, []))
         by_channel[row.channel_id].append(status)
     found = [
         ChannelStatus(
             name=channel.name,
+            title=titles.get(channel.id),
             input=_probe(run, run, probe_state(run, now_ms), twice, now_ms)
             if (run := inputs[channel.id])
             else None,
@@ -79,11 +84,22 @@ def channels_now(
     return with_hops(connection, chosen, found, after)
 
 
+def title_of(connection: Connection, channel: str) -> str | None:
+    current = _current_runs(connection, channels.c.name == spelling(channel))
+    return next(iter(_titles(current.values()).values()), None)
+
+
+def _titles(current: Iterable[StoredRun]) -> dict[int, str]:
+    """By the channel's id: its input's or, failing that, of the first point by name with one."""
+    last_first = sorted(current, key=lambda run: run.point, reverse=True)
+    return {run.channel_id: run.description.title for run in last_first if run.description.title}
+
+
 def _current_runs(connection: Connection, chosen: ColumnElement[bool]) -> dict[int, StoredRun]:
     inputs = select(channels.c.run_id).where(chosen)
     outputs = select(points.c.run_id).select_from(_POINTS).where(chosen)
     rows = connection.execute(select(runs).where(runs.c.id.in_(inputs.union_all(outputs))))
-    return {row.id: StoredRun.of(row) for row in rows}
+    return {row.id: StoredRun.of(row) for row in giving_way(rows)}
 
 
 def _newest_seconds(connection: Connection, chosen: ColumnElement[bool]) -> list[AnyRow]:

@@ -6,9 +6,10 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
+from farend_collector.history.archive import minute_of, times_from
 from farend_collector.history.digest import GUESSED, MEDIAN_FIELDS, Digest, merge
 from farend_collector.history.events import MAX_EVENTS
-from farend_collector.history.rollups import minute_of, rolled_digests, second_digests
+from farend_collector.history.rollups import rolled_digests, second_digests
 from farend_collector.reports import timeline
 from farend_collector.reports.figures import (
     all_rounded,
@@ -20,6 +21,7 @@ from farend_collector.reports.figures import (
 )
 from farend_collector.reports.periods import Bound, Coverage, Span
 from farend_collector.reports.present import probe_state
+from farend_collector.reports.timeline import Charted
 from farend_collector.results import (
     Alignment,
     Bandwidth,
@@ -31,9 +33,10 @@ from farend_collector.results import (
 )
 from farend_collector.scoring.picture.overlays import grid_notes
 from farend_collector.scoring.registry import report_notes, report_parts
+from farend_collector.store.priority import giving_way
 from farend_collector.store.records import state_name, utc
 from farend_collector.store.runs import run_by_id
-from farend_collector.store.schema import channels, minutes, seconds
+from farend_collector.store.schema import channels, minutes
 from farend_shared.protocol import State
 
 _MOSTLY_MEASURED = 0.8
@@ -45,9 +48,9 @@ _PRECEDENCE = (State.LOCKED, State.STILL, State.MISMATCH, State.SEARCHING, State
 
 def make_report(
     connection: Connection, coverage: Coverage, *, model: str, max_entries: int, now_ms: int
-) -> Report:
+) -> Charted[Report]:
     spans = coverage.spans
-    digests = [merge(_digests(connection, span)) for span in spans]
+    digests = [merge(giving_way(_digests(connection, span))) for span in spans]
     digest = merge(digests)
     source = spans[-1].source.description if spans else None
     output = spans[-1].output.description if spans else coverage.output.description
@@ -58,7 +61,7 @@ def make_report(
     events = timeline.events_of(connection, spans, date_files=False)
     step = timeline.choose_step(spans, max_entries)
     channel_bytes = digest.mean("channel_bytes")
-    return Report(
+    summary = Report(
         **quality_fields(digest.measurement, model),
         state=_state(digest, probe_state(coverage.output, now_ms)),
         **report_parts(digest.means),
@@ -78,17 +81,12 @@ def make_report(
         source_format=as_format(source.format) if source else None,
         output_format=as_format(output.format),
         period=period,
-        timeline=[
-            Entry(**(fields if span.live else fields | {"utc": None}))
-            for span in spans
-            for fields in timeline.entries(connection, span, step)
-        ],
     )
+    return Charted(summary, Entry, timeline.entries(connection, spans, step, date_files=False))
 
 
 def _digests(connection: Connection, span: Span) -> Iterator[Digest]:
-    # A file is summed from its seconds, in order, so that not even rounding differs between runs.
-    start, first_minute, last_minute, end = span.pieces(coarse=span.live)
+    start, first_minute, last_minute, end = span.pieces(coarse=True)
     yield from second_digests(connection, span.pairing.id, start, first_minute)
     if first_minute < last_minute:
         yield from rolled_digests(connection, span.pairing.id, first_minute, last_minute)
@@ -213,8 +211,11 @@ def _utc_ms(connection: Connection, span: Span, index: int) -> int:
     """When a second began, going by the nearest that was stored."""
     pairing = span.pairing
     nearest = min(max(index, pairing.first_t_s or 0), pairing.last_t_s or 0)
-    for table, key in ((seconds, nearest), (minutes, minute_of(nearest))):
-        stored = select(table.c.utc_ms).filter_by(pairing_id=pairing.id, t_s=key)
-        if (utc_ms := connection.scalar(stored)) is not None:
-            return int(utc_ms + 1000 * (index - key))
+    times = dict(times_from(connection, pairing.id, nearest))
+    if nearest in times:
+        return times[nearest] + 1000 * (index - nearest)
+    minute = minute_of(nearest)
+    rolled = select(minutes.c.utc_ms).filter_by(pairing_id=pairing.id, t_s=minute)
+    if (utc_ms := connection.scalar(rolled)) is not None:
+        return int(utc_ms + 1000 * (index - minute))
     return span.source.begun_ms + 1000 * index

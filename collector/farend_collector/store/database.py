@@ -22,6 +22,7 @@ from sqlalchemy.dialects import sqlite
 from sqlalchemy.pool import StaticPool
 
 from farend_collector.store.location import describe, postgresql_parameters, sqlite_file
+from farend_collector.store.priority import ahead_of_readers
 from farend_collector.store.schema import channels, metadata
 from farend_shared.errors import StoreError, UsageError
 
@@ -110,7 +111,7 @@ class Store:
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """A transaction that is durable once the block has ended."""
-        with self._transaction(exclusive=self.is_sqlite) as connection:
+        with self._transaction(exclusive=self.is_sqlite) as connection, ahead_of_readers():
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection

@@ -5,6 +5,8 @@
 | 1 | `[1, fields]` of protocol 1 | JSON in zlib, whose first byte is never 2 |
 | 2 | `[2, fields]` of protocol 2 | The byte 2, then JSON deflated against `_DICTIONARY` |
 
+`columns.py` packs many records at once, for the archives of format 2.
+
 A new protocol changes nothing here until a storage format adopts it. Old records are read as they
 are and never rewritten. Within a format, a record may gain fields that have defaults.
 """
@@ -45,6 +47,8 @@ _DICTIONARY = (
 """What records usually say, so that each need not. No byte of it may change within format 2."""
 _FORMAT_FIELDS = ("width", "height", "frames_per_1000_s", "scan", "transfer")
 _RAW_DEFLATE = -zlib.MAX_WBITS
+_SMALL_WINDOW = -12
+"""Setting up a larger one would take longer than packing a second."""
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 M = TypeVar("M", bound=wire.Message)
@@ -54,7 +58,7 @@ class Packed(Result):
     """A record that names its fields, so that families can join it with no migration."""
 
     def pack(self) -> bytes:
-        deflate = zlib.compressobj(4, wbits=_RAW_DEFLATE, memLevel=4, zdict=_DICTIONARY)
+        deflate = zlib.compressobj(1, wbits=_SMALL_WINDOW, memLevel=4, zdict=_DICTIONARY)
         text = self.model_dump_json(exclude_defaults=True).encode()
         return bytes([STORAGE_FORMAT]) + deflate.compress(text) + deflate.flush()
 

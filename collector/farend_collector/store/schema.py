@@ -57,6 +57,8 @@ def _chart_columns() -> list[Column[Any]]:
         Column("delay_frames", BigInteger),
         Column("delay_s", Double),
         Column("figures", LargeBinary),  # every other family's, by name
+        Column("vmaf_v1", Double),
+        Column("vmaf_v1_phone", Double),
     ]
 
 
@@ -150,6 +152,7 @@ waiting_seconds = Table(
     Index("waiting_seconds_by_output", "output_run_id"),
 )
 
+# A pairing's recent seconds, and all that the first release stored.
 seconds = Table(
     "seconds",
     metadata,
@@ -159,6 +162,17 @@ seconds = Table(
     _required("shown_ms", BigInteger),  # when the output showed it; `utc_ms` is the input's time
     _required("stored_ms", BigInteger),
     _required("detail", LargeBinary),  # a packed `Second`
+)
+
+# The 60 seconds from `t_s` on, packed by column.
+archives = Table(
+    "archives",
+    metadata,
+    _part_of("pairing_id", "pairings", primary_key=True),
+    _t_s(),
+    _required("held", BigInteger),  # a bit for each second that it has, the first in the lowest
+    _required("chart", LargeBinary),  # their timeline's entries
+    _required("detail", LargeBinary),  # each whole `Second`
 )
 
 # Roll-ups of 60 seconds from `t_s` on. The chart columns are the worst second's, but for `utc_ms`.

@@ -1,15 +1,17 @@
 """The routes that give channels, points and their history."""
 
-import csv
-import io
 import re
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.responses import StreamingResponse
 
 from farend_collector.collector import Collector
+from farend_collector.reports import tables
 from farend_collector.reports.present import MAX_RECENT_S
-from farend_collector.reports.timeline import MAX_ENTRIES
+from farend_collector.reports.timeline import MAX_ENTRIES, Charted
 from farend_collector.results import (
     ChannelStatus,
     DetailedEntry,
@@ -25,18 +27,22 @@ from farend_collector.web.problems import PROBLEMS
 from farend_shared.protocol import Name
 
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
+_CHUNKS_SENT_WHOLE = 8
 _POINT = "/{channel}/points/{point}"
 
-_NESTED = ("measurement", "detection", "frame_rate", "transport", "sound")
+_PARTS = {"frame_rate": FrameRate.model_fields, "transport": Transport.model_fields}
+_NESTED = ("measurement", "detection", "sound", *_PARTS)
 _LAST = ("vmaf_v1", "vmaf_v1_phone")
 """So that the first release's columns keep their places."""
-COLUMNS = [
-    *(name for name in DetailedEntry.model_fields if name not in _NESTED + _LAST),
-    *FrameRate.model_fields,
-    *Transport.model_fields,
-    *("sound_state", "sync_ms", *Loudness.model_fields),
-    *_LAST,
-]
+_CSV_PATHS = {
+    **{name: name for name in DetailedEntry.model_fields if name not in _NESTED + _LAST},
+    **{name: f"{key}/{name}" for key, part in _PARTS.items() for name in part},
+    "sound_state": "sound/state",
+    "sync_ms": "sound/sync_ms",
+    **{name: f"sound/loudness/{name}" for name in Loudness.model_fields},
+    **{name: name for name in _LAST},
+}
+"""Each heading, and its field of an entry. The channel's title follows them."""
 
 
 async def _collector(request: Request) -> Collector:
@@ -93,19 +99,19 @@ def get_timeline(
     max_entries: MaxEntries = MAX_ENTRIES,
     detail: Annotated[bool, Query(description="Add each entry's whole measurement.")] = False,
     form: Annotated[Literal["json", "csv"] | None, Query(alias="format")] = None,
-) -> Timeline | Response:
+) -> Response:
     """A point's history, second by second. `Accept: text/csv` also asks for CSV."""
-    timeline = collector.timeline(
+    wants_csv = form == "csv" if form else request.headers.get("accept", "").startswith("text/csv")
+    timeline = collector.charted_timeline(
         channel, point, start, end, max_entries=max_entries, detail=detail
     )
-    wants_csv = form == "csv" if form else request.headers.get("accept", "").startswith("text/csv")
     if not wants_csv:
-        return timeline
-    disposition = f'attachment; filename="{file_name(timeline)}"'
-    return Response(to_csv(timeline), 200, {"Content-Disposition": disposition}, "text/csv")
+        return _chunked(timeline.json(), "application/json")
+    disposition = f'attachment; filename="{file_name(timeline.summary)}"'
+    return _chunked(to_csv(timeline), "text/csv", {"Content-Disposition": disposition})
 
 
-@router.get(_POINT + "/report")
+@router.get(_POINT + "/report", response_model=Report)
 def get_report(
     _: Reader,
     collector: Served,
@@ -114,9 +120,10 @@ def get_report(
     start: Start = None,
     end: End = None,
     max_entries: MaxEntries = MAX_ENTRIES,
-) -> Report:
+) -> Response:
     """The summary of a period, in the shape of `farend compare --json`."""
-    return collector.report(channel, point, start, end, max_entries=max_entries)
+    report = collector.charted_report(channel, point, start, end, max_entries=max_entries)
+    return _chunked(report.json(), "application/json")
 
 
 @router.delete("/{channel}", status_code=204)
@@ -131,17 +138,18 @@ def remove_point(_: Admin, collector: Served, channel: Name, point: Name) -> Non
     collector.remove(channel, point)
 
 
-def to_csv(timeline: Timeline) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS)
-    writer.writeheader()
-    for entry in timeline.timeline:
-        row = entry.model_dump(mode="json", exclude=set(_NESTED)) | dict(entry.frame_rate or ())
-        row |= dict(entry.transport or ())
-        if sound := entry.sound:
-            row |= {"sound_state": sound.state, "sync_ms": sound.sync_ms, **dict(sound.loudness)}
-        writer.writerow(row)
-    return text.getvalue()
+def _chunked(chunks: Iterator[bytes], kind: str, headers: dict[str, str] | None = None) -> Response:
+    """A long answer is written as the client takes it, and is never held whole."""
+    first = list(islice(chunks, _CHUNKS_SENT_WHOLE))
+    if len(first) < _CHUNKS_SENT_WHOLE:
+        return Response(b"".join(first), 200, headers, kind)
+    return StreamingResponse(chain(first, chunks), 200, headers, kind)
+
+
+def to_csv(timeline: Charted[Timeline]) -> Iterator[bytes]:
+    yield tables.csv_line([*_CSV_PATHS, "title"])
+    title = timeline.summary.title or ""
+    yield from tables.csv_rows(DetailedEntry, list(_CSV_PATHS.values()), timeline.entries, title)
 
 
 def file_name(timeline: Timeline) -> str:

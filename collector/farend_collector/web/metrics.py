@@ -69,6 +69,7 @@ class Metrics(MetricSource):
     notices_waiting: int
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._titles()
         yield from self._quality()
         yield from self._transport()
         yield from self._hops()
@@ -76,6 +77,14 @@ class Metrics(MetricSource):
         yield from self._events()
         yield from self._probes()
         yield from self._alarms()
+
+    def _titles(self) -> Iterator[Metric]:
+        """Apart from the other series, so that a new title breaks none of them."""
+        meaning = "1 for each channel, with its title or else its name."
+        family = GaugeMetricFamily("farend_channel_info", meaning, labels=["channel", "title"])
+        for channel in self.channels:
+            family.add_metric([channel.name, channel.title or channel.name], 1)
+        yield family
 
     def _quality(self) -> Iterator[Metric]:
         points = [

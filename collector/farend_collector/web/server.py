@@ -4,6 +4,7 @@ import gc
 import signal
 import socket
 import ssl
+import sys
 from collections.abc import Callable
 from ipaddress import ip_address
 from pathlib import Path
@@ -11,6 +12,7 @@ from pathlib import Path
 import uvicorn
 from fastapi import FastAPI
 
+from farend_collector.store.priority import SWITCH_INTERVAL_S
 from farend_shared.errors import UsageError
 
 _KEEP_ALIVE_S = 75
@@ -107,4 +109,5 @@ def serve(
     for number in (signal.SIGINT, signal.SIGTERM):
         # uvicorn raises the signal again once it has stopped; being asked to stop is no failure.
         signal.signal(number, server.handle_exit)
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
     server.run([listener])

@@ -41,6 +41,8 @@ _CPU_SHARE = 0.1
 
 class Tile(Answer):
     channel: str
+    title: str | None = None
+    """The channel's."""
     point: str | None
     """Null for a channel that has no output probe yet."""
     state: TileState
@@ -81,7 +83,13 @@ def build_wall(
 ) -> Wall:
     tiles = [_tile(point, channel) for channel in channels for point in channel.points]
     tiles += [
-        Tile(channel=channel.name, point=None, state="waiting", sparkline=[None] * SPARKLINE_S)
+        Tile(
+            channel=channel.name,
+            title=channel.title,
+            point=None,
+            state="waiting",
+            sparkline=[None] * SPARKLINE_S,
+        )
         for channel in channels
         if not channel.points
     ]
@@ -146,6 +154,7 @@ def _tile(point: PointStatus, channel: ChannelStatus) -> Tile:
     scores = [None] * SPARKLINE_S + point.recent + [None] * min(missed_s, SPARKLINE_S)
     return Tile(
         channel=point.channel,
+        title=channel.title,
         point=point.name,
         state=state_of(point),
         fault=point.probe.fault if state_of(point) == "mismatch" else None,

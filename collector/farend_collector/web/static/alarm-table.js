@@ -2,7 +2,7 @@
 
 import { request } from "./api.js";
 import { element, table } from "./dom.js";
-import { MISSING, duration, moment, secondsBetween, words } from "./format.js";
+import { MISSING, duration, hasTitle, moment, secondsBetween, words } from "./format.js";
 import { reportFailure } from "./notice.js";
 import { hasPictures } from "./pair.js";
 import { incidentAddress, pointAddress } from "./route.js";
@@ -26,7 +26,7 @@ function row(alarm, now, withEvidence) {
     { "data-key": alarm.id, "data-severity": alarm.severity },
     element("td", {}, element("span.severity", {}, words(alarm.severity))),
     element("td", {}, what),
-    element("td", {}, place(alarm)),
+    element("td", {}, place(alarm), hasTitle(alarm) && element("span.detail", {}, alarm.title)),
     element("td", {}, moment(alarm.started_at, now)),
     element("td", {}, duration(secondsBetween(alarm.started_at, alarm.cleared_at ?? now))),
     element("td", {}, withEvidence && pictured(alarm) && evidenceLink(alarm)),

@@ -19,7 +19,7 @@ export function alarmView(root, route, signal) {
   const refresh = paced(problem, async () => {
     const alarm = await json(`v1/alarms/${encodeURIComponent(route.id)}`, { signal });
     const pair = alarm.evidence && (await loadPair(alarm.evidence.url, { signal }));
-    const place = ` on ${alarm.channel} / ${alarm.point ?? "input"}`;
+    const place = ` on ${alarm.title ?? alarm.channel} / ${alarm.point ?? "input"}`;
     const caption = hasPictures(pair) && element("span.caption", {}, pairCaption(pair, now));
     update(
       body,

@@ -66,3 +66,8 @@ export function moment(time, now) {
 export function plural(count, noun) {
   return `${count} ${noun}${Math.abs(count) === 1 ? "" : "s"}`;
 }
+
+/** Whether a tile's or an alarm's channel has a title that says more than its name. */
+export function hasTitle({ channel, title }) {
+  return Boolean(title) && title !== channel;
+}

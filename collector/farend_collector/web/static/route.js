@@ -1,5 +1,7 @@
 // Each view's address, kept in the URL's fragment.
 
+const LONGEST_NAME = 64;
+
 /** `{view, query}`, with a point's `channel` and `point` or an alarm's `id`, for the address now shown. */
 export function currentRoute() {
   const [path, search] = location.hash.slice(1).split("?");
@@ -32,7 +34,9 @@ export function withQuery(path, query) {
 
 function decoded(text) {
   try {
-    return decodeURIComponent(text);
+    const name = decodeURIComponent(text);
+    // As the collector spells it.
+    return [...name.normalize()].length <= LONGEST_NAME ? name.normalize() : name;
   } catch {
     return text;
   }

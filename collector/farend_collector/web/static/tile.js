@@ -1,7 +1,7 @@
 // One point on the wall.
 
 import { element } from "./dom.js";
-import { duration, number, secondsBetween, sentence, words } from "./format.js";
+import { duration, hasTitle, number, secondsBetween, sentence, words } from "./format.js";
 import { inherited } from "./hops.js";
 import { hasPictures } from "./pair.js";
 import { fromParts } from "./parts.js";
@@ -29,7 +29,9 @@ export function keyOf(point) {
 /** A tile of one of the kinds in `fit.js`. A paired one shows `pair`, once that has come. */
 export function tile(point, wall, kind, pair) {
   const alarms = alarmsOf(point, wall);
-  const title = [point.channel, point.point].filter(Boolean).join(" / ");
+  const place = [point.channel, point.point].filter(Boolean).join(" / ");
+  const title = hasTitle(point) ? `${point.title}\n${place}` : place;
+  const beneath = [point.point, hasTitle(point) && point.channel].filter(Boolean).join(" · ");
   return element(
     point.point === null ? "div.tile" : "a.tile",
     {
@@ -47,8 +49,8 @@ export function tile(point, wall, kind, pair) {
       element(
         "div.names",
         { title },
-        element("h2", {}, point.channel),
-        element("span.point-name", {}, point.point),
+        element("h2", {}, point.title ?? point.channel),
+        element("span.point-name", {}, beneath),
       ),
       element(
         "div.reading",

@@ -109,8 +109,8 @@ function matches(point, wall, text) {
   const alarms = alarmsOf(point, wall).flatMap((alarm) => ["alarm", alarm.kind, alarm.severity]);
   const state = point.fault ?? point.state;
   const traits = [state, point.grade, point.cause, ...alarms].filter(Boolean).map(words);
-  const searched = [point.channel, point.point, ...traits].join(" ").toLowerCase();
-  const terms = text.toLowerCase().split(/\s+/);
+  const searched = [point.channel, point.title, point.point, ...traits].join(" ").toLowerCase();
+  const terms = text.normalize().toLowerCase().split(/\s+/);
   return terms.every((term) => searched.includes(term));
 }
 

@@ -12,6 +12,7 @@ from farend_shared.names import check_name, safe_name
 revision = "0002"
 down_revision = "0001"
 
+_KEY = sa.BigInteger().with_variant(sa.Integer, "sqlite")
 _TABLES = {
     "cues": "fingerprints",
     "source_slices": "source_seconds",
@@ -27,9 +28,12 @@ _COLUMNS = [
 def upgrade() -> None:
     _rename()
     _compose_names()
+    _add_archives()
     _add_pictures()
     for table in ("seconds", "minutes"):
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
+        for name in ("vmaf_v1", "vmaf_v1_phone"):
+            op.add_column(table, sa.Column(name, sa.Double))
     op.add_column("tokens", sa.Column("only_end", sa.String(16)))
     op.add_column("tokens", sa.Column("only_points", sa.Text))
     for name in ("lost_packets", "lost_before"):
@@ -84,9 +88,18 @@ def _respelt(names: Sequence[str]) -> Iterator[tuple[str, str]]:
             yield name, new
 
 
-def _add_pictures() -> None:
-    key = sa.BigInteger().with_variant(sa.Integer, "sqlite")
+def _add_archives() -> None:
+    owner = sa.ForeignKey("pairings.id", ondelete="CASCADE")
+    op.create_table(
+        "archives",
+        sa.Column("pairing_id", _KEY, owner, primary_key=True),
+        sa.Column("t_s", sa.BigInteger, primary_key=True, autoincrement=False),
+        sa.Column("held", sa.BigInteger, nullable=False),
+        *(sa.Column(name, sa.LargeBinary, nullable=False) for name in ("chart", "detail")),
+    )
 
+
+def _add_pictures() -> None:
     def required(name: str, kind: Any, *more: Any, **options: Any) -> sa.Column[Any]:
         return sa.Column(name, kind, *more, nullable=False, **options)
 
@@ -95,11 +108,11 @@ def _add_pictures() -> None:
 
     op.create_table(
         "thumbnails",
-        sa.Column("id", key, primary_key=True),
-        required("run_id", key, part_of("runs")),
-        required("channel_id", key),
+        sa.Column("id", _KEY, primary_key=True),
+        required("run_id", _KEY, part_of("runs")),
+        required("channel_id", _KEY),
         required("point", sa.String(64)),
-        sa.Column("input_run_id", key),
+        sa.Column("input_run_id", _KEY),
         required("t_s", sa.BigInteger),
         sa.Column("frame", sa.BigInteger),
         *(required(f"{name}_ms", sa.BigInteger) for name in ("clock", "utc", "stored")),
@@ -116,9 +129,9 @@ def _add_pictures() -> None:
     )
     op.create_table(
         "evidence",
-        required("alarm_id", key, part_of("alarms"), primary_key=True),
+        required("alarm_id", _KEY, part_of("alarms"), primary_key=True),
         required("score", sa.Double, primary_key=True),
-        required("input_run_id", key, part_of("runs")),
+        required("input_run_id", _KEY, part_of("runs")),
         required("t_s", sa.BigInteger),
         required("point", sa.String(64)),
         required("chosen_ms", sa.BigInteger),

@@ -1,7 +1,7 @@
 // The top of a point's page: its name, its score now, and the channel's other points.
 
 import { element } from "../dom.js";
-import { number } from "../format.js";
+import { hasTitle, number } from "../format.js";
 import { fromParts } from "../parts.js";
 import { pointAddress } from "../route.js";
 import { badges, gradeText } from "../tile.js";
@@ -26,7 +26,12 @@ export function headline(shown, siblings, query) {
     element(
       "div.identity",
       {},
-      element("h1", {}, tile.channel, element("span.detail", {}, ` / ${tile.point}`)),
+      element(
+        "h1",
+        {},
+        element("bdi", {}, tile.title ?? tile.channel),
+        element("span.detail", {}, `${hasTitle(tile) ? ` · ${tile.channel}` : ""} / ${tile.point}`),
+      ),
       element("div.status", {}, badges(tile, wall)),
       siblings.length > 1 && pointLinks(tile, siblings, query),
     ),
