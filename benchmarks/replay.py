@@ -203,7 +203,10 @@ async def send(runs: Sequence[Run], ports: Sequence[int]) -> None:
         batches = [run.batch(now_s) for run in runs]
         body = msgpack.packb([version, batches[0] if version == 1 else [batches]])
         links.append(links.pop(0))
-        _, answer = msgpack.unpackb(await _post(*links[0], body))
+        if (answered := await _post(*links[0], body)) is None:
+            due_s = time.time() + TICK_S
+            continue
+        _, answer = msgpack.unpackb(answered)
         for run, reply in zip(runs, [answer] if version == 1 else answer[0], strict=True):
             run.acknowledge(reply, now_s)
         due_s += TICK_S * (1 + max(0, (now_s - due_s) // TICK_S))
@@ -211,12 +214,16 @@ async def send(runs: Sequence[Run], ports: Sequence[int]) -> None:
         writer.close()
 
 
-async def _post(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, body: bytes) -> bytes:
-    """Bare HTTP, since a full client would take more of the machine than the collector does."""
+async def _post(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, body: bytes
+) -> bytes | None:
+    """None if the collector is busy. A full HTTP client would cost more than the collector."""
     head = f"POST /v1/ingest HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(body)}\r\n\r\n"
     writer.write(head.encode() + body)
     reply_head = await reader.readuntil(b"\r\n\r\n")
     reply = await reader.readexactly(int(reply_head.split(b"content-length:")[1].split()[0]))
+    if reply_head.startswith(b"HTTP/1.1 503"):
+        return None
     if not reply_head.startswith(b"HTTP/1.1 200"):
         raise SystemExit(f"a request was refused: {reply!r}")
     return reply

@@ -6,6 +6,7 @@ A name is kept in Unicode's composed form (NFC), so that every spelling of it is
 import re
 import unicodedata
 from collections.abc import Container, Iterator
+from functools import lru_cache
 from itertools import count
 
 from farend_shared.errors import UsageError
@@ -41,6 +42,7 @@ def spelling(name: str) -> str:
     return composed(name) if is_short and _is_name(composed(name)) else name
 
 
+@lru_cache(maxsize=4096)  # Every batch has two.
 def check_name(name: str) -> str:
     """The `spelling` of a channel's or point's name. Raises `UsageError` if it cannot be one."""
     if _is_name(stored := spelling(name)):

@@ -7,6 +7,7 @@ release may therefore append a field with a default, and may never reorder or re
 
 from collections.abc import Collection
 from functools import cache
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import msgpack
@@ -53,14 +54,18 @@ M = TypeVar("M", bound=Message)
 
 @cache
 def _fields(kind: type[Message]) -> tuple[tuple[str, ...], tuple[Any, ...]]:
-    """Their names and their defaults."""
-    return tuple(kind.model_fields), tuple(one.default for one in kind.model_fields.values())
+    """Their names, and the defaults of those after the last that has none, from the end."""
+    fields = reversed(kind.model_fields.values())
+    optional = takewhile(lambda field: not field.is_required(), fields)
+    return tuple(kind.model_fields), tuple(field.default for field in optional)
 
 
 def _as_array(message: Message) -> list[Any]:
     names, defaults = _fields(type(message))
     values = list(map(message.__dict__.__getitem__, names))
-    while values and values[-1] == defaults[len(values) - 1]:
+    for default in defaults:
+        if values[-1] is not default and (default is None or values[-1] != default):
+            break
         values.pop()
     return values
 
@@ -117,7 +122,7 @@ def _unpack(body: bytes) -> object:
         return msgpack.unpackb(
             body,
             use_list=False,
-            list_hook=count,
+            list_hook=count if len(body) > MAX_ARRAYS else None,  # Each takes a byte at least.
             max_array_len=MAX_ITEMS,
             max_map_len=0,
             max_ext_len=0,

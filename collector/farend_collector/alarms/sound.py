@@ -9,7 +9,9 @@ from farend_collector.scoring.second import Second
 from farend_shared.events import SOUND_EVENTS, EventKind
 from farend_shared.families.sound import SoundState
 
-_NEED_PAIRING = (EventKind.CHANNEL_FAULT, EventKind.WRONG_SOUND, EventKind.SOUND_DAMAGE)
+_NEED_PAIRING = [
+    kind.key for kind in (EventKind.CHANNEL_FAULT, EventKind.WRONG_SOUND, EventKind.SOUND_DAMAGE)
+]
 SOUND_KINDS = (*(event.key for event in SOUND_EVENTS), "loudness")
 _PARTS = 6
 """The window of the loudness target moves on by so small a part of itself."""
@@ -24,7 +26,7 @@ def sound_complaints(second: Second, rules: Rules, window: list[dict[str, float]
     figures, kinds = second.figures, {part.kind for part in second.faults}
     found: Complaints = {
         event.key: ". ".join(sound.named(event, figures)) or event.sentence
-        for event in SOUND_EVENTS
+        for event in (SOUND_EVENTS if kinds else ())
         if event.key in kinds
     }
     if not (states := sound.sound_states(figures)):
@@ -34,7 +36,7 @@ def sound_complaints(second: Second, rules: Rules, window: list[dict[str, float]
     if sound.histogram_in(figures, "source"):  # A silent source shows nothing.
         found.setdefault(EventKind.SOUND_LOST.key, None)
         if not states.keys() & {SoundState.LOST, SoundState.SEARCHING}:
-            found = dict.fromkeys(event.key for event in _NEED_PAIRING) | found
+            found = dict.fromkeys(_NEED_PAIRING) | found
     if (sync_ms := sound.median_sync_ms(figures)) is not None:
         found[EventKind.LIP_SYNC.key] = _lip_sync(sync_ms, rules.lip_sync)
     if sound.CHANGE in figures:

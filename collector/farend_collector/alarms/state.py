@@ -195,7 +195,8 @@ class AlarmCheck:
             self._lag_ms = second.shown_ms - second.source_ms
             if spans:
                 watch.judged_ms = max(watch.judged_ms, second.source_ms + 1000)
-            for kind in _SECONDS_KINDS:
+            complains = any(span.complaint for found in spans.values() for span in found)
+            for kind in _SECONDS_KINDS if complains or watch.timers else ():
                 if kind not in spans:
                     self._interrupt(watch.timers, kind, 1000)
                 for span in spans.get(kind, ()):
@@ -256,7 +257,8 @@ class AlarmCheck:
     def _at_state(self, source: SourceView | None, *, heard: bool, excused: bool) -> None:
         watch = self._watch
         complaints = _state_complaints(self._probe) if heard else {}
-        for kind in ("wrong_content", *ALARMED_EVENTS):
+        is_quiet = not (watch.timers or watch.status_timers or any(complaints.values()))
+        for kind in () if is_quiet else ("wrong_content", *ALARMED_EVENTS):
             timers = watch.status_timers if kind in ALARMED_EVENTS else watch.timers
             complaint = complaints.get(kind)
             if complaint is None and kind not in timers:

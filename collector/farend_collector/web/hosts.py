@@ -5,6 +5,7 @@ address (DNS rebinding) shows in `Host`, unless a reverse proxy has replaced tha
 """
 
 from collections.abc import Collection
+from functools import lru_cache
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
@@ -78,6 +79,7 @@ def _name(host: str) -> str:
         return ""
 
 
+@lru_cache(maxsize=64)
 def _is_address(name: str) -> bool:
     try:
         ip_address(name)
@@ -86,5 +88,6 @@ def _is_address(name: str) -> bool:
     return True
 
 
+@lru_cache(maxsize=64)
 def _is_loopback(name: str) -> bool:
     return ip_address(name).is_loopback if _is_address(name) else name == "localhost"
