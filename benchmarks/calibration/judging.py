@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.calibration.cases import Ends
 from benchmarks.calibration.chains import Chain
 from benchmarks.calibration.replay import Outcome
-from farend_probe.alignment.pictures import Certainty, Match, MatchState, coarse_size
+from farend_probe.alignment.pictures import Certainty, Match, MatchState, coarse_distance
 from farend_probe.fingerprint.geometry import Geometry
 from farend_probe.picture import Levels
 
@@ -76,7 +76,7 @@ def _error_s(match: Match, chain: Chain, ends: Ends) -> float:
     shown = chain.shows[match.picture.number - ends.output_lead]
     errors_s = [
         abs(true.time_s - taken.time_s)
-        * (coarse_size(true.reduced.cells - taken.reduced.cells) > _SAME_PICTURE)
+        * (coarse_distance(true.reduced, taken.reduced) > _SAME_PICTURE)
         for true in (ends.source[number + ends.source_lead] for number in shown)
     ]
     return min(errors_s, default=np.inf)

@@ -2,8 +2,11 @@
 
 import logging
 import pickle
+import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
+from itertools import takewhile
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
@@ -21,17 +24,58 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_ANY_PLANE = numba.types.Array(numba.uint8, 2, "A", readonly=True)
 _UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile with Numba on first use: without the GIL, and cached where a folder is writable."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    return _compiled(function)
+
+
+def scratchless_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A kernel that makes no array. It then counts no references, so its slices cost nothing."""
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    compiled = numba.njit(**_OPTIONS, **options)(function)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         _notice.when = "at every start, until NUMBA_CACHE_DIR names a folder that can be written"
     return cast(Callable[P, R], compiled)
+
+
+def plane_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A kernel that only reads the planes that are its first arguments.
+
+    It is compiled once for them all, padded or not and writable or not, where Numba would compile
+    each mixture on meeting it, and so stall a live probe.
+    """
+    compiled: Any = kernel(function)
+    lock = threading.Lock()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if compiled.overloads:
+            try:
+                return compiled(*arguments)
+            except TypeError:  # No signature so far fits.
+                pass
+        kinds = [numba.typeof(one) for one in arguments]
+        planes = list(takewhile(_is_plane, kinds))
+        with lock:
+            compiled.disable_compile(False)
+            compiled.compile((*[_ANY_PLANE] * len(planes), *kinds[len(planes) :]))
+            compiled.disable_compile()
+        return compiled(*arguments)
+
+    return cast(Callable[P, R], call)
+
+
+def _is_plane(kind: Any) -> bool:
+    return isinstance(kind, numba.types.Array) and (kind.dtype, kind.ndim) == (numba.uint8, 2)
 
 
 def subkernel(function: Callable[P, R]) -> Callable[P, R]:

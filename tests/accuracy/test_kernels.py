@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from farend_probe.families import prng
-from farend_probe.families.picture import patches, sampling, sketches
-from farend_probe.families.picture.activity import ActivityFilter, FlatPlanes, Sum
+from farend_probe.families.picture import patches, renewal, sampling, sketches
+from farend_probe.families.picture.activity import ActivityFilter, Sum
 from farend_probe.families.picture.packer import add_coarsened
-from farend_probe.picture import flat
 from farend_shared.families import regions
 from farend_shared.video import Region, VideoFormat
 
@@ -20,10 +19,6 @@ def random_picture(video, seed):
         random.choice(np.uint8([0, 1, 128, 254, 255]), (rows, columns + 7))[:, :columns]
         for rows, columns in ((video.height, video.width), half, half)
     ]
-
-
-def flattened(y, cb, cr):
-    return FlatPlanes(*flat(y), *flat(cb), *flat(cr))
 
 
 def grid_of(width, height, region=None):
@@ -48,8 +43,8 @@ def test_activity_sums(grid):
     video, layout = grid_of(*grid)
     earlier, now = random_picture(video, 0), random_picture(video, 1)
     measuring = ActivityFilter(layout, motion_lag=1)
-    measuring.measure(flattened(*earlier))
-    sums = measuring.measure(flattened(*now)).sums
+    measuring.measure(*earlier)
+    sums = measuring.measure(*now).sums
 
     y, cb, cr = (plane.astype(int) for plane in now)
     lines, (left, *_, right) = layout.lines, layout.column_edges
@@ -80,7 +75,7 @@ def test_each_pixel_of_a_measured_line_is_in_one_signed_column_once():
     area = video.measured_area
     for row, column in np.ndindex(y.shape):
         y[row, column] = 1
-        by_zone = abs(measuring.measure(flattened(y, chroma, chroma)).signed_columns).sum(1)
+        by_zone = abs(measuring.measure(y, chroma, chroma).signed_columns).sum(1)
         y[row, column] = 0
         assert by_zone.sum() == 1
         if not (area.left <= column < area.right and area.top <= row < area.bottom):
@@ -92,7 +87,7 @@ def test_patches_are_copied_from_their_corners():
     y = random_picture(video, 0)[0]
     left, top = sampling.patch_corners(video, 20)
     expected = np.lib.stride_tricks.sliding_window_view(y, (16, 16))[top, left]
-    assert np.array_equal(patches.copy_patches(*flat(y), left, top), expected.reshape(40, 256))
+    assert np.array_equal(patches.copy_patches(y, left, top), expected.reshape(40, 256))
 
 
 def test_spectra_are_a_haar_pyramid():
@@ -120,6 +115,27 @@ def test_motion_is_the_change_of_block_means_to_the_nearer_neighbour():
     assert patches.motion([[run[0], run[1], run[1]]], 1.0, 30.0) == (0, 0)
 
 
+def test_changes_are_clipped_differences_of_half_the_energy():
+    first, *others = np.random.default_rng(0).integers(0, 256, (3, 20, 256), np.uint8)
+    detail, changes = renewal.detail_and_changes(first, np.array(others))
+    planes = [first, *((first - one.astype(int) + 128).clip(0, 255) for one in others)]
+    expected = patches.spectra(np.array(planes, np.uint8), np.zeros(3, int)).energy
+    assert np.array_equal([detail, *(2 * changes)], expected)
+
+
+def test_tiles_are_matched_at_their_strongest_motions_and_cut_into_patches():
+    before = np.random.default_rng(0).integers(0, 256, (3, 48, 48), np.uint8)
+    moves = (0, 0), (3, 46), (43, 7)
+    after = np.array([np.roll(*each, (0, 1)) for each in zip(before, moves, strict=True)])
+    shifts = renewal._shifts(before, after)
+    assert np.array_equal(shifts[-1], moves)
+    cut = renewal._patches(before, shifts)[[0, -1]]
+    expected = np.array([before, after]).reshape(2, 9, 16, 3, 16).swapaxes(2, 3)
+    assert np.array_equal(cut, expected.reshape(2, 27, 256))
+    surfaces = np.random.default_rng(1).normal(size=(3, 500)).astype(np.float32)
+    assert np.array_equal(renewal._peaks(surfaces), surfaces.argsort()[:, -4:].T)
+
+
 def test_projection():
     vectors = np.random.default_rng(0).normal(size=(3, 2, 50))
     found = sketches.project(vectors, np.array([2, 0]), np.array([1, 2]), np.array([7, 900]))
@@ -130,6 +146,7 @@ def test_projection():
 
 def test_coarsening():
     sums = np.random.default_rng(0).integers(-999, 999, (7, 16, 32), np.int32)
-    totals = np.ones((7, 2, 4))
-    add_coarsened(sums, totals)
-    assert np.array_equal(totals, 1 + sums.reshape(7, 2, 8, 4, 8).sum((2, 4)))
+    totals = np.ones((7, 12))
+    add_coarsened(sums, 4, 2, totals, 3)
+    added = sums.reshape(7, 2, 8, 4, 8).sum((2, 4)).reshape(7, 8)
+    assert np.array_equal(totals, 1 + np.pad(added, ((0, 0), (3, 1))))

@@ -11,7 +11,7 @@ from statistics import median
 
 import numpy as np
 
-from farend_probe.alignment.pictures import OutputPicture, coarse_size
+from farend_probe.alignment.pictures import OutputPicture, coarse_distance
 
 LONGEST_STAY_S = 1.25
 """Chosen so that one picture a second, as from key frames alone, is still a frame rate."""
@@ -76,8 +76,10 @@ class Cadence:
 
     def _plain_run(self, final: bool) -> int | None:
         """How many of the held frames are plainly repeats. None until more frames have come."""
+        if not self._may_repeat(self._held[0]):
+            return 0
         run = list(takewhile(self._may_repeat, self._held))
-        if not run or not self._is_brief(run[-1]):
+        if not self._is_brief(run[-1]):
             return 0
         if len(run) == len(self._held):
             return 0 if final else None
@@ -86,16 +88,18 @@ class Cadence:
     def _patterned_run(self, final: bool) -> int | None:
         """Likewise, for a run that is less plain but repeats the pattern before it."""
         last = self._last
-        if last is None or last.flat or last.step < _PATTERN_NEW or self._held[0].step > last.step:
+        if last is None or last.flat or last.step < _PATTERN_NEW:
             return 0
         if self._held[-1].number < self._turned_at + _LONGEST_PATTERN // 2:
+            return 0
+        most = min(_PATTERN_SHARE * last.step, _LARGEST_SMOOTHED)
+        if self._held[0].step > most:
             return 0
         earlier = list(self._steps)[-2::-1]
         length = len(last.repeats_before) or next(
             (n for n in range(1, len(earlier)) if _stand_out(last.step, earlier[n], earlier[:n])), 0
         )
         run = list(islice(self._held, length))
-        most = min(_PATTERN_SHARE * last.step, _LARGEST_SMOOTHED)
         if not run or any(one.step > most or one.shed_before for one in run):
             return 0
         if len(self._held) <= length:
@@ -103,7 +107,7 @@ class Cadence:
         after = self._held[length]
         ends = _stand_out(last.step, after.step, [one.step for one in run])
         # Where every sixth frame is dropped, the four small steps go further than the large one.
-        went = coarse_size(run[-1].reduced.cells - last.reduced.cells)
+        went = coarse_distance(run[-1].reduced, last.reduced)
         return length if ends and went < after.step and not after.shed_before else 0
 
     def _may_repeat(self, frame: OutputPicture) -> bool:

@@ -15,7 +15,7 @@ from farend_probe.alignment.history import SourceHistory
 from farend_probe.alignment.pictures import (
     Certainty,
     OutputPicture,
-    coarse_size,
+    coarse_distance,
     span_s,
     usual_period_s,
 )
@@ -94,7 +94,7 @@ class StaticOutput:
 
 
 def _stays(first: OutputPicture, frame: OutputPicture) -> bool:
-    return frame.step < _STRAY and coarse_size(frame.reduced.cells - first.reduced.cells) < _STRAY
+    return frame.step < _STRAY and coarse_distance(frame.reduced, first.reduced) < _STRAY
 
 
 def _is_long(span: _StaticSpan) -> bool:

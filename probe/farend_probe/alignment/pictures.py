@@ -19,8 +19,10 @@ from farend_probe.fingerprint.reduction import (
     ReducedPicture,
     reduce_picture,
 )
+from farend_probe.kernel import kernel
 from farend_probe.media.fields import scan_shown
 from farend_probe.picture import Levels, Picture, Plane
+from farend_probe.simd import lane, load, zeros
 from farend_shared.families.transport import TransportHealth
 from farend_shared.video import Scan, VideoFormat
 
@@ -34,8 +36,10 @@ _TINTED = 16
 """How far chroma must be from neutral for a dark picture to be a colour, as unwritten memory is."""
 _CODING_CHANGE = 0.3
 """How much, in grey levels, the cells change while an encoder refines a held picture."""
-_BOXES = np.kron(np.eye(CELLS // 4), np.full(4, 0.25)).astype(np.float32)
-"""Takes cells four at a time, which leaves about the frequencies that signatures have."""
+_BOX = 4
+"""Cells are taken so many at a time, which leaves about the frequencies that signatures have."""
+_SAMPLED_EVERY = 11
+"""The level of a flat picture is the median of five cells by five."""
 _COMB_EVERY = 5
 """Frames between looks at an interlaced output's fields."""
 
@@ -79,9 +83,8 @@ def reduce_output(
         combed = scan_shown(picture.y, before) is not Scan.PROGRESSIVE
     change, step = 1.0, math.inf
     if previous is not None:
-        difference = reduced.cells - previous.reduced.cells
-        power = float(np.vdot(difference, difference)) / difference.size / _CODING_CHANGE**2
-        change, step = min(math.log(max(power, 1), 16), 1), coarse_size(difference)
+        power, step = _differences(reduced.cells, previous.reduced.cells)
+        change = min(math.log(max(power / _CODING_CHANGE**2, 1), 16), 1)
     return OutputPicture(
         number,
         picture.time_s,
@@ -101,18 +104,51 @@ def reduce_output(
 
 def flatness(picture: Picture, reduced: ReducedPicture) -> tuple[bool, bool]:
     """Whether the picture is one flat colour, and whether that is black."""
-    cells = reduced.cells
-    level = sorted(cells[::11, ::11].ravel().tolist())[12]  # The median of 25.
-    if np.count_nonzero(np.abs(cells - level) > _FLAT_SPREAD) >= _LOGO_SHARE * cells.size:
+    level, outliers = _level_and_outliers(reduced.cells)
+    if outliers >= _LOGO_SHARE * CELLS**2:
         return False, False
     tint = max(abs(float(plane[::16, ::16].mean()) - 128) for plane in (picture.cb, picture.cr))
     return True, level < _DARKEST_LIT and tint < _TINTED
 
 
-def coarse_size(cells: Floats) -> float:
-    """The RMS of a difference between two pictures' cells, at low frequencies."""
-    coarse = _BOXES @ cells @ _BOXES.T
-    return math.sqrt(float(np.vdot(coarse, coarse)) / coarse.size)
+@kernel
+def _level_and_outliers(cells: Floats) -> tuple[float, int]:
+    some, level = cells[::_SAMPLED_EVERY, ::_SAMPLED_EVERY].copy().ravel(), np.float32(np.inf)
+    for value in some:
+        no_greater = 0
+        for n in range(len(some)):
+            no_greater += int(some[n] <= value)
+        level = min(level, value) if no_greater > len(some) // 2 else level
+    outliers = 0
+    for value in cells.ravel():
+        outliers += int(abs(value - level) > _FLAT_SPREAD)
+    return float(level), outliers
+
+
+def coarse_distance(first: ReducedPicture, second: ReducedPicture) -> float:
+    """The RMS of the difference between two pictures' cells, at low frequencies."""
+    return _differences(*(np.ascontiguousarray(one.cells) for one in (first, second)))[1]
+
+
+@kernel
+def _differences(first: Floats, second: Floats) -> tuple[float, float]:
+    """The mean square of the cells' differences, and the RMS of their boxes'."""
+    fine, coarse = zeros(np.float32, CELLS), 0.0
+    for top in range(0, CELLS, _BOX):
+        columns = zeros(np.float32, CELLS)
+        for row in range(top, top + _BOX):
+            change = load(first, row * CELLS, CELLS) - load(second, row * CELLS, CELLS)
+            fine += change * change
+            columns += change
+        for left in range(0, CELLS, _BOX):
+            box = 0.0
+            for x in range(left, left + _BOX):
+                box += lane(columns, x)
+            coarse += box * box
+    power = 0.0
+    for x in range(CELLS):
+        power += lane(fine, x)
+    return power / CELLS**2, np.sqrt(coarse) / (_BOX * CELLS)
 
 
 def usual_period_s(pictures: Sequence[OutputPicture]) -> float:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -90,8 +91,9 @@ def landmarks_in(
     shown: dict[int, ReducedPicture] = {}
     seconds = {}
     for picture, original in pairs:
-        shown.setdefault(original.number, picture.reduced)
-        seconds[original.second.index] = original.second
+        second = original.second
+        shown.setdefault(second.first_frame + original.position, picture.reduced)
+        seconds[second.index] = second
     seen: list[list[tuple[Landmark, ReducedPicture]]] = [[], []]
     for second in seconds.values():
         for number, mark in second.marks:
@@ -253,20 +255,27 @@ def landmark_costs(
     marks = {second.index: second.marks for second in (one.second for one in originals)}
     every = sum(map(len, marks.values()))
     weight = min(_LANDMARK_SHARE * len(originals) / max(every, 1), _HEAVIEST_LANDMARK)
+    trials: tuple[list[tuple[int, list[int], Landmark]], ...] = [], []
     shown, frames = np.unique(positions, return_index=True)
     for position, frame in zip(shown.tolist(), frames.tolist(), strict=True):
         if position < 0 or pictures[frame].flat:
             continue
+        own = originals[position].number
         for number, mark in marks[originals[position].second.index]:
-            if number == originals[position].number and _shows(geometry, mark):
+            if number == own and _shows(geometry, mark):
                 middles = frame, int(np.abs(due - position).argmin())
-                around = np.add.outer(middles, np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1))
-                near = np.unique(around.clip(0, len(pictures) - 1))
-                seen = [(mark, pictures[n].reduced) for n in near]
-                evidence = in_place(seen, geometry.axes[mark.axis])
-                worse = weight * np.maximum(evidence.max() - evidence - _BY_CODING, 0)
-                costs[:, position] += worse.max()
-                costs[near, position] += worse - worse.max()
+                around = (at + n for at in middles for n in range(-_NEIGHBOURS, _NEIGHBOURS + 1))
+                near = sorted({min(max(n, 0), len(pictures) - 1) for n in around})
+                trials[mark.axis].append((position, near, mark))
+    for axis, tried in zip(geometry.axes, trials, strict=True):
+        seen = [(mark, pictures[n].reduced) for _, near, mark in tried for n in near]
+        found = iter(in_place(seen, axis).tolist() if seen else ())
+        for position, near, _ in tried:
+            evidence = list(islice(found, len(near)))
+            worse = [weight * max(max(evidence) - one - _BY_CODING, 0) for one in evidence]
+            if worst := max(worse):
+                costs[:, position] += worst
+                costs[near, position] += np.subtract(worse, worst)
     return costs
 
 

@@ -19,7 +19,7 @@ from farend_probe.alignment.pictures import (
     Match,
     OutputPicture,
     SourcePicture,
-    coarse_size,
+    coarse_distance,
 )
 from farend_probe.alignment.viterbi import NOISE, QUIET
 from farend_probe.fingerprint.coding import ReferenceSecond
@@ -136,7 +136,7 @@ def measure_stay(
     is_sure = then.registration.certainty is Certainty.SURE
     stay.certain = then.distinct or (is_sure and (lost > 1 or bool(repeats)))
     if repeats:  # A starved encoder lets faint motion pass for a while, which looks the same.
-        drift = coarse_size(repeats[-1].reduced.cells - first.picture.reduced.cells)
+        drift = coarse_distance(repeats[-1].reduced, first.picture.reduced)
         stay.certain &= behind > max(_SEEN + then.coding_error, drift / _FROZEN_SHARE)
     elif shown_for_s(first, then) * output_fps < 1.5:  # No hole: the pairing is the only witness.
         stay.certain &= behind > max(QUIET * GREY_LEVELS / 2, then.coding_error)

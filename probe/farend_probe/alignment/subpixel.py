@@ -5,6 +5,7 @@ Each landmark gives a displacement and its error. A geometry changes only by wha
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,16 @@ from numpy.typing import NDArray
 
 from farend_probe.fingerprint.geometry import SUBPIXELS, Axis, Geometry
 from farend_probe.fingerprint.landmarks import Landmark
-from farend_probe.fingerprint.reduction import ReducedPicture
-from farend_probe.media.scaling import lanczos
+from farend_probe.fingerprint.reduction import Floats, ReducedPicture
+from farend_probe.kernel import kernel
 from farend_shared.families.fingerprint import LANDMARK_SAMPLES
 
 Seen = Sequence[tuple[Landmark, ReducedPicture]]
 
 _OFFSETS = np.arange(-6, 7) / 4
 """Pixels. The search in whole pixels leaves less than this at the ends of a zoom."""
+_LOBES = 4
+"""Of the Lanczos filter, as where a picture is displaced."""
 _LEAST_CORRELATION = 0.8
 _FREEDOM = 6
 """About how many independent errors a landmark's samples have, since coding errors are smooth."""
@@ -95,24 +98,53 @@ def _samples(seen: Seen, axis: Axis) -> Iterator[_Sample]:
     """One for each place. A still camera gives the same landmark again, with the same error."""
     each = sorted(one for mark, reduced in seen if (one := _sample(mark, reduced, axis)))
     for _, group in groupby(each, lambda one: one.place // LANDMARK_SAMPLES):
-        numbers, *values, variances = np.array(list(group)).T
-        place, displacement = np.average(values, axis=1, weights=1 / variances)
-        yield _Sample(numbers[0], place, displacement, variances.min())
+        same = list(group)
+        weights = [1 / one.variance for one in same]
+        place = fmean([one.place for one in same], weights)
+        displacement = fmean([one.displacement for one in same], weights)
+        yield _Sample(same[0].axis, place, displacement, min(one.variance for one in same))
 
 
 def _sample(mark: Landmark, reduced: ReducedPicture, axis: Axis) -> _Sample | None:
-    profile = reduced.projection(mark.axis)
+    profile = np.ascontiguousarray(reduced.projection(mark.axis), np.float32)
     steps = mark.position + np.arange(-1, LANDMARK_SAMPLES + 1) + 0.5
-    taps, weights = lanczos(axis.to_output(np.add.outer(_OFFSETS, steps)) - 0.5)
-    values = (profile[taps.clip(0, len(profile) - 1)] * weights).sum(axis=-1)
-    slopes = values[:, 2:] - values[:, :-2]
-    slopes -= slopes.mean(axis=1, keepdims=True)
-    correlations = slopes @ mark.slope / (np.linalg.norm(slopes, axis=1) + 1e-3)
+    places = axis.to_output(np.add.outer(_OFFSETS, steps)) - 0.5
+    correlations = _correlations(profile, places, mark.slope)
     best = int(correlations.argmax())
     if not 0 < best < len(_OFFSETS) - 1 or correlations[best] < _LEAST_CORRELATION:
         return None
-    before, peak, after = correlations[best - 1 : best + 2]
+    before, peak, after = correlations[best - 1 : best + 2].tolist()
     step, bend = _OFFSETS[1] - _OFFSETS[0], max(2 * peak - before - after, 1e-6)
     displacement = _OFFSETS[best] + step * (after - before) / (2 * bend)
     variance = max(1 - peak**2, 0) * step**2 / (_FREEDOM * bend) + _LEAST_ERROR**2
     return _Sample(mark.axis, mark.position + LANDMARK_SAMPLES / 2, displacement, variance)
+
+
+@kernel
+def _correlations(
+    profile: Floats, places: NDArray[np.float64], mark: Floats
+) -> NDArray[np.float64]:
+    """For each row of places, how like the landmark the profile's slope is there."""
+    found, values = np.empty(len(places)), np.empty(places.shape[1])
+    weights, fraction = np.empty(2 * _LOBES), -1.0
+    for row in range(len(places)):
+        for x in range(len(values)):
+            whole = int(np.floor(places[row, x]))
+            if places[row, x] - whole != fraction:  # Unless the output is scaled, a row has one.
+                fraction = places[row, x] - whole
+                for tap in range(len(weights)):
+                    angle = np.pi * (tap + 1 - _LOBES - fraction)
+                    lobes = np.sin(angle) * np.sin(angle / _LOBES) * _LOBES
+                    weights[tap] = lobes / angle**2 if abs(angle) > 1e-9 else 1.0
+            total = weight = 0.0
+            for tap in range(len(weights)):
+                at = min(max(whole + tap + 1 - _LOBES, 0), len(profile) - 1)
+                total, weight = total + profile[at] * weights[tap], weight + weights[tap]
+            values[x] = total / weight
+        mean = (values[-1] + values[-2] - values[1] - values[0]) / len(mark)
+        likeness = energy = 0.0
+        for x in range(len(mark)):
+            slope = values[x + 2] - values[x] - mean
+            likeness, energy = likeness + slope * mark[x], energy + slope * slope
+        found[row] = likeness / (np.sqrt(energy) + 1e-3)
+    return found

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from farend_probe.alignment.history import Indices
 from farend_probe.fingerprint.coding import Times
 from farend_probe.fingerprint.reduction import Floats
-from farend_probe.kernel import kernel, subkernel
+from farend_probe.kernel import kernel, scratchless_kernel, subkernel
 
 HELD, UNMATCHED = -1, -2
 ANY_DELAY = (1e12, -1e12)
@@ -264,7 +264,7 @@ def _misfit(output: Floats, source: Floats, path: Times, noise: float, baseline:
     return float(min(np.log(left) - baseline, _WORST_FRAME))
 
 
-@kernel
+@scratchless_kernel
 def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _Trellis) -> None:
     """Extend the best path into each state, frame by frame. The last two are unmatched and held."""
     outputs, times_s, flat, change, folded, _, _ = frames
@@ -275,6 +275,7 @@ def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _T
     twice = _SHOWN_TWICE if 1.5 * frames.period_s > period_s else 0.0
     for frame in range(len(outputs)):
         output, leader = outputs[frame], 0
+        least_misfit = min(np.log(floors[frame]) - baseline[frame], 0.0) - 1e-4  # For rounding.
         for state in range(len(paths)):
             for k in range(paths.shape[1]):
                 before[state, k] = paths[state, k]
@@ -296,7 +297,7 @@ def _advance(frames: Frames, noise: _Noise, candidates: _Candidates, trellis: _T
                     continue
                 paused = origin != state and max(origin, state) >= unmatched and frame > 0
                 cost = before[origin, _COST] + (max(penalty, _PAUSE) if paused else penalty)
-                if cost == np.inf:
+                if cost + least_misfit >= best_cost:
                     continue
                 cost += twice * change[frame] if origin == state < unmatched else 0
                 shown = sources[leader if state == held and origin != held else state]

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from farend_probe.families import prng
 from farend_probe.families.extractor import Extractor, PairedSecond, Selection, Setup
 from farend_probe.families.ignored import Mask, in_pixels, touched
-from farend_probe.kernel import kernel
-from farend_probe.picture import Picture, Plane, Planes, flat
+from farend_probe.kernel import plane_kernel
+from farend_probe.picture import Picture, Plane, Planes
 from farend_shared.areas import Area
 from farend_shared.families.edges import EDGES, IGNORED_EDGE, Edge, Side, strip_depth
 from farend_shared.video import VideoFormat
@@ -58,7 +58,7 @@ class EdgeExtractor(Extractor[Strips]):
         across, down = self._depths
         depths = max(1, round(across * width)), max(1, round(down * height))
         strips = np.zeros((len(Side), _MEANS + (_STRIPS + 1) * _POINTS), np.float32)
-        _read(*flat(y), *flat(cb), *flat(cr), width, height, *depths, self._points, strips)
+        _read(y, cb, cr, *depths, self._points, strips)
         return strips
 
     def pack(self, second: PairedSecond[Strips]) -> tuple[bytes, ...]:
@@ -108,14 +108,12 @@ def _parts(points: Strips, count: int) -> Strips:
     return means
 
 
-@kernel
+@plane_kernel
 def _read(
-    y: Plane, y_stride: int, cb: Plane, cb_stride: int, cr: Plane, cr_stride: int,
-    width: int, height: int, columns: int, lines: int,
-    points: Points, strips: Strips,
-) -> None:  # fmt: skip
+    y: Plane, cb: Plane, cr: Plane, columns: int, lines: int, points: Points, strips: Strips
+) -> None:
     """A strip is `columns` deep at the left and right, and `lines` deep at the top and bottom."""
-    alongs = np.empty(_POINTS, np.int64)
+    alongs, (height, width) = np.empty(_POINTS, np.uint64), y.shape
     for side in range(len(strips)):
         upright, found = side % 2 == 0, strips[side]
         length, extent, depth = (height, width, columns) if upright else (width, height, lines)
@@ -126,20 +124,21 @@ def _read(
             first = strip * depth if strip < _STRIPS else extent // _RELIEF_STEPS
             lumas = found[_MEANS + strip * _POINTS :][:_POINTS]
             for step in range(first, first + depth):
-                place = outermost + inwards * step
-                start, pitch = (place, y_stride) if upright else (place * y_stride, 1)
+                place = np.uint64(outermost + inwards * step)
                 for point in range(_POINTS):
-                    lumas[point] += y[np.uint64(start + alongs[point] * pitch)]
+                    lumas[point] += y[alongs[point], place] if upright else y[place, alongs[point]]
             total = np.float32(0)
             for point in range(_POINTS):
                 lumas[point] /= depth
                 total += lumas[point]
             if strip == _STRIPS:
                 continue
-            place, blue, red = (outermost + inwards * (first + (depth - 1) // 2)) >> 1, 0, 0
-            for along in alongs:
-                row, column = (along >> 1, place) if upright else (place, along >> 1)
-                blue += cb[np.uint64(row * cb_stride + column)]
-                red += cr[np.uint64(row * cr_stride + column)]
+            place = np.uint64((outermost + inwards * (first + (depth - 1) // 2)) >> 1)
+            blue = red = np.int64(0)
+            for point in range(_POINTS):
+                along = alongs[point] >> np.uint64(1)
+                row, column = (along, place) if upright else (place, along)
+                blue += np.int64(cb[row, column])
+                red += np.int64(cr[row, column])
             found[3 * strip] = total / _POINTS
             found[3 * strip + 1], found[3 * strip + 2] = blue / _POINTS, red / _POINTS

@@ -6,6 +6,7 @@ the rest in the quietest patches, by either of two marks: it is equally strong i
 is as strong on the finest diagonals as elsewhere.
 """
 
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -60,10 +61,14 @@ class GrainExtractor(Extractor[Any]):
         renewals = [share for one in second.shown if (share := one.features.renewal) is not None]
         if len(frames) < _RUN_FRAMES or not any(renewals):
             return ()
-        renewal, gain = float(np.median(renewals)), second.levels.gain
-        starts = np.linspace(0, len(frames) - _RUN_FRAMES, _RUNS).astype(int)
-        found = [_masked_grain(frames[at : at + _RUN_FRAMES], gain, renewal) for at in starts]
-        codes = AMPLITUDE.encode(np.sqrt(np.median(found, axis=0)))
+        renewal, gain = median(renewals), second.levels.gain
+        starts = [n * (len(frames) - _RUN_FRAMES) // (_RUNS - 1) for n in range(_RUNS)]
+        found: list[Values] = []
+        for at in starts:
+            found.append(_masked_grain(frames[at : at + _RUN_FRAMES], gain, renewal))
+            if sum(not one.any() for one in found) > _RUNS // 2:
+                return ()  # The median is nothing, whatever the rest hold.
+        codes = AMPLITUDE.encode(np.sqrt(np.sort(found, 0)[_RUNS // 2]))
         return (codes.tobytes(),) if codes.any() else ()
 
 
@@ -73,7 +78,8 @@ def _masked_grain(run: list[Plane], gain: float, renewal: float) -> Values:
     lit = np.flatnonzero(is_lit(middle))
     if len(lit) < _LEAST_PATCHES:
         return np.zeros(SKETCHED_OCTAVES)
-    detail, changes = (each / gain**2 for each in detail_and_changes(middle, [before, after]))
+    energies = detail_and_changes(middle, np.array([before, after]))
+    detail, changes = (each / gain**2 for each in energies)
     change = changes.max(0)  # A frame may repeat one of its neighbours.
     fine = np.minimum(detail[FIRST_FINE_OCTAVE:].sum(0), change[FIRST_FINE_OCTAVE:].sum(0))
     low, high = (round(rank * len(lit)) for rank in _QUIET)
@@ -84,6 +90,8 @@ def _masked_grain(run: list[Plane], gain: float, renewal: float) -> Values:
     bound = np.minimum(detail[:, quiet].mean(1), change[:, quiet].mean(1))
     evenness = np.interp(most / max(least, 1e-3), (_EVEN, _UNEVEN), (1, 0))
     bound *= renewal
+    if bound.sum() < _FAINTEST**2:  # Grain is within the bound.
+        return np.zeros(SKETCHED_OCTAVES)
     white = _white_power(np.array([frame[quiet] for frame in run]) / gain) * _WHITE_SHARES
     grain = np.maximum(evenness * _without_motion(bound), np.minimum(white, bound))
     grain *= np.interp(np.sqrt(grain.sum()), (_FAINTEST, _PLAIN), (0, 1))
@@ -108,7 +116,7 @@ def _white_power(run: Values) -> float:
     magnitudes = np.abs(np.fft.rfft2(patches * _WINDOW))
     renewed = (magnitudes[1] - magnitudes[::2]) ** 2 / _RAYLEIGH_SPREAD
     diagonal, beside = (
-        np.median(renewed[..., band].mean(-1).max(0))
+        median(renewed[..., band].mean(-1).max(0).tolist())
         for band in (_FINE_DOWN & _FINE_ACROSS, _FINE_DOWN ^ _FINE_ACROSS)
     )
     return max(float(diagonal - _TEXTURE_DIAGONALS * beside), 0) / (1 - _TEXTURE_DIAGONALS)

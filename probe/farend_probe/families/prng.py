@@ -1,6 +1,7 @@
 """The random numbers that both ends share. They come from a hash, which no library can change."""
 
 import hashlib
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -12,8 +13,13 @@ SIGN_COUNT = 1 << 16
 
 def uniform(count: int, *key: object) -> NDArray[np.float64]:
     """Numbers from 0 up to 1 that depend on `key` alone. A longer draw begins with a shorter."""
-    digest = hashlib.shake_128(repr(key).encode()).digest(4 * count)
-    numbers: NDArray[np.float64] = np.frombuffer(digest, "<u4") / 2.0**32
+    return uniform_runs([(count, key)])
+
+
+def uniform_runs(runs: Iterable[tuple[int, tuple[object, ...]]]) -> NDArray[np.float64]:
+    """Several draws, each a count and a key, one after another."""
+    digests = [hashlib.shake_128(repr(key).encode()).digest(4 * count) for count, key in runs]
+    numbers: NDArray[np.float64] = np.frombuffer(b"".join(digests), "<u4") / 2.0**32
     return numbers
 
 

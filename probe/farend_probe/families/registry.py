@@ -7,7 +7,7 @@ import numpy as np
 from farend_probe.families.colour import ColourExtractor
 from farend_probe.families.detectors.extractor import DetectorExtractor
 from farend_probe.families.edges import EdgeExtractor
-from farend_probe.families.extractor import Extractor, Footprint, Kept, PairedSecond, Setup
+from farend_probe.families.extractor import Extractor, Footprint, Kept, PairedSecond, Setup, Shown
 from farend_probe.families.grain import GrainExtractor
 from farend_probe.families.motion import MotionExtractor
 from farend_probe.families.picture.extractor import PictureExtractor
@@ -15,6 +15,7 @@ from farend_probe.families.second_field import SecondFieldExtractor
 from farend_probe.families.signalling import SignallingExtractor
 from farend_probe.families.transport import TransportExtractor
 from farend_probe.picture import Picture, Planes, Runs
+from farend_shared.families.family import Family
 from farend_shared.protocol import Section
 
 EXTRACTORS: tuple[type[Extractor[Any]], ...] = (
@@ -63,14 +64,14 @@ class Extractors:
 
     def pack(self, second: PairedSecond[Features]) -> tuple[Section, ...]:
         sections: tuple[Section, ...] = ()
-        families = [one.family for one in self._each]
-        for one in self._each:
-            n = families.index(one.borrows or one.family)
-            own: Any = second._replace(
-                shown=[each._replace(features=each.features.parts[n]) for each in second.shown],  # type: ignore[arg-type]
-                unpaired=[features.parts[n] for features in second.unpaired],  # type: ignore[misc]
-            )
-            sections += Section.of(one.family, one.pack(own))
+        by_family: dict[Family, PairedSecond[Any]] = {}
+        for n, one in enumerate(self._each):
+            if one.borrows is None:
+                by_family[one.family] = second._replace(
+                    shown=[Shown(at, each.parts[n], valid) for at, each, valid in second.shown],  # type: ignore[arg-type]
+                    unpaired=[features.parts[n] for features in second.unpaired],  # type: ignore[misc]
+                )
+            sections += Section.of(one.family, one.pack(by_family[one.borrows or one.family]))
         return sections
 
 

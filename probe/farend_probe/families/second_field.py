@@ -10,7 +10,7 @@ from farend_probe.families import prng
 from farend_probe.families.extractor import Extractor, PairedSecond, Selection, Setup
 from farend_probe.families.picture import patches, sampling, sketches
 from farend_probe.families.picture.activity import Indices
-from farend_probe.picture import Levels, Picture, Plane, Planes, flat
+from farend_probe.picture import Levels, Picture, Plane, Planes
 from farend_shared.families.picture import SKETCHED_OCTAVES
 from farend_shared.families.quantisers import MISSING, Codes, Values, encode_level, encode_wrapped
 from farend_shared.families.regions import PATCH_SIDE, Zone
@@ -73,11 +73,10 @@ class SecondFieldExtractor(Extractor[FieldPatches]):
             return _NO_FIELDS
         if self._is_falsified or not self._selection.wants(picture):
             return _NO_FIELDS
-        luma, stride = flat(planes[0])
-        first, second = (luma[line * stride :] for line in (self._first, 1 - self._first))
+        first, second = planes[0][self._first :: 2], planes[0][1 - self._first :: 2]
         return FieldPatches(
-            patches.copy_patches(first, 2 * stride, *self._combed),
-            patches.copy_patches(second, 2 * stride, *self._corners),
+            patches.copy_patches(first, *self._combed),
+            patches.copy_patches(second, *self._corners),
         )
 
     def pack(self, second: PairedSecond[FieldPatches]) -> tuple[bytes, ...]:

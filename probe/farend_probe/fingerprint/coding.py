@@ -21,7 +21,6 @@ from farend_shared.errors import ProtocolError
 from farend_shared.families.fingerprint import (
     FINGERPRINT,
     FINGERPRINT_LAYERS,
-    LANDMARK_BYTES,
     FingerprintLayer,
 )
 from farend_shared.protocol import Fingerprint, Section
@@ -109,7 +108,7 @@ def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceS
     contrast, *bars = _HEADER.unpack_from(layers[0])
     left, top, right, bottom = (_bar_steps(video) * bars).tolist()
     series: list[Floats] = []
-    marks: list[landmarks.Landmark] = []
+    marks = b""
     for layer, data in zip(
         FINGERPRINT_LAYERS, (layers[0][_HEADER.size :], *layers[1:]), strict=False
     ):
@@ -118,8 +117,7 @@ def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceS
             series.append(
                 _spread(unpack_series(data[:split], layer.components), layer, fingerprint.frames)
             )
-        starts = range(split, len(data), LANDMARK_BYTES)
-        marks += [landmarks.unpack(data[start : start + LANDMARK_BYTES]) for start in starts]
+        marks += data[split:]
     times_s = (
         fingerprint.index + np.frombuffer(fingerprint.times, np.uint8) / _TIME_STEPS
         if fingerprint.times
@@ -142,7 +140,7 @@ def read_fingerprint(video: VideoFormat, fingerprint: Fingerprint) -> ReferenceS
                 + landmarks.sampled_frame(fingerprint.index, ordinal, fingerprint.frames),
                 mark,
             )
-            for ordinal, mark in enumerate(marks)
+            for ordinal, mark in enumerate(landmarks.unpack(marks))
             if mark.slope.any()
         ),
         GREY_LEVELS * np.sqrt((changes * changes).mean(axis=1)),

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from farend_probe.fingerprint.geometry import Axis
 from farend_probe.fingerprint.reduction import Floats, ReducedPicture
 from farend_probe.fingerprint.signature import pack_nibbles, unpack_nibbles
-from farend_shared.families.fingerprint import LANDMARK_SAMPLES
+from farend_probe.kernel import kernel
+from farend_shared.families.fingerprint import LANDMARK_BYTES, LANDMARK_SAMPLES
 from farend_shared.video import MAX_SHIFT, Rect
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -70,11 +71,11 @@ def choose(reduced: ReducedPicture, index: int, ordinal: int, within: Rect) -> b
     slope = profile[2:] - profile[:-2]
     if len(slope) < LANDMARK_SAMPLES + _ZONES:
         return bytes(2 + LANDMARK_SAMPLES // 2)
-    energy = np.convolve(slope**2, _CENTRE_WEIGHTS, "valid")
+    energy = np.convolve(slope * slope, _CENTRE_WEIGHTS, "valid")
     first, last = (len(energy) * edge // _ZONES for edge in (zone, zone + 1))
-    if energy[first:last].max() < energy.max() / 100:
-        first, last = 0, len(energy)
-    start = first + int(energy[first:last].argmax())
+    start, best = first + int(energy[first:last].argmax()), int(energy.argmax())
+    if energy[start] < energy[best] / 100:
+        start = best
     samples = slope[start : start + LANDMARK_SAMPLES]
     samples = samples - samples.mean()
     scale = 7.49 / np.abs(samples).max() if samples @ samples > _FAINTEST**2 else 0
@@ -82,11 +83,14 @@ def choose(reduced: ReducedPicture, index: int, ordinal: int, within: Rect) -> b
     return place + pack_nibbles((np.round(samples * scale) + 8).astype(np.uint8))
 
 
-def unpack(data: bytes) -> Landmark:
-    place = int.from_bytes(data[:2])
-    slope = unpack_nibbles(data[2:]).astype(np.float32)
-    slope -= slope.mean()
-    return Landmark(place >> 15, place & 0x7FFF, slope / max(float(slope @ slope) ** 0.5, 1))
+def unpack(data: bytes) -> list[Landmark]:
+    """Any number of them, one after another."""
+    nibbles = unpack_nibbles(data).reshape(-1, 2 * LANDMARK_BYTES)
+    slopes = nibbles[:, -LANDMARK_SAMPLES:].astype(np.float32)
+    slopes -= slopes.mean(1, keepdims=True)
+    slopes /= np.maximum(np.sqrt((slopes * slopes).sum(1, keepdims=True)), 1)
+    places = (int.from_bytes(data[at : at + 2]) for at in range(0, len(data), LANDMARK_BYTES))
+    return [Landmark(at >> 15, at & 0x7FFF, one) for at, one in zip(places, slopes, strict=True)]
 
 
 def locate(
@@ -178,26 +182,53 @@ def _evidence(
     """Landmarks by displacements from -reach to reach: a log likelihood that it lies there."""
     steps = np.arange(-reach - 1, reach + LANDMARK_SAMPLES + 1) + 0.5
     places = axis.to_output(np.add.outer([mark.position for mark, _ in pictures], steps)) - 0.5
-    pixels = np.arange(len(pictures[0][1].projection(pictures[0][0].axis)))
-    profiles = np.array(
-        [
-            np.interp(where, pixels, reduced.projection(mark.axis))
-            for where, (mark, reduced) in zip(places, pictures, strict=True)
-        ]
-    )
-    windows = sliding_window_view(profiles[:, 2:] - profiles[:, :-2], LANDMARK_SAMPLES, axis=1)
-    products = np.einsum("ldk,lk->ld", windows, np.array([mark.slope for mark, _ in pictures]))
-    energy = np.einsum("ldk,ldk->ld", windows, windows)
-    energy -= np.einsum("ldk->ld", windows) ** 2 / LANDMARK_SAMPLES
-    correlation = np.maximum(products, 0) / np.sqrt(energy + (_FAINTEST / 4) ** 2)
-    return np.asarray(-np.log(1 - 0.98 * correlation**2))
+    profiles = np.array([reduced.projection(mark.axis) for mark, reduced in pictures], np.float32)
+    return _likelihoods(places, profiles, np.array([mark.slope for mark, _ in pictures]))
+
+
+@kernel
+def _likelihoods(
+    places: NDArray[np.float64], profiles: Floats, marks: Floats
+) -> NDArray[np.float64]:
+    """Each landmark against every run of its profile's slopes, interpolated at the places."""
+    count, last = places.shape[1], profiles.shape[1] - 1
+    found, slopes = np.empty((len(marks), count - LANDMARK_SAMPLES - 1)), np.empty(count)
+    for n in range(len(marks)):
+        for x in range(count):
+            place = min(max(places[n, x], 0.0), last)
+            left = min(int(place), last - 1)
+            before, after = np.float64(profiles[n, left]), np.float64(profiles[n, left + 1])
+            slopes[x] = before + (after - before) * (place - left)
+        for x in range(count - 2):
+            slopes[x] = slopes[x + 2] - slopes[x]
+        for start in range(found.shape[1]):
+            likeness = energy = total = 0.0
+            for k in range(LANDMARK_SAMPLES):
+                slope = slopes[np.uint64(start + k)]
+                likeness, energy = likeness + slope * marks[n, k], energy + slope * slope
+                total += slope
+            energy += (_FAINTEST / 4) ** 2 - total**2 / LANDMARK_SAMPLES
+            found[n, start] = -np.log(1 - 0.98 * max(likeness, 0.0) ** 2 / energy)
+    return found
+
+
+@kernel
+def _along_zooms(curves: NDArray[np.float64], shares: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The total evidence, by displacement at the start by displacement at the end."""
+    count = curves.shape[1]
+    total, from_end = np.zeros((count, count)), np.empty(count)
+    for n in range(len(curves)):
+        for end in range(count):
+            from_end[end] = end * shares[n]
+        for start in range(count):
+            from_start = start * (1 - shares[n]) + 0.5
+            for end in range(count):
+                total[start, end] += curves[n, np.uint32(from_start + from_end[end])]
+    return total
 
 
 def _zoom(curves: NDArray[np.float64], shares: NDArray[np.float64], reach: int) -> Displacement:
-    ends = np.arange(2 * reach + 1)
-    total = np.zeros((len(ends), len(ends)))
-    for curve, share in zip(curves, shares.clip(0, 1), strict=True):
-        total += curve[np.add.outer(ends * (1 - share) + 0.5, ends * share).astype(int)]
+    total = _along_zooms(curves, shares.clip(0, 1))
     start, end = np.unravel_index(total.argmax(), total.shape)
     best, count = total.max(), len(curves)
     advantage = best - total[reach, reach]

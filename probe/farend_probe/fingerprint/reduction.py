@@ -1,14 +1,14 @@
 """The one pass over a picture that alignment works from, and the black bars that it shows."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.kernel import kernel, subkernel
-from farend_probe.picture import Plane, flat
+from farend_probe.kernel import plane_kernel, subkernel
+from farend_probe.picture import Plane
+from farend_probe.simd import convert, cumulative, lane, load, load_pixels, prefetch, store, zeros
 from farend_shared.video import Rect
 
 Floats = NDArray[np.float32]
@@ -19,7 +19,9 @@ CELLS = 48
 BLACK_LEVEL = 16
 """Of limited range, by ITU-R BT.601."""
 _HALVES = 2 * CELLS
-_PIXELS_IN_16_BITS = 256
+_STRIP, _WORDS = 32, 16
+"""Lanes of 16 and of 32 bits. The widest picture has 256 strips, whose sums still fit 16 bits."""
+_FIRST_LANES = np.repeat(np.array([1, 0], np.uint16), _STRIP)
 
 _BRIGHTEST_BAR = 16
 """Above black: a chain's offset lifts its bars too."""
@@ -59,85 +61,100 @@ def cell_edges(side: int) -> NDArray[np.float64]:
 
 def reduce_picture(luma: Plane) -> ReducedPicture:
     height, width = luma.shape
-    result = ReducedPicture(
-        np.empty((CELLS, CELLS), np.float32),
-        np.zeros(width, np.float32),
-        np.empty(height, np.float32),
-    )
-    bands, running = np.empty((4, width), np.uint16), np.zeros(width + 1, np.uint32)
-    _reduce(*flat(luma), _half_edges(width), _half_edges(height), bands, running, *result)
-    return result
+    cells = np.empty((CELLS, CELLS), np.float32)
+    columns, rows = np.empty(width, np.float32), np.empty(height, np.float32)
+    _reduce(luma, cells, columns, rows)
+    return ReducedPicture(cells, columns, rows)
 
 
-@lru_cache(maxsize=16)
 def _half_edges(side: int) -> Indices:
     return np.arange(_HALVES + 1) * side // _HALVES
 
 
-@kernel
-def _reduce(
-    memory: Plane, stride: int, x_edges: Indices, y_edges: Indices,
-    bands: Sums, running: NDArray[np.uint32],
-    cells: Floats, columns: Floats, rows: Floats,
-) -> None:  # fmt: skip
+@plane_kernel
+def _reduce(luma: Plane, cells: Floats, columns: Floats, rows: Floats) -> None:
     """Each cell takes its own two halves and the half beyond each, weighted 1, 3, 3, 1.
 
     Plain boxes let fine stripes alias, and differently at the two ends of a shifted chain.
     `bands` holds the column sums of the last four halves.
     """
-    width, height = len(columns), len(rows)
+    height, width = luma.shape
+    padded = (width + _STRIP - 1) // _STRIP * _STRIP
+    bands, totals = np.empty(4 * padded, np.uint16), np.empty(padded, np.int32)
+    running, by_line = (
+        np.empty(padded + 1, np.int32),
+        np.empty((height // _HALVES + 1) * _STRIP, np.uint16),
+    )
+    for x in range(padded):
+        totals[x] = 0
+    running[0], x_edges = 0, np.empty(_HALVES + 1, np.uint64)
+    for half in range(_HALVES + 1):
+        x_edges[half] = _edge(half, width)
     for half in range(_HALVES + 1):
         if half < _HALVES:
-            band = bands[half % 4]
-            for x in range(width):
-                band[x] = 0
-            for y in range(y_edges[half], y_edges[half + 1]):
-                rows[y] = _add_line(memory, y * stride, band) / width - BLACK_LEVEL
+            top, bottom = _edge(half, height), _edge(half + 1, height)
+            _sum_band(luma, top, bottom, bands, half % 4 * padded, by_line, rows)
         if half == 0 or half % 2:
             continue
-        cell_y = half // 2 - 1
         first, last = max(half - 3, 0), min(half, _HALVES - 1)
-        above, upper = bands[first % 4], bands[(half - 2) % 4]
-        lower, below = bands[(half - 1) % 4], bands[last % 4]
-        for x in range(width):
-            own = np.uint32(upper[x] + lower[x])
-            columns[x] += np.float32(np.int32(own))
-            running[x + 1] = 3 * own + above[x] + below[x]
-        total = np.uint32(0)
-        for x in range(width + 1):
-            running[x] = total = np.uint32(total + running[x])
-        tall = 3 * (y_edges[half] - y_edges[half - 2])
-        tall += y_edges[first + 1] - y_edges[first] + y_edges[last + 1] - y_edges[last]
-        _fill_cells(running, x_edges, tall, cells[cell_y])
+        total = np.int32(0)
+        for x in range(0, width, _WORDS):
+            above = convert(load(bands, first % 4 * padded + x, _WORDS), np.int32)
+            upper = convert(load(bands, (half - 2) % 4 * padded + x, _WORDS), np.int32)
+            lower = convert(load(bands, (half - 1) % 4 * padded + x, _WORDS), np.int32)
+            below = convert(load(bands, last % 4 * padded + x, _WORDS), np.int32)
+            store(totals, x, load(totals, x, _WORDS) + upper + lower)
+            sums = cumulative((upper + lower) * 3 + above + below)
+            store(running, x + 1, sums + total)
+            total = np.int32(total + lane(sums, _WORDS - 1))
+        tall = 3 * (_edge(half, height) - _edge(half - 2, height))
+        tall += _edge(first + 1, height) - _edge(first, height)
+        tall += _edge(last + 1, height) - _edge(last, height)
+        _fill_cells(running, x_edges, tall, cells, half // 2 - 1)
     for x in range(width):
-        columns[x] = columns[x] / height - BLACK_LEVEL
+        columns[x] = totals[x] / height - BLACK_LEVEL
 
 
 @subkernel
-def _add_line(memory: Plane, start: int, band: Sums) -> int:
-    """Add a line to the band, and return its sum. 16-bit sums fill a vector twice as well."""
-    total = 0
-    for left in range(0, len(band), _PIXELS_IN_16_BITS):
-        part = np.uint16(0)
-        for x in range(np.uint64(left), np.uint64(min(left + _PIXELS_IN_16_BITS, len(band)))):
-            value = memory[np.uint64(start) + x]
-            band[x] += value
-            part = np.uint16(part + value)
-        total += int(part)
-    return total
+def _edge(half: int, side: int) -> int:
+    return half * side // _HALVES
 
 
 @subkernel
-def _fill_cells(running: NDArray[np.uint32], edges: Indices, tall: int, cells: Floats) -> None:
+def _sum_band(
+    luma: Plane, top: int, bottom: int, bands: Sums, start: int, by_line: Sums, rows: Floats
+) -> None:
+    """The sums of these lines' columns, and each line's mean."""
+    width = luma.shape[1]
+    for line in range(bottom - top):
+        store(by_line, line * _STRIP, zeros(np.uint16, _STRIP))
+    for x in range(0, width, _STRIP):
+        band = zeros(np.uint16, _STRIP)
+        inside = load(_FIRST_LANES, max(x + _STRIP - width, 0), _STRIP)
+        for line in range(bottom - top):
+            pixels = convert(load_pixels(luma, top + line, x, _STRIP), np.uint16) * inside
+            prefetch(luma, (bottom + line) * luma.strides[0] + x)
+            band += pixels
+            store(by_line, line * _STRIP, load(by_line, line * _STRIP, _STRIP) + pixels)
+        store(bands, start + x, band)
+    for line in range(bottom - top):
+        sums = cumulative(convert(load(by_line, line * _STRIP, _STRIP), np.int32))
+        rows[top + line] = lane(sums, _STRIP - 1) / width - BLACK_LEVEL
+
+
+@subkernel
+def _fill_cells(
+    running: NDArray[np.int32], edges: NDArray[np.uint64], tall: int, cells: Floats, row: int
+) -> None:
     """One row of the cells, from running totals along x of sums that weigh `tall` lines."""
     for cell in range(CELLS):
-        total = wide = 0
-        for turn in range(4):
-            half = min(max(2 * cell + turn - 1, 0), _HALVES - 1)
-            weight, left, right = 3 if 0 < turn < 3 else 1, edges[half], edges[half + 1]
-            total += weight * int(np.uint32(running[right] - running[left]))
-            wide += weight * (right - left)
-        cells[cell] = total / (tall * wide) - BLACK_LEVEL
+        start, stop = edges[2 * cell], edges[2 * cell + 2]
+        before, after = max(2 * cell - 1, 0), min(2 * cell + 2, _HALVES - 1)
+        a, b, c, d = edges[before], edges[before + 1], edges[after], edges[after + 1]
+        total = 3 * (running[stop] - running[start])
+        total += running[b] - running[a] + running[d] - running[c]
+        wide = 3 * np.int64(stop - start) + np.int64(b - a + d - c)
+        cells[row, cell] = total / (tall * wide) - BLACK_LEVEL
 
 
 def active_area(reductions: Sequence[ReducedPicture]) -> Rect:

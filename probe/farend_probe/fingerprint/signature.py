@@ -31,6 +31,7 @@ _TAPER = 0.12
 """Of a side: the window fades over this, so that a shift moves no hard edge."""
 
 Nibbles = NDArray[np.uint8]
+_NIBBLES = np.array([divmod(octet, 16) for octet in range(256)], np.uint8)
 _FIRST_STEP = 1 / 256
 """16 bits then span every component."""
 _FINEST_STEP = 1 / 2048
@@ -118,7 +119,7 @@ def pack_nibbles(nibbles: Nibbles) -> bytes:
 
 def unpack_nibbles(data: bytes) -> Nibbles:
     octets = np.frombuffer(data, np.uint8)
-    return np.stack([octets >> 4, octets & 15], axis=1).ravel()
+    return _NIBBLES.take(octets, 0).ravel()
 
 
 def pack_series(series: Floats) -> bytes:

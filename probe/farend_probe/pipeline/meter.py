@@ -15,7 +15,7 @@ from farend_probe.media.deinterlacing import Deinterlacer
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.media.scaling import TAPS, Enlarger, displace
 from farend_probe.picture import Picture, Planes, Runs, Source
-from farend_shared.video import Rect, Scan, VideoFormat
+from farend_shared.video import Matrix, Rect, Scan, VideoFormat
 
 Reopen = Callable[[], AbstractContextManager[Source]]
 
@@ -48,6 +48,12 @@ def aligned(picture: Picture, geometry: Geometry, video: VideoFormat, scaler: Sc
     return geometry.place((displace(planes[0], across, down), *planes[1:]), video)
 
 
+def _is_aligned(picture: Picture, geometry: Geometry, video: VideoFormat) -> bool:
+    same_matrix = picture.format.matrix in (video.shown_matrix, Matrix.UNTAGGED)
+    same_size = picture.format.whole == video.whole
+    return same_matrix and same_size and geometry == Geometry.plain(video.whole[2:], video)
+
+
 class Meter:
     """Measures the pictures of one pass over a source, in order."""
 
@@ -56,6 +62,8 @@ class Meter:
         self._made_for: tuple[Setup, Geometry] | None = None
         self._extractors: Extractors | None = None
         self._enlargement: Enlargement | None = None
+        self._as_source: VideoFormat | None = None
+        """The format, if its pictures are in the source's frame and matrix as they are."""
         self._next = 0
 
     def measure(
@@ -64,10 +72,15 @@ class Meter:
         if self._extractors is None or (setup, geometry) != self._made_for:
             self._extractors = Extractors(setup)
             self._enlargement = enlargement(geometry, setup.video, self._extractors.footprint())
+            self._as_source = (
+                picture.format if _is_aligned(picture, geometry, setup.video) else None
+            )
         if number != self._next:
             self._extractors.restart()
         self._made_for, self._next = (setup, geometry), number + 1
         planes = self._enlargement and self._enlargement.planes(picture)
+        if picture.format is self._as_source:
+            planes = picture.y, picture.cb, picture.cr
         planes = planes or aligned(picture, geometry, setup.video, self._scaler)
         return MeasuredPicture(self._extractors.measure(planes, picture), setup, geometry)
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from statistics import median_low
 from typing import NamedTuple
 
-from farend_probe.alignment.pictures import OutputPicture, coarse_size
+from farend_probe.alignment.pictures import OutputPicture, coarse_distance
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.fingerprint import landmarks
 from farend_probe.fingerprint.reduction import Floats
@@ -138,7 +138,7 @@ class _StallWatch:
             return
         last = self._last or picture
         step, period_s = map(median_low, zip(*self._steps or [(0, 0)], strict=True))
-        moved = coarse_size(picture.reduced.cells - last.reduced.cells)
+        moved = coarse_distance(picture.reduced, last.reduced)
         if moved < _NEW_SHARE * step:
             return
         stayed_s = picture.time_s - last.time_s

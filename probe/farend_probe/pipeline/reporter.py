@@ -60,6 +60,8 @@ class Reporter:
         """The numbers of the last output frames, each with that of the source frame it shows."""
         self._remeasured: tuple[int, Features | None] = (-1, None)
         self._transport = TransportTally()
+        self._seen: tuple[VideoFormat, Geometry] | None = None
+        self._adapted = adapted(setup, setup.video, None)
 
     def add(self, match: Match, measured: MeasuredPicture) -> None:
         self._transport.add(match.picture.transport, match.original and match.original.second.index)
@@ -100,7 +102,9 @@ class Reporter:
         if match.blended:
             return None
         number, original = match.picture.number, second.first_frame + position
-        setup, geometry = adapted(self._setup, match.picture.format, match.registration.geometry)
+        if (seen := (match.picture.format, match.registration.geometry)) != self._seen:
+            self._seen, self._adapted = seen, adapted(self._setup, *seen)
+        setup, geometry = self._adapted
         features: Features | None = measured.features
         # Where the first pass takes over from the second, it has no earlier picture.
         again = self._second_pass

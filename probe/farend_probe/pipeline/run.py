@@ -4,13 +4,16 @@ import numpy as np
 
 from farend_probe.alignment.correlation import Window
 from farend_probe.alignment.history import SourceHistory
-from farend_probe.alignment.pictures import reduce_output
+from farend_probe.alignment.pictures import coarse_distance, reduce_output
 from farend_probe.alignment.search import search
 from farend_probe.alignment.spatial import Effort
+from farend_probe.alignment.subpixel import refined
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.registry import Extractors
 from farend_probe.families.sound.meter import warm_up_meter
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
+from farend_probe.fingerprint.geometry import Geometry
+from farend_probe.fingerprint.landmarks import locate
 from farend_probe.link import Link
 from farend_probe.media.deinterlacing import deinterlace
 from farend_probe.media.fields import combing, lags
@@ -88,6 +91,7 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     deinterlace(lumas[1], lumas[0], 0)
     displace(lumas[0], (0.5, 0.5), (0.5, 0.5))
     outputs = [reduce_output(n, picture, None) for n, picture in enumerate(pictures)]
+    coarse_distance(outputs[0].reduced, outputs[1].reduced)
     times_s = np.array([one.time_s for one in outputs])
     history = SourceHistory(video, lambda _: None)
     history.add(
@@ -97,3 +101,7 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     )
     if source := history.stretch((0, 1)):
         search(Window(outputs, source, video, 0), None, Effort.LAYOUTS)
+    seen = [(mark, outputs[0].reduced) for _, mark in history.seconds[0].marks]
+    plain = Geometry.plain((video.width, video.height), video)
+    locate(seen, plain.x, video.width, zoom=True)
+    refined(plain, (seen, seen))

@@ -13,8 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.families import prng
-from farend_probe.kernel import kernel, subkernel
+from farend_probe.kernel import plane_kernel, subkernel
 from farend_probe.picture import Plane
+from farend_probe.simd import (
+    Vector,
+    convert,
+    cumulative,
+    distance,
+    lane,
+    load,
+    load_pixels,
+    prefetch,
+    store,
+    zeros,
+)
 
 Indices = NDArray[np.int64]
 
@@ -25,6 +37,9 @@ _BORDER_SIGNS = 16_384  # Past any run that the grid reads, from the same start.
 _FOLDED_COLUMNS = 256
 _NEUTRAL = 128
 _LINES_PER_FLUSH = 64  # So many lines of the largest term still fit the 16-bit column sums.
+_STRIP, _WORDS = 32, 16
+"""Lanes of 16 and of 32 bits."""
+_FETCHED_AHEAD = 2048
 
 
 class Sum(IntEnum):
@@ -56,17 +71,6 @@ class Cells(NamedTuple):
     picture_width: int
 
 
-class FlatPlanes(NamedTuple):
-    """A picture as `flat` gives it, for the kernels."""
-
-    y: Plane
-    y_stride: int
-    cb: Plane
-    cb_stride: int
-    cr: Plane
-    cr_stride: int
-
-
 class Activity(NamedTuple):
     sums: NDArray[np.int32] | NDArray[np.int64]
     """`Sum` by row by column."""
@@ -79,31 +83,34 @@ class ActivityFilter:
 
     def __init__(self, cells: Cells, motion_lag: int) -> None:
         self.cells = cells
-        width = int(cells.column_edges[-1] - cells.column_edges[0])
-        self._earlier = np.zeros((motion_lag, len(cells.lines), width), np.uint8)
-        self._sign_starts = prng.sign_starts(len(cells.lines) + len(cells.border_lines), "lines")
-        self._columns = np.empty((len(Sum), width), np.int16)
-        self._signed_columns = np.empty((IGNORED + 1, cells.picture_width), np.int32)
+        left, right = cells.column_edges[[0, -1]].tolist()
+        padded = _in_strips(right - left)
+        self._earlier = list(np.zeros((motion_lag, len(cells.lines) * padded), np.uint8))
+        lines = np.concatenate([cells.lines, cells.border_lines])
+        zones = np.full((len(cells.zones), padded), IGNORED)
+        zones[:, : right - left] = cells.zones.repeat(np.diff(cells.column_edges), 1)
+        in_zone = (zones[:, None] == np.arange(BORDER)[:, None]).astype(np.uint8)
+        x = np.arange(_in_strips(cells.picture_width))
+        in_border = np.array([(x < left) | (right <= x), x >= 0]) & (x < cells.picture_width)
+        self._constants = (
+            *(lines, cells.line_edges, cells.column_edges, in_zone, in_border.astype(np.uint8)),
+            *(_short_signs(), prng.sign_starts(len(lines), "lines")),
+        )
         self._ignored = np.flatnonzero(cells.zones == IGNORED)
         self._sums_shape = (len(Sum), *cells.zones.shape)
         self._turn = 0
         largest_cell = np.diff(cells.line_edges).max() * np.diff(cells.column_edges).max()
         self._sum_type = np.int32 if largest_cell * 510 < 2**31 else np.int64
-        ones = np.ones(cells.picture_width, np.uint8)
-        ones.flags.writeable = False  # As pictures are, so that the kernel is compiled once.
-        self.unit = self.measure(FlatPlanes(ones, 0, ones, 0, ones, 0))
+        ones = np.broadcast_to(np.ones(len(x), np.uint8), (lines.max() + 2, len(x)))
+        self.unit = self.measure(ones, ones, ones)
         """The sums of a picture of ones: what one level of offset adds, and the sample counts."""
 
-    def measure(self, planes: FlatPlanes) -> Activity:
+    def measure(self, y: Plane, cb: Plane, cr: Plane) -> Activity:
         earlier = self._earlier[self._turn]
         self._turn = (self._turn + 1) % len(self._earlier)
         sums = np.zeros(self._sums_shape, self._sum_type)
         columns = np.zeros((BORDER + 1, _FOLDED_COLUMNS), np.int32)
-        self._signed_columns.fill(0)
-        _sum_cells(
-            *planes, *self.cells, earlier, _short_signs(), self._sign_starts,
-            self._columns, self._signed_columns, sums, columns,
-        )  # fmt: skip
+        _sum_cells(y, cb, cr, *self._constants, earlier, sums, columns)
         if len(self._ignored):
             sums.reshape(len(Sum), -1)[:, self._ignored] = 0
         return Activity(sums, columns)
@@ -114,107 +121,107 @@ def _short_signs() -> NDArray[np.int8]:
     return prng.signs().astype(np.int8)
 
 
-@kernel
+def _in_strips(columns: int) -> int:
+    return -(-columns // _STRIP) * _STRIP
+
+
+@plane_kernel
 def _sum_cells(
-    y: Plane, y_stride: int, cb: Plane, cb_stride: int, cr: Plane, cr_stride: int,
-    lines: Indices, line_edges: Indices, column_edges: Indices, zones: NDArray[np.uint8],
-    border_lines: Indices, picture_width: int,
-    earlier: Plane, signs: NDArray[np.int8], sign_starts: Indices,
-    columns: NDArray[np.int16], signed_columns: NDArray[np.int32],
-    sums: NDArray[np.int32], folded: NDArray[np.int32],
+    y: Plane, cb: Plane, cr: Plane,
+    lines: Indices, line_edges: Indices, column_edges: Indices, in_zone: Plane, in_border: Plane,
+    signs: NDArray[np.int8], sign_starts: Indices,
+    earlier: Plane, sums: NDArray[np.int32], folded: NDArray[np.int32],
 ) -> None:  # fmt: skip
-    left, width = column_edges[0], earlier.shape[1]
+    """A strip of columns at a time, down the lines of a row of cells.
+
+    `lines` has the grid's and then the border's. `in_zone` is row by zone by column, and
+    `in_border` is by column, for the grid's lines and for the others. Both hold 0 or 1.
+    """
+    left, padded = column_edges[0], in_zone.shape[2]
+    columns = np.empty(len(sums) * padded, np.int16)
+    running = np.empty(padded + 1, np.int32)
+    running[0] = kept = 0
     for row in range(len(line_edges) - 1):
         for first in range(line_edges[row], line_edges[row + 1], _LINES_PER_FLUSH):
-            for kind in range(len(columns)):
-                for x in range(width):
-                    columns[kind, x] = 0
-            for number in range(first, min(first + _LINES_PER_FLUSH, line_edges[row + 1])):
-                line = lines[number]
-                here = y[line * y_stride + left :]
-                _add_luma(
-                    here, here[y_stride:], earlier[number], signs[sign_starts[number] :], columns
-                )
-                _add_chroma(
-                    cb[line // 2 * cb_stride + left // 2 :],
-                    cr[line // 2 * cr_stride + left // 2 :],
-                    columns,
-                )
-            _flush(columns, column_edges, zones[row], sums, row, signed_columns)
-    border = signed_columns[BORDER]
-    for number in range(len(sign_starts)):
-        beside = number < len(lines)
-        start = (lines[number] if beside else border_lines[number - len(lines)]) * y_stride
-        sign = sign_starts[number] + _BORDER_SIGNS
-        _add_signed(y, start, signs, sign, border, 0, left if beside else left + width)
-        _add_signed(y, start, signs, sign, border, left + width, picture_width)
-    for zone in range(len(folded)):
-        for start in range(0, picture_width, _FOLDED_COLUMNS):
-            for x in range(np.uint64(min(_FOLDED_COLUMNS, picture_width - start))):
-                folded[zone, x] += signed_columns[zone, np.uint64(start) + x]
+            stop = min(first + _LINES_PER_FLUSH, line_edges[row + 1])
+            for x in range(0, padded, _STRIP):
+                luma = signed = spatial = temporal = zeros(np.int16, _STRIP)
+                for number in range(first, stop):
+                    line = lines[np.uint64(number)]
+                    # A processor does not foresee strips, and a decoder leaves the cache cold.
+                    ahead = np.uint64(min(number + stop - first, len(lines) - 1))
+                    prefetch(y, lines[ahead] * y.strides[0] + left + x)
+                    prefetch(y, (lines[ahead] + 1) * y.strides[0] + left + x)
+                    prefetch(cb, (line >> 1) * cb.strides[0] + (left + x >> 1))
+                    prefetch(cr, (line >> 1) * cr.strides[0] + (left + x >> 1))
+                    prefetch(signs, sign_starts[ahead] + x)
+                    prefetch(earlier, kept + _FETCHED_AHEAD)
+                    here = load_pixels(y, line, left + x, _STRIP)
+                    sign = load(signs, sign_starts[np.uint64(number)] + x, _STRIP)
+                    luma += _wide(here)
+                    signed += _wide(here) * _wide(sign)
+                    spatial += _wide(distance(here, load_pixels(y, line, left + x + 1, _STRIP)))
+                    spatial += _wide(distance(here, load_pixels(y, line + 1, left + x, _STRIP)))
+                    temporal += _wide(distance(here, load(earlier, kept, _STRIP)))
+                    store(earlier, kept, here)
+                    kept += _STRIP
+                store(columns, x, luma)
+                store(columns, padded + x, signed)
+                store(columns, 2 * padded + x, spatial)
+                store(columns, 3 * padded + x, temporal)
+                for zone in range(BORDER):
+                    inside = _wide(load(in_zone, (row * BORDER + zone) * padded + x, _STRIP))
+                    _fold(folded, zone, x, convert(signed * inside, np.int32))
+            for x in range(0, padded // 2, _STRIP):
+                blue = red = chroma = zeros(np.int16, _STRIP)
+                for number in range(first, stop):
+                    b = load_pixels(cb, lines[np.uint64(number)] >> 1, left // 2 + x, _STRIP)
+                    r = load_pixels(cr, lines[np.uint64(number)] >> 1, left // 2 + x, _STRIP)
+                    blue += _wide(b)
+                    red += _wide(r)
+                    chroma += _wide(distance(b, _NEUTRAL)) + _wide(distance(r, _NEUTRAL))
+                store(columns, 4 * padded + x, blue)
+                store(columns, 5 * padded + x, red)
+                store(columns, 6 * padded + x, chroma)
+            _flush(columns, column_edges, running, sums, row)
+    grid_lines, across = line_edges[-1], in_border.shape[1]
+    for x in range(0, across, _STRIP):
+        beside = x < left or x + _STRIP > column_edges[-1]
+        border = zeros(np.int32, _STRIP)
+        for number in range(0 if beside else grid_lines, len(lines)):
+            inside = _wide(load(in_border, (number >= grid_lines) * across + x, _STRIP))
+            sign = _wide(load(signs, sign_starts[number] + _BORDER_SIGNS + x, _STRIP)) * inside
+            border += convert(_wide(load_pixels(y, lines[number], x, _STRIP)) * sign, np.int32)
+        _fold(folded, BORDER, x, border)
 
 
 @subkernel
-def _add_signed(
-    y: Plane, line_start: int, signs: NDArray[np.int8], sign_start: int,
-    sums: NDArray[np.int32], left: int, right: int,
-) -> None:  # fmt: skip
-    for x in range(np.uint64(left), np.uint64(right)):
-        sums[x] += y[np.uint64(line_start) + x] * signs[np.uint64(sign_start) + x]
+def _wide(values: Vector) -> Vector:
+    return convert(values, np.int16)
 
 
 @subkernel
-def _add_luma(
-    here: Plane, below: Plane, earlier: Plane, signs: NDArray[np.int8], columns: NDArray[np.int16]
-) -> None:
-    luma, signed, spatial, temporal = columns[0], columns[1], columns[2], columns[3]
-    right = here[1:]
-    for x in range(len(earlier)):
-        value = here[x]
-        luma[x] += value
-        signed[x] += value * signs[x]
-    for x in range(len(earlier)):
-        value, beside, under, before = here[x], right[x], below[x], earlier[x]
-        across = np.uint8(max(value, beside) - min(value, beside))
-        down = np.uint8(max(value, under) - min(value, under))
-        spatial[x] += across + down
-        temporal[x] += np.uint8(max(value, before) - min(value, before))
-        earlier[x] = value
-
-
-@subkernel
-def _add_chroma(cb: Plane, cr: Plane, columns: NDArray[np.int16]) -> None:
-    blue, red, chroma = columns[4], columns[5], columns[6]
-    neutral = np.uint8(_NEUTRAL)
-    for x in range(columns.shape[1] // 2):
-        b, r = cb[x], cr[x]
-        blue[x] += b
-        red[x] += r
-        chroma[x] += np.uint8(max(b, neutral) - min(b, neutral)) + np.uint8(
-            max(r, neutral) - min(r, neutral)
-        )
+def _fold(folded: NDArray[np.int32], zone: int, x: int, values: Vector) -> None:
+    at = zone * _FOLDED_COLUMNS + x % _FOLDED_COLUMNS
+    store(folded, at, load(folded, at, _STRIP) + values)
 
 
 @subkernel
 def _flush(
-    columns: NDArray[np.int16], column_edges: Indices, zones: NDArray[np.uint8],
-    sums: NDArray[np.int32], row: int, signed_columns: NDArray[np.int32],
+    columns: NDArray[np.int16], column_edges: Indices, running: NDArray[np.int32],
+    sums: NDArray[np.int32], row: int,
 ) -> None:  # fmt: skip
-    one = np.uint64(1)  # Unsigned indices spare the check for negative ones, which stops vectors.
-    for cell in range(len(zones)):
-        start = np.uint64(column_edges[cell] - column_edges[0])
-        stop = np.uint64(column_edges[cell + 1] - column_edges[0])
-        zone = zones[cell]
-        luma = signed = spatial = temporal = blue = red = chroma = np.int32(0)
-        for x in range(start, stop):
-            luma = np.int32(luma + columns[0, x])
-            signed = np.int32(signed + columns[1, x])
-            spatial = np.int32(spatial + columns[2, x])
-            temporal = np.int32(temporal + columns[3, x])
-            signed_columns[zone, x] += columns[1, x]
-        for x in range(start >> one, stop >> one):
-            blue = np.int32(blue + columns[4, x])
-            red = np.int32(red + columns[5, x])
-            chroma = np.int32(chroma + columns[6, x])
-        for kind, total in enumerate((luma, signed, spatial, temporal, blue, red, chroma)):
-            sums[kind, row, cell] += total
+    """Add the columns' sums to a row of cells, as differences of their running totals."""
+    padded = len(running) - 1
+    for kind in range(len(sums)):
+        halved, total = int(kind >= Sum.CB), np.int32(0)
+        for x in range(0, padded >> halved, _WORDS):
+            part = cumulative(convert(load(columns, kind * padded + x, _WORDS), np.int32))
+            store(running, x + 1, part + total)
+            total = np.int32(total + lane(part, _WORDS - 1))
+        before = np.int32(0)
+        for cell in range(len(column_edges) - 1):
+            # Unsigned indices spare the check for negative ones.
+            after = running[np.uint64((column_edges[cell + 1] - column_edges[0]) >> halved)]
+            sums[kind, row, cell] += after - before
+            before = after

@@ -3,7 +3,7 @@
 from farend_probe.families.extractor import Extractor, Footprint, PairedSecond, Setup
 from farend_probe.families.ignored import largest_clear
 from farend_probe.families.picture import sampling
-from farend_probe.families.picture.activity import ActivityFilter, FlatPlanes
+from farend_probe.families.picture.activity import ActivityFilter
 from farend_probe.families.picture.omissions import omissions
 from farend_probe.families.picture.packer import Packer
 from farend_probe.families.picture.patches import copy_patches
@@ -11,7 +11,7 @@ from farend_probe.families.picture.renewal import RenewalMeter
 from farend_probe.families.picture.sampling import footprint
 from farend_probe.families.picture.schedule import FrameFeatures, Schedule
 from farend_probe.families.picture.tiling import edge_energy, edge_lines
-from farend_probe.picture import Picture, Planes, flat
+from farend_probe.picture import Picture, Planes
 from farend_shared.families import regions
 from farend_shared.families.picture import PICTURE, PictureLayer
 from farend_shared.video import Scan
@@ -64,12 +64,11 @@ class PictureExtractor(Extractor[FrameFeatures]):
         if self._video.scan is not Scan.PROGRESSIVE:
             first = int(self._video.scan is Scan.BOTTOM_FIRST)
             y, cb, cr = y[first::2], cb[first::2], cr[first::2]
-        memory = FlatPlanes(*flat(y), *flat(cb), *flat(cr))
         self._seen += 1
         return FrameFeatures(
-            base=self._base.measure(memory),
-            extra=self._extra.measure(memory) if self._extra else None,
-            patches=copy_patches(memory.y, memory.y_stride, *self._corners),
+            base=self._base.measure(y, cb, cr),
+            extra=self._extra.measure(y, cb, cr) if self._extra else None,
+            patches=copy_patches(y, *self._corners),
             edges=edge_energy(y, self._area, pixels=_TILING_PIXELS),
             has_motion=self._seen > self._motion_lag,
             # An enlarged picture is painted only in part, so this reads the one that was decoded.

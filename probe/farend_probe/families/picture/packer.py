@@ -1,17 +1,18 @@
 """Puts the features of a second's frames into the bytes of each layer."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from farend_probe.families import prng
 from farend_probe.families.picture import patches, sketches
-from farend_probe.families.picture.activity import Activity, Cells, Sum
+from farend_probe.families.picture.activity import Activity, Cells, Indices, Sum
 from farend_probe.families.picture.omissions import Omissions
 from farend_probe.families.picture.schedule import Schedule
-from farend_probe.kernel import kernel
+from farend_probe.kernel import scratchless_kernel
 from farend_probe.picture import Levels
 from farend_shared.families.picture import (
     ACTIVITY,
@@ -32,6 +33,32 @@ from farend_shared.families.quantisers import MISSING, Codes, Values, encode_lev
 from farend_shared.families.regions import Shape
 
 _MOTION_SAMPLES = 3
+_QUANTISED = {
+    quantiser: np.flatnonzero([one is quantiser for one in SUMMARIES.values()])
+    for quantiser in SUMMARIES.values()
+}
+"""The summaries that each quantiser codes."""
+
+
+class _Grid(NamedTuple):
+    """One record."""
+
+    shape: Shape
+    is_extra: bool
+    span: slice | None
+    """The frames that it sums, for regions chosen by hand. Otherwise it is of one frame."""
+    cells: slice
+
+
+class _GridPlan(NamedTuple):
+    """The cells of every layer's records, side by side."""
+
+    grids: list[_Grid]
+    records: Indices
+    """For each cell, its record."""
+    unit: Values
+    """`Sum` by cell, for a picture of ones."""
+    omitted: Indices
 
 
 class Packer:
@@ -48,7 +75,7 @@ class Packer:
         self._base, self._extra, self._omitted = base, extra, omitted
         self._cell_families = sketches.CellFamilies(base, cells)
         self._central = central
-        self._units: dict[tuple[Shape, bool], Values] = {}
+        self._plans: dict[tuple[PictureLayer, ...], _GridPlan] = {}
 
     def pack(
         self, layouts: Sequence[PictureLayer], piece: Schedule, frame_rate: float
@@ -65,49 +92,61 @@ class Packer:
         vectors |= self._cell_families.vectors(activities, piece.levels)
         return tuple(
             (_header(piece, frame_rate, self._omitted) if layout.first else b"")
-            + self._grids(layout, piece).tobytes()
+            + grids
             + summaries
             + sketched
-            for layout, summaries, sketched in zip(
+            for layout, grids, summaries, sketched in zip(
                 layouts,
+                self._grids(tuple(layouts), piece),
                 _summaries(layouts, piece, amplitudes, self._omitted),
                 _sketches(layouts, piece, vectors, self._omitted),
                 strict=True,
             )
         )
 
-    def _grids(self, layout: PictureLayer, piece: Schedule) -> Codes:
-        draws = prng.uniform(1 + layout.grids, "grids", piece.index, layout.number)
-        if layout.by_hand:
-            bounds = [*range(0, piece.frames, layout.region_frames), piece.frames]
-            spans = [range(start, stop) for start, stop in pairwise(bounds)]
-        else:
-            places = piece.spread(layout.grids, draws[0]).tolist()
-            spans = [range(place, place + 1) for place in places]
-        extra = layout.by_hand or layout.shape.cells > self._base.sums[Sum.LUMA].size
-        unit = self._unit(layout.shape, extra)
-        totals = np.zeros((layout.grids, *unit.shape))
-        missing, motionless = [], []
-        for record, span in enumerate(spans):
+    def _grids(self, layouts: tuple[PictureLayer, ...], piece: Schedule) -> list[bytes]:
+        """All the layers' records are coded together, since most have only a few cells."""
+        if layouts not in self._plans:
+            self._plans[layouts] = self._plan(layouts)
+        plan = self._plans[layouts]
+        records = piece.records(layouts, [layout.grids for layout in layouts], 1, "grids")
+        totals, lengths = np.zeros(plan.unit.shape), []
+        omitted: list[tuple[slice, slice | Indices]] = [(slice(None), plan.omitted)]
+        for grid, place in zip(plan.grids, records.places.tolist(), strict=True):
+            span = range(piece.frames)[grid.span] if grid.span else range(place, place + 1)
             frames = [piece.shown[place] for place in span if place in piece.shown]
+            lengths.append(len(span))
             if len(frames) < len(span):
-                missing.append(record)
+                omitted.append((slice(None), grid.cells))
             elif not all(frame.motion_valid and frame.features.has_motion for frame in frames):
-                motionless.append(record)
+                omitted.append((slice(CellByte.TEMPORAL, CellByte.TEMPORAL + 1), grid.cells))
             for _, measured, _ in frames:
-                activity = measured.extra if extra and measured.extra else measured.base
-                add_coarsened(activity.sums, totals[record])
-        lengths = np.array([len(span) for span in spans], float)
-        codes = grid_codes(totals, unit, lengths, piece.levels, draws[1:])
-        codes[missing] = codes[motionless, CellByte.TEMPORAL] = MISSING
-        codes[..., (unit[Sum.LUMA] == 0) | self._omitted.cells(layout.shape, extra)] = MISSING
-        return codes
+                activity = measured.extra if grid.is_extra and measured.extra else measured.base
+                add_coarsened(activity.sums, *grid.shape, totals, grid.cells.start)
+        spans, dither = np.take(lengths, plan.records), records.draws[0].take(plan.records)
+        codes = grid_codes(totals, plan.unit, spans, piece.levels, dither)
+        for part in omitted:
+            codes[part] = MISSING
+        each = (codes[:, grid.cells].tobytes() for grid in plan.grids)
+        return [b"".join(islice(each, layout.grids)) for layout in layouts]
 
-    def _unit(self, shape: Shape, extra: bool) -> Values:
-        if (shape, extra) not in self._units:
-            unit = self._units[shape, extra] = np.zeros((len(Sum), shape.rows, shape.columns))
-            add_coarsened((self._extra if extra and self._extra else self._base).sums, unit)
-        return self._units[shape, extra]
+    def _plan(self, layouts: Sequence[PictureLayer]) -> _GridPlan:
+        grids, units, omitted, start = [], [np.zeros((len(Sum), 0))], [np.zeros(0, bool)], 0
+        for layout in layouts:
+            shape, frames = layout.shape, layout.region_frames
+            extra = layout.by_hand or shape.cells > self._base.sums[Sum.LUMA].size
+            unit = np.zeros((len(Sum), shape.cells))
+            add_coarsened(
+                (self._extra if extra and self._extra else self._base).sums, *shape, unit, 0
+            )
+            units += [unit] * layout.grids
+            unsent = (unit[Sum.LUMA] == 0) | self._omitted.cells(shape, extra).ravel()
+            omitted += [unsent] * layout.grids
+            for n in range(layout.grids):
+                span = slice(n * frames, (n + 1) * frames) if layout.by_hand else None
+                grids.append(_Grid(shape, extra, span, slice(start, start := start + shape.cells)))
+        records = np.repeat(np.arange(len(grids)), [grid.shape.cells for grid in grids])
+        return _GridPlan(grids, records, np.hstack(units), np.flatnonzero(np.hstack(omitted)))
 
 
 def _summaries(
@@ -115,12 +154,10 @@ def _summaries(
 ) -> list[bytes]:
     counts = [layout.summaries for layout in layouts]
     records = piece.records(layouts, counts, len(SUMMARIES), "summaries")
-    codes = np.array(
-        [
-            quantiser.encode(found[name][records.sampled, records.zones], dither)
-            for (name, quantiser), dither in zip(SUMMARIES.items(), records.draws, strict=True)
-        ]
-    )
+    values = np.array([found[name] for name in SUMMARIES])[:, records.sampled, records.zones]
+    codes = np.empty(values.shape, np.uint8)
+    for quantiser, rows in _QUANTISED.items():
+        codes[rows] = quantiser.encode(values[rows], records.draws[rows])
     codes[:, (records.sampled < 0) | omitted.patch_zones[records.zones]] = MISSING
     return _by_layer(codes, counts)
 
@@ -167,35 +204,38 @@ def _header(piece: Schedule, frame_rate: float, omitted: Omissions) -> bytes:
     return HEADER.pack(*tiling, *map(int, codes))
 
 
-@kernel
-def add_coarsened(sums: NDArray[np.int32] | NDArray[np.int64], totals: Values) -> None:
-    """Add sums to a grid whose cells are whole numbers of their cells."""
-    tall, wide = sums.shape[1] // totals.shape[1], sums.shape[2] // totals.shape[2]
+@scratchless_kernel
+def add_coarsened(
+    sums: NDArray[np.int32] | NDArray[np.int64], columns: int, rows: int, totals: Values, first: int
+) -> None:
+    """Add sums to a grid whose cells are whole numbers of theirs, and lie from `first` on."""
+    tall, wide = sums.shape[1] // rows, sums.shape[2] // columns
     for kind in range(sums.shape[0]):
         for row in range(sums.shape[1]):
-            line, target = sums[kind, row], totals[kind, row // tall]
-            for part in range(wide):
-                for column in range(len(target)):
-                    target[column] += line[np.uint64(column * wide + part)]
+            line, target = sums[kind, row], totals[kind, first + row // tall * columns :]
+            for column in range(columns):
+                total = 0
+                for part in range(wide):
+                    total += line[np.uint64(column * wide + part)]
+                target[column] += total
 
 
 def grid_codes(
-    totals: Values, unit: Values, spans: Values, levels: Levels, dither: Values
+    totals: Values, unit: Values, frames: Indices, levels: Levels, dither: Values
 ) -> Codes:
-    """Record by `CellByte` by row by column, from record by `Sum` by row by column.
+    """`CellByte` by cell, from `Sum` by cell, each over so many frames.
 
-    Record r sums `spans[r]` frames. `unit` holds the sums of one picture of ones.
+    `unit` holds the sums of one picture of ones.
     """
-    frames = spans[:, None, None]
     samples = np.maximum(unit[Sum.LUMA], 1) * frames
-    luma = totals[:, Sum.LUMA] / samples - levels.offset
-    signed = totals[:, Sum.SIGNED] - levels.offset * frames * unit[Sum.SIGNED]
-    scales = np.array([1 / levels.gain, 1 / levels.gain, 2])[:, None, None]
-    activity = totals[:, [Sum.SPATIAL, Sum.TEMPORAL, Sum.CHROMA]] * scales / samples[:, None]
-    codes = np.empty((len(totals), len(CellByte), *unit.shape[1:]), np.uint8)
-    codes[:, CellByte.LUMA] = encode_level(luma / levels.gain)
-    codes[:, CellByte.ERROR] = encode_wrapped(
+    luma = totals[Sum.LUMA] / samples - levels.offset
+    signed = totals[Sum.SIGNED] - levels.offset * frames * unit[Sum.SIGNED]
+    scales = np.array([[1 / levels.gain], [1 / levels.gain], [2]])
+    activity = totals[[Sum.SPATIAL, Sum.TEMPORAL, Sum.CHROMA]] * scales / samples
+    codes = np.empty((len(CellByte), len(samples)), np.uint8)
+    codes[CellByte.LUMA] = encode_level(luma / levels.gain)
+    codes[CellByte.ERROR] = encode_wrapped(
         signed / (levels.gain * CELL_ERROR_STEP * np.sqrt(samples))
     )
-    codes[:, CellByte.SPATIAL :] = ACTIVITY.encode(activity, dither[:, None, None, None])
+    codes[CellByte.SPATIAL :] = ACTIVITY.encode(activity, dither)
     return codes

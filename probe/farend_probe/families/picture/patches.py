@@ -1,5 +1,6 @@
 """Sampled patches at full resolution, described in the four octaves of a Haar pyramid."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,18 @@ from numpy.typing import NDArray
 
 from farend_probe.families import prng
 from farend_probe.families.picture.activity import Indices
-from farend_probe.kernel import kernel
+from farend_probe.kernel import kernel, plane_kernel, subkernel
 from farend_probe.picture import Plane
+from farend_probe.simd import convert, interleave, lane, load, load_pixels, store, zeros
 from farend_shared.families.picture import OCTAVES
 from farend_shared.families.regions import PATCH_SIDE
 
 Floats = NDArray[np.float32]
 
 _BLOCK_SIDE = 4
+_PIXELS = PATCH_SIDE**2
+_GROUP = 16
+"""Patches that are transformed side by side, one in each lane."""
 _USUAL_FRAME_RATE = 30
 _TEXTURED_FROM = 4.0
 _STILL_FLOOR = 2.0
@@ -37,34 +42,34 @@ class PatchMotion(NamedTuple):
     """From 0 to 1: how much of its own contrast a textured patch changes in a 30th of a second."""
 
 
-def copy_patches(memory: Plane, stride: int, left: Indices, top: Indices) -> Plane:
-    """Patch by pixel, from a flattened plane."""
-    patches = np.empty((len(left), PATCH_SIDE**2), np.uint8)
-    _copy(memory, stride, left, top, patches)
+def copy_patches(luma: Plane, left: Indices, top: Indices) -> Plane:
+    """Patch by pixel."""
+    patches = np.empty((len(left), _PIXELS), np.uint8)
+    _copy(luma, left, top, patches)
     return patches
 
 
-@kernel
-def _copy(memory: Plane, stride: int, left: Indices, top: Indices, patches: Plane) -> None:
+@plane_kernel
+def _copy(luma: Plane, left: Indices, top: Indices, patches: Plane) -> None:
     for patch in range(len(left)):
         for line in range(PATCH_SIDE):
-            start = np.uint64((top[patch] + line) * stride + left[patch])
-            target = np.uint64(line * PATCH_SIDE)
-            for x in range(np.uint64(PATCH_SIDE)):
-                patches[patch, target + x] = memory[start + x]
+            pixels = load_pixels(luma, top[patch] + line, left[patch], PATCH_SIDE)
+            store(patches, patch * _PIXELS + line * PATCH_SIDE, pixels)
 
 
-def spectra(frames: list[Plane], sign_starts: Indices) -> PatchSpectra:
+def spectra(frames: Sequence[Plane] | Plane, sign_starts: Indices) -> PatchSpectra:
     """Transform each frame's patches, and sum their coefficients by octave."""
-    energy, projection = np.zeros((2, len(frames), OCTAVES, len(frames[0])), np.float32)
-    for number, (patches, start) in enumerate(zip(frames, sign_starts, strict=True)):
-        _transform(patches, prng.signs()[start:], energy[number], projection[number])
-    return PatchSpectra(energy, projection)
+    count = len(frames[0])
+    found = np.empty((2, len(frames), OCTAVES, -(-count // _GROUP) * _GROUP), np.float32)
+    _transform(np.ascontiguousarray(frames), prng.signs(), np.ascontiguousarray(sign_starts), found)
+    return PatchSpectra(*np.ascontiguousarray(found[..., :count]))
 
 
 def motion(runs: list[list[Plane]], gain: float, frame_rate: float) -> PatchMotion:
     """From runs of three successive frames' patches, by the change of their 4×4 block means."""
-    blocks = np.array([[_block_means(patches) for patches in run] for run in runs]) / gain
+    patches = np.array(runs)
+    means = _block_means(patches.reshape(-1, *patches.shape[2:]))
+    blocks = means.reshape(*patches.shape[:2], *means.shape[1:]) / gain
     # The change to the nearer neighbour, so that a cut is not motion.
     change = np.abs(np.diff(blocks, axis=1)).mean(2).min(1)
     contrast = blocks[:, 1].std(1)
@@ -75,52 +80,75 @@ def motion(runs: list[list[Plane]], gain: float, frame_rate: float) -> PatchMoti
 
 
 @kernel
-def _block_means(patches: Plane) -> Floats:
-    """Block by patch."""
-    across = PATCH_SIDE // _BLOCK_SIDE
-    means = np.empty((across**2, len(patches)), np.float32)
-    for patch in range(np.uint64(len(patches))):
-        for block in range(across**2):
-            corner, total = (block // across * PATCH_SIDE + block % across) * _BLOCK_SIDE, 0
-            for line in range(_BLOCK_SIDE):
-                for x in range(_BLOCK_SIDE):
-                    total += patches[patch, np.uint64(corner + line * PATCH_SIDE + x)]
-            means[block, patch] = total / _BLOCK_SIDE**2
+def _block_means(frames: Plane) -> Floats:
+    """Frame by block by patch."""
+    across, (count, patches, _) = PATCH_SIDE // _BLOCK_SIDE, frames.shape
+    means, at = np.empty((count, across**2, patches), np.float32), 0
+    for frame in range(count):
+        for patch in range(patches):
+            for row in range(across):
+                columns = zeros(np.int16, PATCH_SIDE)
+                for _ in range(_BLOCK_SIDE):
+                    columns += convert(load(frames, at, PATCH_SIDE), np.int16)
+                    at += PATCH_SIDE
+                for block in range(across):
+                    total = 0
+                    for x in range(_BLOCK_SIDE):
+                        total += lane(columns, block * _BLOCK_SIDE + x)
+                    means[frame, row * across + block, patch] = total / _BLOCK_SIDE**2
     return means
 
 
 @kernel
-def _transform(patches: Plane, signs: Floats, energy: Floats, projection: Floats) -> None:
-    # Patches run along the last axis, so that every loop is long enough to vectorise. Indices are
-    # unsigned to spare the check for negative ones.
-    count = np.uint64(len(patches))
-    level = np.empty((PATCH_SIDE**2, len(patches)), np.uint16)
-    for pixel in range(np.uint64(PATCH_SIDE**2)):
-        for patch in range(count):
-            level[pixel, patch] = patches[patch, pixel]
-    side, used = PATCH_SIDE, 0
-    for octave in range(OCTAVES - 1, -1, -1):
-        half = side // 2
-        sums = np.empty((half * half, len(patches)), np.uint16)
-        scale = np.float32(half / PATCH_SIDE**2)
-        for block in range(half * half):
-            top = np.uint64(block // half * 2 * side + block % half * 2)
-            bottom, right = top + np.uint64(side), np.uint64(1)
-            first, second, third = (
-                np.uint64(used * SIGN_SPACING),
-                np.uint64((used + 1) * SIGN_SPACING),
-                np.uint64((used + 2) * SIGN_SPACING),
+def _transform(frames: Plane, signs: Floats, sign_starts: Indices, found: Floats) -> None:
+    """`found` is energy and then projection, each frame by octave by patch."""
+    _, count, _, padded = found.shape
+    pixels = np.empty((2, _PIXELS * _GROUP), np.uint8)
+    level = np.empty(_PIXELS * _GROUP, np.float32)
+    for frame in range(count):
+        for group in range(0, padded, _GROUP):
+            _side_by_side(frames[frame], group, pixels, level)
+            side, sign = PATCH_SIDE, sign_starts[frame] + group
+            for octave in range(OCTAVES - 1, -1, -1):
+                half = side // 2
+                scale = np.float32(half / _PIXELS)
+                energy = projection = zeros(np.float32, _GROUP)
+                for row in range(half):
+                    for column in range(half):
+                        top = (row * side + column) * 2 * _GROUP
+                        bottom = top + side * _GROUP
+                        a, b = load(level, top, _GROUP), load(level, top + _GROUP, _GROUP)
+                        c, d = load(level, bottom, _GROUP), load(level, bottom + _GROUP, _GROUP)
+                        down, across, cross = a + b - c - d, a - b + c - d, a - b - c + d
+                        store(level, (row * half + column) * _GROUP, a + b + c + d)
+                        energy += down * down + across * across + cross * cross
+                        projection += (
+                            down * load(signs, sign, _GROUP)
+                            + across * load(signs, sign + SIGN_SPACING, _GROUP)
+                            + cross * load(signs, sign + 2 * SIGN_SPACING, _GROUP)
+                        )
+                        sign += 3 * SIGN_SPACING
+                at = (frame * OCTAVES + octave) * padded + group
+                store(found, at, energy * (scale * scale))
+                store(found, count * OCTAVES * padded + at, projection * scale)
+                side = half
+
+
+@subkernel
+def _side_by_side(patches: Plane, first: int, pixels: Plane, level: Floats) -> None:
+    """A group of patches as pixel by patch. Four perfect shuffles transpose sixteen rows."""
+    size, lanes = _PIXELS * _GROUP, 32
+    for patch in range(_GROUP):
+        for x in range(0, _PIXELS, lanes):
+            at = min(first + patch, len(patches) - 1) * _PIXELS + x
+            store(pixels, patch * _PIXELS + x, load(patches, at, lanes))
+    for turn in range(4):
+        source, target = turn % 2 * size, (turn + 1) % 2 * size
+        for x in range(0, size // 2, lanes):
+            upper, lower = (
+                load(pixels, source + x, lanes),
+                load(pixels, source + size // 2 + x, lanes),
             )
-            for patch in range(count):
-                a, b = np.float32(level[top, patch]), np.float32(level[top + right, patch])
-                c, d = np.float32(level[bottom, patch]), np.float32(level[bottom + right, patch])
-                down, across, cross = a + b - c - d, a - b + c - d, a - b - c + d
-                sums[block, patch] = np.int32(a + b + c + d)
-                energy[octave, patch] += (down**2 + across**2 + cross**2) * scale * scale
-                projection[octave, patch] += scale * (
-                    down * signs[first + patch]
-                    + across * signs[second + patch]
-                    + cross * signs[third + patch]
-                )
-            used += 3
-        level, side = sums, half
+            store(pixels, target + 2 * x, interleave(upper, lower))
+    for x in range(0, size, _GROUP):
+        store(level, x, convert(load(pixels, x, _GROUP), np.float32))

@@ -5,7 +5,7 @@ only its own records away and falsifies none.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,7 @@ _DESCRIBED_FRAMES = 16
 """Patches are transformed in this many frames of a second. More would add little but cost."""
 
 
-@dataclass(frozen=True, slots=True)
-class FrameFeatures:
+class FrameFeatures(NamedTuple):
     """Exact sums and raw patches, so that gain and offset can be taken out afterwards."""
 
     base: Activity
@@ -53,6 +52,8 @@ class Records(NamedTuple):
     zones: Indices
     draws: Values
     """Byte by record: random numbers, for signs or dither."""
+    places: Indices
+    """Each record's frame, as a place in the source's second."""
 
 
 class Schedule:
@@ -67,26 +68,46 @@ class Schedule:
         self._shown_slots[list(self.shown)] = np.arange(len(self.shown))
         described = np.arange(frames)
         if frames > _DESCRIBED_FRAMES:
-            described = self.spread(_DESCRIBED_FRAMES, prng.uniform(1, "described", index)[0])
+            phase = prng.uniform(1, "described", index)
+            described = self.spread(np.arange(_DESCRIBED_FRAMES), _DESCRIBED_FRAMES, phase)
         self.sampled = [self.shown[place] for place in described.tolist() if place in self.shown]
         present = self._shown_slots[described] >= 0
         self._sampled_slots = np.where(present, np.cumsum(present) - 1, -1)
 
-    def spread(self, count: int, phase: float, frames: int | None = None) -> Indices:
-        """Evenly spaced frames, even and odd in turn so that an output at half rate has half."""
+    def spread(
+        self, turns: Indices, counts: Indices | int, phases: Values, frames: int | None = None
+    ) -> Indices:
+        """For each turn out of its count, one of so many evenly spaced frames.
+
+        They are even and odd in turn, so that an output at half rate has half.
+        """
         frames = frames or self.frames
-        turn = np.arange(count)
-        pairs = ((turn + phase) * (frames / max(2 * count, 1))).astype(np.int64)
-        return np.minimum(2 * pairs + (turn + self.index & 1), frames - 1)
+        pairs = ((turns + phases) * (frames / (2 * counts))).astype(np.int64)
+        return np.minimum(2 * pairs + (turns + self.index & 1), frames - 1)
 
     def records(
         self, layouts: Sequence[PictureLayer], counts: Sequence[int], width: int, kind: str
     ) -> Records:
-        parts = []
-        for layout, count in zip(layouts, counts, strict=True):
-            drawn = prng.uniform(1 + count * width, kind, self.index, layout.number)
-            sampled = self._sampled_slots[self.spread(count, drawn[0], len(self._sampled_slots))]
-            shown = self._shown_slots[self.spread(count, drawn[0])]
-            parts.append((sampled, shown, layout.zones(count, self.index), drawn[1:]))
-        sampled, shown, zones, draws = map(np.concatenate, zip(*parts, strict=True))
-        return Records(sampled, shown, zones, draws.reshape(-1, width).T)
+        """Each layer draws its phase, and then a number for each byte of each record."""
+        keys = [(kind, self.index, layout.number) for layout in layouts]
+        drawn = prng.uniform_runs(zip([1 + count * width for count in counts], keys, strict=True))
+        turns, out_of, phase_places, draw_places = _in_layers(tuple(counts), width)
+        spacing = turns, out_of, drawn[phase_places]
+        zones = [layout.zones(n, self.index) for layout, n in zip(layouts, counts, strict=True)]
+        return Records(
+            self._sampled_slots[self.spread(*spacing, len(self._sampled_slots))],
+            self._shown_slots[places := self.spread(*spacing)],
+            np.concatenate(zones),
+            drawn[draw_places],
+            places,
+        )
+
+
+@lru_cache(maxsize=64)
+def _in_layers(counts: tuple[int, ...], width: int) -> tuple[Indices, Indices, Indices, Indices]:
+    """For each record: its turn in its layer, out of how many, and where its draws lie."""
+    layers = np.repeat(np.arange(len(counts)), counts)
+    firsts = (np.cumsum(counts) - counts)[layers]
+    turns, phases = np.arange(len(layers)) - firsts, layers + firsts * width
+    draws = phases + 1 + turns * width + np.arange(width)[:, None]
+    return turns, np.take(counts, layers), phases, draws

@@ -51,9 +51,9 @@ class CellFamilies:
         self._border_scale = float(lines * cells.picture_width - inside) ** -0.5
 
     def vectors(self, frames: Sequence[Activity], levels: Levels) -> Vectors:
+        sums = np.array([frame.sums for frame in frames]).reshape(len(frames), len(Sum), -1)
         luma, blue, red = (
-            np.array([frame.sums[kind].ravel() for frame in frames]).take(self._cells, 1)
-            for kind in (Sum.LUMA, Sum.CB, Sum.CR)
+            sums[:, kind].take(self._cells, 1) for kind in (Sum.LUMA, Sum.CB, Sum.CR)
         )
         columns = np.array([frame.signed_columns for frame in frames])
         pixels = columns - levels.offset * self._unit_columns

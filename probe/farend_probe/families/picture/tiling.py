@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from farend_probe.kernel import kernel
-from farend_probe.picture import Plane, flat
+from farend_probe.kernel import plane_kernel
+from farend_probe.picture import Plane
+from farend_probe.simd import convert, load_pixels, store
 from farend_shared.video import Rect
 
 _MIN_RADIUS_SQUARED = np.float32(10**2)
@@ -21,6 +22,8 @@ _OBLIQUE_FROM_TAN = np.float32(math.tan(math.radians(6)))
 _OBLIQUE_TO_TAN = np.float32(math.tan(math.radians(40)))
 _BLOCK_LINES = 8
 _LEAST_LINES = 16
+_STRIP = 32
+"""Lanes of 16 bits."""
 
 
 class EdgeEnergy(NamedTuple):
@@ -47,10 +50,7 @@ def edge_energy(
     if height < 3 or width < 3:
         return EdgeEnergy(0.0, 0.0)
     lines = _top_lines(height, width, pixels)
-    memory, stride = flat(luma)
-    on_axes, oblique = _sum_wedges(
-        memory, stride, lines.start, lines.stop, lines.step, gain**2, np.empty((2, width), np.int16)
-    )
+    on_axes, oblique = _sum_wedges(luma, lines.start, lines.stop, lines.step, float(gain**2))
     divisor = len(lines) * (width - 2) * gain
     return EdgeEnergy(on_axes / divisor, oblique / divisor)
 
@@ -83,22 +83,22 @@ def gradient_histogram(luma: Plane, *, reach: int = 128) -> NDArray[np.int64]:
     return np.bincount(bins, minlength=side * side).astype(np.int64).reshape(side, side)
 
 
-@kernel
+@plane_kernel
 def _sum_wedges(
-    memory: Plane, stride: int, first: int, stop: int, step: int, gain_squared: float,
-    scratch: NDArray[np.int16],
-) -> tuple[float, float]:  # fmt: skip
+    luma: Plane, first: int, stop: int, step: int, gain_squared: float
+) -> tuple[float, float]:
     zero = np.float32(0)
     threshold = np.float32(_MIN_RADIUS_SQUARED * gain_squared)
-    smoothed, differenced, width = scratch[0], scratch[1], scratch.shape[1]
+    width = luma.shape[1]
+    smoothed, differenced = np.empty(width + _STRIP, np.int16), np.empty(width + _STRIP, np.int16)
     on_axes = oblique = 0.0
     for line in range(first, stop, step):
-        above = memory[line * stride :]
-        middle = above[stride:]
-        below = middle[stride:]
-        for x in range(width):
-            smoothed[x] = above[x] + 2 * middle[x] + below[x]
-            differenced[x] = np.int16(below[x]) - np.int16(above[x])
+        for x in range(0, width, _STRIP):
+            above = convert(load_pixels(luma, line, x, _STRIP), np.int16)
+            middle = convert(load_pixels(luma, line + 1, x, _STRIP), np.int16)
+            below = convert(load_pixels(luma, line + 2, x, _STRIP), np.int16)
+            store(smoothed, x, above + middle * 2 + below)
+            store(differenced, x, below - above)
         line_on_axes = line_oblique = zero
         for x in range(width - 2):
             h = abs(np.float32(np.int16(smoothed[x + 2] - smoothed[x])))

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Sequence
 from enum import IntEnum
+from statistics import median
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -108,13 +109,13 @@ class ReducedSound(NamedTuple):
         peaks = powers[:, Column.PEAK]
         ceiling = float(np.partition(peaks, -STEPS // 20)[-STEPS // 20])
         counts = set(powers[:, Column.CHANNELS].tolist()) - {0}
-        slope_db = np.median(np.abs(rises)) * (lufs(blocks.mean()) > AUDIBLE_LUFS)
+        slope_db = median(np.abs(rises).tolist()) * (lufs(blocks.mean()) > AUDIBLE_LUFS)
         return cls(
             int(counts.pop()) if len(counts) == 1 else 0,
             blocks,
             Movement(int(np.searchsorted(_MOVEMENTS_DB, slope_db))),
             rises > 0,
-            pans - np.median(pans),
+            pans - median(pans.tolist()),
             shares[Column.LEFT] - shares[Column.RIGHT],
             mean[Column.CROSS] / (math.sqrt(left * right) + SILENCE),
             shares[Column.HIGH],
@@ -129,7 +130,7 @@ class ReducedSound(NamedTuple):
         assert self.low_db is not None and self.channels_db is not None
         level = _code(decibels(self.blocks.mean()) - _QUIETEST_DB, _LEVEL_STEP, 0, 4095)
         below = decibels(self.blocks.max()) - decibels(self.blocks)
-        codes = np.array([_code(one, _BLOCK_STEP) for one in below])
+        codes = np.array([_code(one, _BLOCK_STEP) for one in below.tolist()])
         base = _BASE.pack(
             level | _LAYOUTS.index(self.channels) << 12 | self.movement << 14,
             _nibbles(codes >> 4),

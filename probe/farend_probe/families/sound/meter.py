@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from farend_probe.kernel import kernel, subkernel
 from farend_probe.picture import SAMPLE_RATE, Picture, Samples
+from farend_probe.simd import Vector, lane, load, store, zeros
 
 STEPS = 320
 """In a second. The fingerprint's 10, 16 and 64 parts of a second are each a whole number."""
@@ -55,19 +56,30 @@ def _butterworth(corner_hz: float, order: int, *, high: bool) -> list[list[float
     return sections
 
 
-_FILTERS = np.array(
-    [
-        # K-weighting at 48 kHz: ITU-R BS.1770-4, tables 1 and 2.
-        [1.53512485958697, -2.69169618940638, 1.19839281085285, -1.69065929318241, 0.732480774215],
-        [1.0, -2.0, 1.0, -1.99004745483398, 0.99007225036621],
-        # Every codec keeps the waveform of the telephone band, so it is timed by that.
-        *_butterworth(300, 2, high=True),
-        *_butterworth(2500, 2, high=False),
-        *_butterworth(4000, 6, high=True),
-        *_butterworth(7000, 4, high=True),
-        *_butterworth(75, 4, high=False),  # Mains hum.
-    ]
+_K_WEIGHTING = [  # At 48 kHz: ITU-R BS.1770-4, tables 1 and 2.
+    [1.53512485958697, -2.69169618940638, 1.19839281085285, -1.69065929318241, 0.732480774215],
+    [1.0, -2.0, 1.0, -1.99004745483398, 0.99007225036621],
+]
+_BANDS = (
+    _butterworth(75, 4, high=False),  # Mains hum.
+    # Every codec keeps the waveform of the telephone band, so it is timed by that.
+    _butterworth(300, 2, high=True) + _butterworth(2500, 2, high=False),
+    _butterworth(4000, 6, high=True),
+    _butterworth(4000, 6, high=True) + _butterworth(7000, 4, high=True),
 )
+"""From `Column.LOW` to `Column.TOP`."""
+_LANES = 8
+"""Filtered at once: first the channels, and then the left and right of each band."""
+_WEIGHTING_SECTIONS, _SECTIONS = len(_K_WEIGHTING), len(_K_WEIGHTING) + max(map(len, _BANDS))
+_FILTERS = (
+    np.array([(_K_WEIGHTING + band + [[1, 0, 0, 0, 0]] * _SECTIONS)[:_SECTIONS] for band in _BANDS])
+    .repeat(2, 0)
+    .transpose(1, 2, 0)
+    .copy()
+)
+"""Section by coefficient by lane. A band with fewer sections passes through the rest."""
+_SIDES = np.tile(np.eye(2), len(_BANDS))
+"""The lanes of the left, and those of the right."""
 
 _JUMP_S = 0.04
 """A stamp further than this from the count of samples is followed at once. Vorbis strays 11 ms."""
@@ -85,12 +97,14 @@ _MOST_EXCUSES = 256
 
 
 @subkernel
-def _filter(
-    filters: NDArray[np.float64], state: NDArray[np.float64], channel: int, n: int, x: float
-) -> float:
-    y: float = filters[n, 0] * x + state[channel, n, 0]
-    state[channel, n, 0] = filters[n, 1] * x - filters[n, 3] * y + state[channel, n, 1]
-    state[channel, n, 1] = filters[n, 2] * x - filters[n, 4] * y
+def _filter(filters: NDArray[np.float64], state: NDArray[np.float64], n: int, x: Vector) -> Vector:
+    """Section `n`, in the transposed direct form."""
+    b, a, first, second = 5 * n * _LANES, (5 * n + 3) * _LANES, 2 * n * _LANES, (2 * n + 1) * _LANES
+    y = load(filters, b, _LANES) * x + load(state, first, _LANES)
+    carried = load(filters, b + _LANES, _LANES) * x + load(state, second, _LANES)
+    store(state, first, carried - load(filters, a, _LANES) * y)
+    carried = load(filters, b + 2 * _LANES, _LANES) * x
+    store(state, second, carried - load(filters, a + _LANES, _LANES) * y)
     return y
 
 
@@ -103,39 +117,50 @@ def _accumulate(
     powers: Powers,
 ) -> None:
     """Add samples to a second's powers, from its sample `first` on. `sums` is by `Column`."""
-    channels, weighted, sums = samples.shape[1], np.zeros(6), np.zeros(powers.shape[1])
-    for n in range(len(samples)):
-        largest = 0.0
-        for channel in range(channels):
-            x = float(samples[n, channel]) if abs(samples[n, channel]) < 16 else 0.0
-            largest = max(largest, x * x)
-            x = _filter(filters, state, channel, 0, x)
-            weighted[channel] = x = _filter(filters, state, channel, 1, x)
-            sums[10 + channel] += _WEIGHTS[channel] * x * x
-        centre = _HALF_POWER * weighted[0 if channels == 1 else 2]
-        left = centre + (weighted[0] + _HALF_POWER * weighted[4] if channels > 1 else 0.0)
-        right = centre + weighted[1] + _HALF_POWER * weighted[5]
-        for side in range(2):
-            x = right if side else left
-            sums[side] += x * x
-            sums[3] += _filter(filters, state, side, 10, _filter(filters, state, side, 9, x)) ** 2
-            sums[4] += _filter(filters, state, side, 3, _filter(filters, state, side, 2, x)) ** 2
-            for section in range(4, 7):
-                x = _filter(filters, state, side, section, x)
-            sums[5] += x * x
-            sums[6] += _filter(filters, state, side, 8, _filter(filters, state, side, 7, x)) ** 2
-        sums[2] += left * right
-        sums[7] += largest
-        sums[8] = max(sums[8], largest)
-        if (first + n + 1) % _STEP_SAMPLES == 0 or n + 1 == len(samples):
-            row = powers[(first + n) // _STEP_SAMPLES]
-            peak = max(row[8], sums[8])
-            for column in range(len(sums)):
-                row[column] += sums[column] / _STEP_SAMPLES
-                sums[column] = 0.0
-            row[8], row[9] = peak, channels
-            for value in np.ndindex(state.shape):  # Denormal numbers are a hundred times slower.
-                state[value] = state[value] if abs(state[value]) > 1e-30 else 0.0
+    channels, sums = samples.shape[1], np.zeros(powers.shape[1])
+    step, done = np.zeros((_STEP_SAMPLES, _LANES)), 0
+    # The filters of channels that a change of layout has taken away still ring.
+    present = np.zeros(_LANES)
+    for channel in range(channels):
+        present[channel] = 1
+    while done < len(samples):
+        count = min(len(samples) - done, _STEP_SAMPLES - (first + done) % _STEP_SAMPLES)
+        peak = total = cross = 0.0
+        for n in range(count):
+            largest = 0.0
+            for channel in range(channels):
+                x = float(samples[done + n, channel])
+                step[n, channel] = x = x if abs(x) < 16 else 0.0
+                largest = max(largest, x * x)
+            peak, total = max(peak, largest), total + largest
+        each = sides = bands = zeros(np.float64, _LANES)
+        for n in range(count):
+            weighted = load(step, n * _LANES, _LANES)
+            for section in range(_WEIGHTING_SECTIONS):
+                weighted = _filter(filters, state, section, weighted)
+            weighted *= load(present, 0, _LANES)
+            each += weighted * weighted
+            centre = _HALF_POWER * (lane(weighted, 0) if channels == 1 else lane(weighted, 2))
+            own = lane(weighted, 0) + _HALF_POWER * lane(weighted, 4) if channels > 1 else 0.0
+            left, right = centre + own, centre + lane(weighted, 1) + _HALF_POWER * lane(weighted, 5)
+            mixed = load(_SIDES, 0, _LANES) * left + load(_SIDES, _LANES, _LANES) * right
+            sides += mixed * mixed
+            cross += left * right
+            for section in range(_WEIGHTING_SECTIONS, _SECTIONS):
+                mixed = _filter(filters, state, section, mixed)
+            bands += mixed * mixed
+        sums[0], sums[1], sums[2], sums[7] = lane(sides, 0), lane(sides, 1), cross, total
+        for band in range(_LANES // 2):
+            sums[3 + band] = lane(bands, 2 * band) + lane(bands, 2 * band + 1)
+        for channel in range(len(_WEIGHTS)):
+            sums[10 + channel] = _WEIGHTS[channel] * lane(each, channel)
+        row = (first + done) // _STEP_SAMPLES
+        for column in range(len(sums)):
+            powers[row, column] += sums[column] / _STEP_SAMPLES
+        powers[row, 8], powers[row, 9] = max(powers[row, 8], peak), channels
+        for place in range(len(state)):  # Denormal numbers are a hundred times slower.
+            state[place] = state[place] if abs(state[place]) > 1e-30 else 0.0
+        done += count
 
 
 class SoundMeter:
@@ -147,7 +172,7 @@ class SoundMeter:
         self.settled_s = -math.inf
         """Up to this media time, all the sound that will come has come."""
         self._seconds: dict[int, Powers] = {}
-        self._state = np.zeros((6, len(_FILTERS), 2))
+        self._state = np.zeros(_SECTIONS * 2 * _LANES)
         self._position: int | None = None
         """Of the next sample, counted from media time 0."""
         self._error_s = self._lateness_s = 0.0

@@ -23,6 +23,7 @@ Evidence = dict[Symptom, bool]
 """Whether a second shows each symptom. Those that it could not show are left out."""
 
 _BLOCK_STEPS = STEPS // BLOCKS
+_WINDOWS = np.add.outer(np.arange(BLOCKS) * _BLOCK_STEPS, np.arange(_BLOCK_STEPS + 2))
 _LOST_DB, _LOST_AT_EDGES_DB = 30, 10
 """How far a lost block falls for most of its time, and with what a codec smears into it."""
 _DEAD_DB, _IN_USE_DB = 20, -25
@@ -48,13 +49,13 @@ _SCALED_DOWNMIX_LU = -7.7
 def silent_blocks(source: ReducedSound, output: Powers, gain_db: float) -> NDArray[np.bool_]:
     """The blocks that the output lacks. It is given with one more step at either end."""
     powers = loud_powers(output)
-    windows = np.lib.stride_tricks.sliding_window_view(powers, _BLOCK_STEPS + 2)[::_BLOCK_STEPS]
+    windows = powers.take(_WINDOWS)
     expected = decibels(source.blocks) + gain_db
-    return np.asarray(
-        (lufs(source.blocks) > AUDIBLE_LUFS)
-        & (decibels(windows.mean(1)) < expected - _LOST_AT_EDGES_DB)
-        & (decibels(np.median(windows, 1)) < np.maximum(expected - _LOST_DB, -90))
-    )
+    silent = lufs(source.blocks) > AUDIBLE_LUFS
+    silent &= decibels(windows.mean(1)) < expected - _LOST_AT_EDGES_DB
+    if silent.any():
+        silent &= decibels(np.median(windows, 1)) < np.maximum(expected - _LOST_DB, -90)
+    return silent
 
 
 def is_downmix(source: ReducedSound, output: ReducedSound) -> bool:
