@@ -1,9 +1,14 @@
-"""Both probes and the collector in one process, timed with reading and decoding apart."""
+"""Both probes and the collector in one process, timed with reading and decoding apart.
 
+It runs as a script under either release. For each line of JSON with the arguments of
+`analysis_ms`, it prints the result.
+"""
+
+import json
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from farend.comparison.job import CHANNEL, POINT, Job, Location
@@ -31,7 +36,7 @@ class _TimedSource:
             start_s = time.thread_time()
 
 
-def analysis_ms(reference: Path, output: Path, bandwidth: str) -> float:
+def analysis_ms(reference: str, output: str, bandwidth: str) -> float:
     """CPU time for each pair of frames: features, calibration, messages, storing and scoring."""
     sources: list[_TimedSource] = []
 
@@ -49,5 +54,12 @@ def analysis_ms(reference: Path, output: Path, bandwidth: str) -> float:
         report = collector.report(CHANNEL, POINT)
         cpu_s = time.process_time() - start_s
     if any(entry.score is None for entry in report.timeline):
-        raise RuntimeError(f"part of {output.name} was not scored, so its time means nothing")
+        raise RuntimeError(f"part of {output} was not scored, so its time means nothing")
+    if hasattr(report, "sound") and (report.sound is None or report.sound.sync_ms is None):
+        raise RuntimeError(f"the sound of {output} was not paired, so its time means nothing")
     return 1000 * (cpu_s - sum(source.cpu_s for source in sources)) / sources[0].frames
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        print(analysis_ms(*json.loads(line)), flush=True)

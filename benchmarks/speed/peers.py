@@ -11,7 +11,7 @@ from av.filter.context import FilterContext
 
 from farend.lab.full_reference import decoded_frames, drain
 
-FILTERS = {"libvmaf": "libvmaf", "XPSNR": "xpsnr", "SSIM": "ssim"}
+FILTERS = {"XPSNR": "xpsnr", "SSIM": "ssim", "libvmaf": "libvmaf"}
 _TICK = Fraction(1, 30)
 
 
@@ -30,13 +30,6 @@ def filter_ms(name: str, reference: Path, output: Path, frames: int) -> float:
         drain(graph)
         cpu_s, count = cpu_s + time.process_time() - start_s, count + 1
     return 1000 * cpu_s / count
-
-
-def decode_ms(clip: Path) -> float:
-    """CPU time for each frame of a bare PyAV decode."""
-    start_s = time.process_time()
-    frames = sum(1 for _ in decoded_frames(clip))
-    return 1000 * (time.process_time() - start_s) / frames
 
 
 def _connect(
