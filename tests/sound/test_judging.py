@@ -115,6 +115,15 @@ def test_lost_sound_is_placed_to_a_tenth_of_a_second(start_s, end_s):
     assert not hear(output, output).faults
 
 
+@pytest.mark.parametrize("start_s", [12, 12.5])
+def test_a_loss_is_not_timed_by_a_lip_sync_fault_that_is_over(start_s):
+    sound = programme(17)
+    times_s = np.arange(len(sound))[:, None] / SAMPLE_RATE
+    slipped = np.where((times_s > 4) & (times_s < 10), late(sound, 0.25), sound)
+    heard = hear(pictures_with(sound), pictures_with(muted(slipped, start_s, start_s + 3)))
+    assert heard.lasted_s("sound_lost") == pytest.approx(3, abs=0.05)
+
+
 def test_a_missing_track_is_lost_sound_and_sound_that_is_not_wanted_is_nothing():
     def with_sound(sound):
         return [replace(one, sound=sound) for one in SOURCE]

@@ -98,8 +98,7 @@ def test_a_chain_over_udp_raises_and_clears_lip_sync_and_sound_lost(tmp_path, mo
     sound = programme(24)
     times_s = np.arange(len(sound))[:, None] / SAMPLE_RATE
     faulty = np.where((times_s > 4) & (times_s < 10), late(sound, 0.25), sound)
-    # Long enough to raise the alarm wherever the programme's own pauses divide it.
-    faulty *= (times_s < 12) | (times_s > 17)
+    faulty *= (times_s < 12) | (times_s > 15)
     near = with_sound(video, sound, tmp_path / "near.ts", f"{H264} -c:a mp2")
     far = with_sound(video, faulty, tmp_path / "far.ts", f"{H264} -c:a ac3")
     urls = [f"udp://127.0.0.1:{udp_port()}" for _ in range(2)]

@@ -67,6 +67,8 @@ class SoundComparer:
         self._delay_s: float | None = None
         self._picture_delays_s: deque[float] = deque(maxlen=_WRONG_OF[1])
         self._misfits: deque[bool] = deque(maxlen=_WRONG_OF[1])
+        self._confirmed_in = -1
+        """The second that last confirmed the delay."""
         self._doubts = 0
         """Lively seconds since the delay was last confirmed."""
         self._syncs_s: deque[float] = deque(maxlen=2)
@@ -110,6 +112,7 @@ class SoundComparer:
         delays_s = {self._expected_s(picture)}
         fit = self._fit(picture) if source.can_be_timed else SoundFit()
         self._delay_s = fit.delay_s if fit.delay_s is not None else self._carried_s(picture)
+        self._confirmed_in = index if fit.is_confirmed else self._confirmed_in
         self._picture_delays_s.append(picture.delay_s)
         delay_s = self._expected_s(picture)
         start = round((index + delay_s) * STEPS)
@@ -159,7 +162,10 @@ class SoundComparer:
         search = SoundSearch(self._meter, self.source, picture.t_s, (first_s, last_s))
         in_doubt = self._doubts >= _WRONG_OF[0]
         is_whole = self._live and (in_doubt or not picture.is_locked)
-        return search.fit(known_s, needs_all=known_s is None and not is_whole, in_doubt=in_doubt)
+        needs_all = known_s is None and not is_whole
+        return search.fit(
+            known_s, confirmed_in=self._confirmed_in, needs_all=needs_all, in_doubt=in_doubt
+        )
 
     def _silent(self, index: int, delay_s: float) -> Blocks:
         start = round((index + delay_s) * STEPS)
@@ -175,9 +181,10 @@ class SoundComparer:
         if self._delay_s is None and self._meter.has_track and not self._is_silent_about(picture):
             lost[:] = False
         # A pause in the source does not end a loss.
-        is_quiet = (lufs(output.blocks) < AUDIBLE_LUFS - 20) & source.is_audible
+        is_quiet = lufs(output.blocks) < AUDIBLE_LUFS - 20
         for block in range(BLOCKS):
-            self._is_lost = lost[block] = lost[block] or (self._is_lost and is_quiet[block])
+            self._is_lost = lost[block] or (self._is_lost and is_quiet[block])
+            lost[block] |= self._is_lost and source.is_audible
         return np.asarray(lost)
 
     def _is_explained(self, fit: SoundFit, lost: Blocks) -> bool:

@@ -59,9 +59,12 @@ class SoundSearch:
         self._first, self._last = (round(bound * STEPS) for bound in bounds_s)
         self._found: dict[int, Values] = {}
 
-    def fit(self, known_s: float | None, *, needs_all: bool, in_doubt: bool) -> SoundFit:
+    def fit(
+        self, known_s: float | None, *, confirmed_in: int, needs_all: bool, in_doubt: bool
+    ) -> SoundFit:
         """A delay that is known is kept while it fits about as well as any.
 
+        Seconds up to the one that it was last `confirmed_in` cannot overrule it by themselves.
         With `needs_all`, none is taken while a rival could lie in sound that is still to come.
         """
         own = self._correlations(self._index)
@@ -87,7 +90,7 @@ class SoundSearch:
             place, height = _peak_near(own, best)
             if height >= _FOLLOWED:
                 return SoundFit((self._first + place) / STEPS, is_confirmed=True)
-            if fit.delay_s is None:
+            if fit.delay_s is None and seconds[-1] > confirmed_in:
                 fit = fit._replace(delay_s=(self._first + best) / STEPS)
         return fit
 
