@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from scipy import fft
 
+from benchmarks.detectors.coder import code, search_motion
 from benchmarks.detectors.material import fixed_quantiser, pictures, read_frames, through_codec
 from benchmarks.detectors.mcea import FRAME, PAPER_CORRELATIONS, measure
+from benchmarks.detectors.mcea_method import PRINTED, as_the_probe_does, with_true_residuals
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_probe.families.detectors.coding import Coding, MotionField, read_coding
@@ -100,6 +102,17 @@ def test_half_pixel_predictions_are_rebuilt_exactly(codec, options):
         assert (now.motion.vectors % 2).any()
         assert (residuals == 0).mean() > 0.6
         assert ((residuals > 0) & (residuals < 100)).mean() < 0.02
+
+
+@pytest.mark.parametrize("quantiser", [0, 6, 22])
+def test_the_rebuilt_prediction_gives_what_true_residuals_do(quantiser):
+    lumas = [frame.y for frame in FRAMES[:5]]
+    coded = list(code(lumas, search_motion(lumas), quantiser))
+    assert (coded[-1].luma == lumas[-1]).all() == (quantiser == 0)
+    assert (coded[-1].motion.vectors % 2).any()
+    true = with_true_residuals(coded)[PRINTED]
+    assert as_the_probe_does(coded) == pytest.approx(true, rel=0.02)
+    assert true > 0.1  # Even with nothing lost: the method takes moving texture for the artifact.
 
 
 def test_the_artifact_grows_with_distance_from_the_i_picture():

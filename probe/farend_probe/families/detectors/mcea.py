@@ -83,15 +83,15 @@ def _artifact_energy(
 ) -> Energies:
     """μ for each block."""
     offsets = motion.vectors / (motion.steps_per_pixel * BLOCK)
-    estimated = _overlap_mean(anchor.measured, offsets)  # Equation 1.
+    estimated = overlap_mean(anchor.measured, offsets)  # Equation 1.
     added = split.prediction - estimated  # Equation 2.
-    artifact = added - split.residual + _overlap_mean(anchor.artifact, offsets)  # 3 and 4.
+    artifact = added - split.residual + overlap_mean(anchor.artifact, offsets)  # 3 and 4.
     repaired = (split.residual > added) & (split.residual > measured - estimated)
     return np.where(motion.predicted & ~repaired, artifact, 0.0)
 
 
 @kernel
-def _overlap_mean(values: Energies, offsets: Energies) -> Energies:
+def overlap_mean(values: Energies, offsets: Energies) -> Energies:
     """The mean of the up to four blocks under each displaced block, weighted by area."""
     rows, columns = values.shape
     means = np.empty_like(values)
