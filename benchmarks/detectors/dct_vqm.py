@@ -1,6 +1,8 @@
 """Xiao's experiments: `python -m benchmarks.detectors.dct_vqm`."""
 
+import csv
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from statistics import fmean
 
 import av
@@ -21,15 +23,17 @@ DROPPED = (1, 2, 4, 9)
 _QCIF = (176, 144)
 _RATE = 30
 _NOISE_RMS = 6.0
+_JND_BANDS = (0.5, 1, 1.5, 2)
+_ENDS = ("reference", "output")
 
 
 def still_score(reference: Plane, output: Plane) -> Distortion:
     return DctVqm(_RATE).measure(reference, output)
 
 
-def clip_score(references: Sequence[Plane], outputs: Sequence[Plane]) -> float:
-    model = DctVqm(_RATE)
-    return fmean(model.measure(*pair).score for pair in zip(references, outputs, strict=True))
+def clip_score(references: Sequence[Plane], outputs: Sequence[Plane]) -> Distortion:
+    frames = map(DctVqm(_RATE).measure, references, outputs)
+    return Distortion(*map(fmean, zip(*frames, strict=True)))
 
 
 def with_band_noise(luma: Plane, cycles_per_pixel: float) -> Plane:
@@ -71,9 +75,13 @@ def with_frames_dropped(lumas: Sequence[Plane], dropped: int) -> list[Plane]:
     return [lumas[number - number % (dropped + 1)] for number in range(len(lumas))]
 
 
+def _both(distortion: Distortion) -> str:
+    return f"{distortion.score:.3f} ({distortion.jnd:.2f} jnd)"
+
+
 def _show_noise(title: str, luma: Plane, noisy: Mapping[float, Plane]) -> None:
     errors = [float(np.sqrt(np.mean((each - luma.astype(float)) ** 2))) for each in noisy.values()]
-    scores = [f"{still_score(luma, each).score:.3f}" for each in noisy.values()]
+    scores = [_both(still_score(luma, each)) for each in noisy.values()]
     print_table("Noise of equal RMSE", [title, *noisy], [["RMSE", *errors], ["VQM", *scores]])
 
 
@@ -90,17 +98,35 @@ def _show_damaged_block(luma: Plane) -> None:
 
 
 def _show_quantiser(luma: Plane) -> None:
-    scores = [still_score(luma, quantise(luma, step)).score for step in STEPS]
-    print_table("A uniform quantiser", ["Step", *STEPS], [["VQM", *scores]])
+    found = [still_score(luma, quantise(luma, step)) for step in STEPS]
+    print_table("A uniform quantiser", ["Step", *STEPS], [["VQM", *map(_both, found)]])
+    scores = [each.score for each in found]
     print(f"\nPearson correlation with the step: {np.corrcoef(STEPS, scores)[0, 1]:.3f}")
-    print(f"MPEG's matrix: {still_score(luma, quantise(luma, MPEG_INTRA_MATRIX)).score:.2f}")
+    print(f"MPEG's matrix: {_both(still_score(luma, quantise(luma, MPEG_INTRA_MATRIX)))}")
+
+
+def _show_ratings(folder: Path) -> None:
+    with (folder / "manifest.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    lumas = ([read_frames(folder / row[end], 1)[0].y for end in _ENDS] for row in rows)
+    bands = np.digitize([still_score(*pair).jnd for pair in lumas], _JND_BANDS)
+    dmos = np.array([float(row["dmos"]) for row in rows])
+    print_table(
+        "Viewers' DMOS of pictures, where 0 is as good as the original",
+        ["From, jnd", "Pictures", "Least", "Median", "Greatest"],
+        (
+            [least, len(rated), *map(float, np.percentile(rated, (0, 50, 100)))]
+            for band, least in enumerate((0, *_JND_BANDS))
+            if len(rated := dmos[bands == band])
+        ),
+    )
 
 
 def main() -> None:
     folder = corpus_folder() / "footage"
     clips = {
         name.partition("_cif")[0]: [
-            resized(each.y, *_QCIF) for each in read_frames(folder / name, 60)
+            resized(each.y, *_QCIF) for each in read_frames(folder / name, 300)
         ]
         for name in CLIPS
     }
@@ -117,12 +143,13 @@ def main() -> None:
         (
             [
                 name,
-                clip_score(lumas, list(map(at_half_resolution, lumas))),
-                *(clip_score(lumas, with_frames_dropped(lumas, count)) for count in DROPPED),
+                _both(clip_score(lumas, list(map(at_half_resolution, lumas)))),
+                *(_both(clip_score(lumas, with_frames_dropped(lumas, n))) for n in DROPPED),
             ]
             for name, lumas in clips.items()
         ),
     )
+    _show_ratings(corpus_folder() / "rated")
 
 
 if __name__ == "__main__":

@@ -341,6 +341,8 @@ class Report(Quality):
 
     terms: dict[str, float] | None = None
     """The terms of a model that only `compare` runs."""
+    jnd: float | None = None
+    """The score of `dct-vqm` in just-noticeable differences."""
     source_format: Format | None = None
     output_format: Format | None = None
     period: Period = Period()

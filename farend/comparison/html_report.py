@@ -166,6 +166,8 @@ def _cards(report: Report) -> Iterable[_Markup]:
         yield _card("Where the damage is", _damage_map(report.damage_map, aspect))
     if terms := report.terms or dict(report.parameters or ()):
         rows = [(_words(name), _number(value, 3)) for name, value in terms.items()]
+        if report.jnd is not None:
+            rows.append(("Their sum in just-noticeable differences", _number(report.jnd, 2)))
         yield _card("Terms" if report.terms else "Gain and loss parameters", _table(rows))
     yield _card("Events", *_events(report))
     if moments := report.period.worst_moments:

@@ -67,6 +67,7 @@ class Pairing:
                 "model": model,
                 "score": found and found.score,
                 "terms": found and found.terms,
+                "jnd": found and found.jnd,
                 "timeline": timeline,
                 "period": Period(**period, measured_share=report.period.measured_share),
             }

@@ -34,6 +34,8 @@ def _rows(report: Report) -> Iterator[tuple[str, str]]:
     elif report.terms is not None:
         yield "Score", f"{report.score:.4f} by {report.model}, where 0 is untouched"
         yield "Terms", _named(report.terms, "{:.4f}")
+        if report.jnd is not None:
+            yield "Visibility", f"{report.jnd:.2f} just-noticeable differences"
     else:
         yield "Score", f"{report.score:.1f} of 100, {report.grade} (model {report.model})"
         yield from _costs(report)

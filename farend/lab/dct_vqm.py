@@ -1,7 +1,8 @@
 """Xiao's DCT-based video quality metric ("DCT-based Video Quality Evaluation", Stanford, 2000).
 
 A score of 0 is untouched. The formulas are as printed, and give several times less than the
-paper's examples do (see `docs/how-it-works/detectors.md`). Where the paper is silent:
+paper's examples do. With a sensitivity of 1 at DC they give the examples' scale, on which about 1
+is just noticeable (see `docs/how-it-works/detectors.md`). Where the paper is silent:
 
 - Only luma is compared, and a clip's score is the mean of its frames'.
 - The dynamic sensitivities are the static ones to the power 1 + frame rate / 300. The paper says
@@ -53,10 +54,11 @@ _DCT = _dct_matrix()
 
 
 class Distortion(NamedTuple):
-    """The two weighted terms of a score."""
+    """The two weighted terms of a score, and the score in just-noticeable differences."""
 
     mean_distortion: float
     max_distortion: float
+    jnd: float
 
     @property
     def score(self) -> float:
@@ -81,9 +83,9 @@ class DctVqm:
         difference -= _local_contrast(corrected)
         noticeable = np.abs(difference, out=difference)
         noticeable *= np.tile(sensitivity, noticeable.shape[2] // BLOCK)
-        return Distortion(
-            _SCALE * float(noticeable.mean()), _SCALE * _MAXIMUM_WEIGHT * float(noticeable.max())
-        )
+        mean = _SCALE * float(noticeable.mean())
+        largest = _SCALE * _MAXIMUM_WEIGHT * float(noticeable.max())
+        return Distortion(mean, largest, (mean + largest) / float(sensitivity[0, 0]))
 
     def _moves(self, reference: Plane) -> bool:
         previous, self._previous = self._previous, reference.astype(np.int16)

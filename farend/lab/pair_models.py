@@ -40,6 +40,8 @@ class PairScore:
     """The weighted terms of the score."""
     seconds: dict[int, float]
     """The score of each second of source time, taken by itself."""
+    jnd: float | None = None
+    """The score in just-noticeable differences, if the model has such a scale."""
 
 
 def score_pairs(name: str, video: VideoFormat, pairs: Iterable[FramePair]) -> PairScore:
@@ -91,7 +93,8 @@ def _score_dct(video: VideoFormat, valid: Rect | None, pairs: Iterable[FramePair
         seconds[int(pair.time_s)].append(model.measure(*lumas, gain=pair.gain, offset=pair.offset))
     whole = Distortion(*map(fmean, zip(*chain(*seconds.values()), strict=True)))
     scores = {second: fmean(frame.score for frame in frames) for second, frames in seconds.items()}
-    return PairScore(whole.score, whole._asdict(), scores)
+    terms = {"mean_distortion": whole.mean_distortion, "max_distortion": whole.max_distortion}
+    return PairScore(whole.score, terms, scores, whole.jnd)
 
 
 _SCORERS: dict[str, Callable[[VideoFormat, Rect | None, Iterable[FramePair]], PairScore]] = {

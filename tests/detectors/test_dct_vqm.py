@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 from scipy import fft
 
+import farend
 from benchmarks.detectors import dct_vqm as experiments
 from benchmarks.detectors.dct_vqm import clip_score, still_score
+from benchmarks.detectors.material import read_frames
 from benchmarks.detectors.tiling import quantise
+from farend.comparison.summary import summarise
 from farend.lab.dct_vqm import MPEG_INTRA_MATRIX, DctVqm
+from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 
 LUMAS = [frame.y for frame in Scene(176, 144).frames(1)]
@@ -22,6 +26,22 @@ def test_the_score_is_the_papers_formula():
     difference = abs(noticeable(LUMA) - noticeable(LUMAS[1]))
     expected = 1000 * difference.mean() + 0.005 * 1000 * difference.max()
     assert still_score(LUMA, LUMAS[1]).score == pytest.approx(expected, rel=1e-4)
+
+
+def test_just_noticeable_differences_take_the_sensitivity_at_dc_as_one():
+    model = DctVqm(30)
+    still, moving = (model.measure(luma, quantise(luma, 24)) for luma in (LUMA, LUMAS[9]))
+    assert (still.jnd / still.score, moving.jnd / moving.score) == pytest.approx((8, 8**1.1))
+
+
+@pytest.mark.slow
+def test_dropped_frames_fall_on_the_papers_side_of_its_threshold(corpus):
+    def jnd(name, dropped):
+        frames = read_frames(corpus / "footage" / name, 300)
+        lumas = [experiments.resized(frame.y, 176, 144) for frame in frames]
+        return clip_score(lumas, experiments.with_frames_dropped(lumas, dropped)).jnd
+
+    assert jnd("akiyo_cif.mp4", 9) < 1 < jnd("foreman_cif.mp4", 1)
 
 
 def test_untouched_scores_zero_and_black_stays_finite():
@@ -51,7 +71,7 @@ def test_less_resolution_and_fewer_frames_cost_more():
     half = experiments.at_half_resolution(LUMA)
     assert 0 < still_score(LUMA, half).score < still_score(LUMA, quarter).score
     outputs = (experiments.with_frames_dropped(LUMAS, count) for count in (0, 1, 4, 9))
-    assert (np.diff([clip_score(LUMAS, output) for output in outputs]) > 0).all()
+    assert (np.diff([clip_score(LUMAS, output).score for output in outputs]) > 0).all()
 
 
 def test_motion_lowers_sensitivity_the_more_at_a_higher_rate():
@@ -61,3 +81,12 @@ def test_motion_lowers_sensitivity_the_more_at_a_higher_rate():
         return model.measure(LUMA, quantise(LUMA, 24)).score
 
     assert after(LUMA, 60) == after(LUMA, 25) > after(LUMAS[9], 25) > after(LUMAS[9], 60)
+
+
+def test_compare_gives_just_noticeable_differences_beside_the_score(tmp_path):
+    frames = list(Scene(176, 144).frames(0.5))
+    clips = [write_clip(tmp_path / f"{crf}.mp4", frames, crf=crf) for crf in (10, 40)]
+    report = farend.compare(*clips, model="dct-vqm")
+    assert sum(report.terms.values()) == pytest.approx(report.score)
+    assert 8 * report.score < report.jnd < 8**1.1 * report.score
+    assert f"{report.jnd:.2f} just-noticeable differences" in summarise(report)
