@@ -16,6 +16,7 @@ acknowledged, by when the score is stored and can be read.
 
 import argparse
 import asyncio
+import math
 import os
 import sqlite3
 import subprocess
@@ -46,12 +47,9 @@ class Timing(NamedTuple):
     warm_s: int
     measured_s: int
 
-    def first_second(self, number: int) -> int:
-        """Channels' minutes end at different times. In a short run each ends near the run's end,
-        so that the roll-ups still cover as many seconds as were measured."""
-        if self.measured_s >= 60:
-            return number % 60
-        return 60 - self.measured_s - self.warm_s + 1 + number % (2 * self.warm_s)
+    def skips_at(self, number: int) -> float:
+        """A short run would see few minutes end, so each channel's is ended early, in its turn."""
+        return math.inf if self.measured_s >= 60 else self.warm_s + number % self.measured_s
 
 
 _QUICK, _FULL = Timing(4, 14), Timing(70, 120)
@@ -104,25 +102,24 @@ class Bench:
         await asyncio.wait([sending], timeout=timing.measured_s)
         after = self._cpu_s(), sum(len(run.stored_s) for run in far)
         await sending
-        sent = sum(len(run.stored_s) for run in far)
-        if (scored := self._ask("SELECT count(score) FROM seconds")) < min(sent, 60 * len(far)):
-            raise SystemExit(f"only {scored} of {sent} seconds were scored")
+        if (scored := self._ask("SELECT count(score) FROM seconds")) < len(far) * min(
+            far[0].stop, 50
+        ):
+            raise SystemExit(f"only {scored} seconds of {len(far)} channels were scored")
         ages_s = [
             max(stored_s, source.stored_s[index]) - output.ready_s(index)
             for source, output in zip(near, far, strict=True)
             for index, stored_s in output.stored_s.items()
-            if index >= output.first + timing.warm_s
+            if index >= timing.warm_s
         ]
         costs_ms = 1000 * np.subtract(after[0], before[0]) / (after[1] - before[1])
         return Outcome(self.channels, costs_ms[0], costs_ms[1], ages_s)
 
     def _probe(self, number: int, end: int, start_s: float, timing: Timing) -> Run:
         recording = self.program.recordings[number % len(self.program.recordings)][end]
-        first, point = timing.first_second(number), "output" if end else None
-        stop = first + timing.warm_s + timing.measured_s + 2
-        return Run(
-            recording, f"channel-{number}", point, first, stop, start_s + end * _OUTPUT_LAG_S
-        )
+        names = f"channel-{number}", "output" if end else None
+        stop = timing.warm_s + timing.measured_s + 2
+        return Run(recording, *names, stop, start_s + end * _OUTPUT_LAG_S, timing.skips_at(number))
 
     def _cpu_s(self) -> tuple[float, float]:
         """The collectors', and that of every process of the database's server."""

@@ -5,6 +5,7 @@ machine little.
 """
 
 import asyncio
+import math
 import os
 import pickle
 import subprocess
@@ -125,14 +126,15 @@ def _gathered(version: int, batches: list[Fields], images: list[bytes], clip_s: 
 
 @dataclass
 class Run:
-    """One probe. Its second `first` is ready at `start_s`, and it stops before `stop`."""
+    """One probe. Its first second is ready at `start_s`, and it sends `stop` of them."""
 
     recording: Recording
     channel: str
     point: str | None
-    first: int
     stop: int
     start_s: float
+    skips_at: float = math.inf
+    """Source time leaps by two minutes before this second, so that the earlier are rolled up."""
     sent: int = 0
     wanted: int = 0
     is_known: bool = False
@@ -141,29 +143,26 @@ class Run:
     stored_s: dict[int, float] = field(default_factory=dict)
     """When each second was acknowledged."""
 
-    def __post_init__(self) -> None:
-        self.sent = self.wanted = self.first
-
     def ready_s(self, index: int) -> float:
-        return self.start_s + index - self.first
+        return self.start_s + index
 
     def due(self, now_s: float) -> range:
         """All that is ready and not acknowledged, as from a probe that has been kept waiting."""
-        return range(self.sent, min(self.first + int(now_s - self.start_s + 1.01), self.stop))
+        return range(self.sent, min(int(now_s - self.start_s + 1.01), self.stop))
 
     def batch(self, now_s: float) -> Fields:
         recording, epoch_s = self.recording, self.ready_s(0) - 1
         clock_ms = round(1000 * (now_s - epoch_s))
         status = [clock_ms, State.LOCKED.value, _LAYERS, 55_000, round(1000 * epoch_s), 10]
         prints, sources, outputs, want = [], [], [], None
-        for index in self.due(now_s):
-            turn = index % len(recording.seconds)
+        for number in self.due(now_s):
+            turn, index = number % len(recording.seconds), number + 120 * (number >= self.skips_at)
             second = recording.seconds[turn]
             if self.point:
-                outputs.append([1, index, second[2], 1000 * index, *second[4:]])
+                outputs.append([1, index, second[2], 1000 * number, *second[4:]])
             else:
-                sources.append([index, second[1], 1000 * index, *second[3:]])
-                prints.append([index, index * second[1], *recording.fingerprints[turn][2:]])
+                sources.append([index, second[1], 1000 * number, *second[3:]])
+                prints.append([index, number * second[1], *recording.fingerprints[turn][2:]])
         if self.point:
             want = [_LAYERS, _TICK_BYTES, 30, 1, self.wanted]
         run = None if self.is_known else recording.run

@@ -169,3 +169,21 @@ def test_collectors_that_are_sent_the_same_channels_in_any_order_never_deadlock(
     with Collector(postgres_url) as collector, collector.store.reading() as connection:
         scores = connection.scalars(select(schema.seconds.c.score)).all()
     assert len(scores) == sum(range(4, 28, 4)) and all(scores)
+
+
+def test_a_site_s_minutes_are_rolled_up_at_different_times_and_reports_miss_none(collector):
+    def send(indexes):
+        for number in range(6):
+            Probe(collector.exchange, channel=f"c{number}").feed(indexes)
+            shown = Probe(collector.exchange, "output", f"c{number}")
+            shown.show(indexes, state=State.NO_SIGNAL, layers=())
+
+    rolled = []
+    for indexes in (range(50, 60), range(60, 61), range(61, 90), range(90, 120)):
+        send(indexes)
+        rolled.append(count(collector, schema.minutes))
+        for number in range(6):
+            report = collector.report(f"c{number}", "output", max_entries=1)
+            assert report.period.measured_seconds == indexes.stop - 50
+
+    assert rolled[0] == 0 < rolled[1] < rolled[2] < rolled[3] == 6

@@ -3,7 +3,7 @@
 No spans for a rule means no evidence either way.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from farend_collector.results import Alignment
 from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
 from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST_BEFORE, video_lost
+from farend_collector.store.bulk import Lookup
 from farend_collector.store.records import read_run, read_status, unpack_figures
 from farend_collector.store.runs import duplicated_runs
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
@@ -87,6 +88,20 @@ class StoredSecond(NamedTuple):
     """When the input saw it."""
 
 
+class Unjudged(NamedTuple):
+    """Scored seconds after `scored_t_s`, and among them the unscored after `unscored_t_s`."""
+
+    pairing_id: int
+    scored_t_s: int
+    unscored_t_s: int
+    last_t_s: int
+
+    @property
+    def is_recent(self) -> bool:
+        """Whether all still have rows of their own."""
+        return self.scored_t_s + 1 >= self.last_t_s - RECENT_S
+
+
 _RUN = (channels.c.name, *runs.c["point", "id", "ended", "heard_ms", "description", "status"])
 _INPUTS = select(*_RUN, null(), null(), null(), null()).join_from(
     channels, runs, runs.c.id == channels.c.run_id
@@ -98,12 +113,13 @@ _OUTPUTS = (
     .outerjoin(pairings, pairings.c.id == points.c.pairing_id)
 )
 _MAY_HAVE_FAULT = (seconds.c.state != int(State.SEARCHING)) & (seconds.c.t_s > bindparam("read"))
-_SECONDS_AFTER = (
+_SECONDS_AFTER = Lookup(
     select(*seconds.c["t_s", "utc_ms", "shown_ms", "stored_ms", "detail"])
     .where(seconds.c.pairing_id == bindparam("pairing"), seconds.c.t_s > bindparam("after"))
     .where(seconds.c.score.is_not(None) | _MAY_HAVE_FAULT)
     .order_by(seconds.c.t_s)
-    .limit(MAX_SECONDS_AT_ONCE)
+    .limit(MAX_SECONDS_AT_ONCE),
+    *("pairing", "after", "read"),
 )
 
 
@@ -125,21 +141,31 @@ def read_probes(connection: Connection, now_ms: int) -> list[ProbeView]:
 
 
 def seconds_after(
-    connection: Connection, pairing_id: int, *, scored_t_s: int, unscored_t_s: int, last_t_s: int
-) -> list[StoredSecond]:
-    """The scored seconds after the one, and among them those without a score after the other."""
-    stored: Iterable[Stored]
-    if scored_t_s + 1 < last_t_s - RECENT_S:  # A file can get so far ahead of its alarms.
-        stored = (
-            one
-            for one in stored_seconds(connection, pairing_id, scored_t_s + 1, last_t_s + 1)
-            if one.second.measurement
-            or (one.second.state != State.SEARCHING and one.t_s > unscored_t_s)
-        )
-    else:
-        bounds = {"pairing": pairing_id, "after": scored_t_s, "read": unscored_t_s}
-        rows = connection.execute(_SECONDS_AFTER, bounds).all()
-        stored = (Stored._make((*row[:-1], Second.unpack(row.detail))) for row in rows)
+    connection: Connection, wanted: Sequence[Unjudged | None]
+) -> Iterator[list[StoredSecond]]:
+    """For each in turn. Only the one that is being judged is held unpacked."""
+    keys = [one[:3] for one in wanted if one and one.is_recent]
+    rows = iter(_SECONDS_AFTER.each(connection, keys))
+    for one in wanted:
+        if one is None:
+            yield []
+        elif one.is_recent:
+            unpacked = ((*row[:-1], Second.unpack(row.detail)) for row in next(rows))
+            yield _for_judging(map(Stored._make, unpacked))
+        else:
+            yield _for_judging(_far_behind(connection, one))
+
+
+def _far_behind(connection: Connection, wanted: Unjudged) -> Iterator[Stored]:
+    """A file can get so far ahead of its alarms."""
+    pairing_id, scored_t_s, unscored_t_s, last_t_s = wanted
+    for one in stored_seconds(connection, pairing_id, scored_t_s + 1, last_t_s + 1):
+        may_have_fault = one.second.state != State.SEARCHING and one.t_s > unscored_t_s
+        if one.second.measurement or may_have_fault:
+            yield one
+
+
+def _for_judging(stored: Iterable[Stored]) -> list[StoredSecond]:
     found = []
     for t_s, utc_ms, shown_ms, stored_ms, second in islice(stored, MAX_SECONDS_AT_ONCE):
         complete_ms = max(shown_ms, utc_ms)
@@ -270,6 +296,8 @@ def is_from_loss(kind: str) -> bool:
 def _outage_spans(
     second: StoredSecond, parts: Sequence[EventPart], complaint: str
 ) -> list[Observation]:
+    if not parts:
+        return [Observation(second.shown_ms, _SECOND_MS)]
     spans, reached_ms = [], 0
     for start_ms, end_ms in sorted((part.start_ms, part.end_ms) for part in parts):
         start_ms = max(start_ms, reached_ms)

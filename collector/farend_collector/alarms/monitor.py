@@ -17,6 +17,7 @@ from farend_collector.alarms.conditions import (
     ProbeName,
     ProbeView,
     StoredSecond,
+    Unjudged,
     lost_since,
     read_probes,
     seconds_after,
@@ -27,6 +28,7 @@ from farend_collector.alarms.settings import AlarmSettings
 from farend_collector.alarms.state import AlarmCheck, AlarmState, SourceView, Transition
 from farend_collector.collector import Collector
 from farend_collector.scoring.transport import cause_of
+from farend_collector.store.bulk import insert_rows
 from farend_collector.store.hops import Hops
 from farend_collector.store.schema import alarm_watches
 from farend_shared import logs
@@ -78,18 +80,23 @@ class Monitor:
         transitions: dict[ProbeName, list[Transition]] = {}
         changed = []
         sources: dict[str, SourceView] = {}
-        stations: dict[ProbeName, Station] = {}
-        for probe, before in _in_route_order(read_probes(connection, now_ms)):
-            channel, point = probe.place
-            source = sources.get(channel)
-            rules = self._settings.rules_for(*probe.place)
+        routed = _in_route_order(read_probes(connection, now_ms))
+        states = [stored.pop(probe.place, _AT_REST) for probe, _ in routed]
+        stations = {
+            probe.place: Station(
+                probe, AlarmState.model_validate_json(state), self._settings.rules_for(*probe.place)
+            )
+            for (probe, _), state in zip(routed, states, strict=True)
+        }
+        wanted = [_unjudged(one, self._allowance_ms(one.probe)) for one in stations.values()]
+        news = zip(wanted, seconds_after(connection, wanted), strict=True)
+        for (probe, before), state, (unjudged, seconds) in zip(routed, states, news, strict=True):
+            own, (channel, point) = stations[probe.place], probe.place
+            source, watch = sources.get(channel), own.watch
             if probe.live and not point:
-                sources[channel] = SourceView.of(probe, rules, now_ms)
-            state = stored.pop(probe.place, _AT_REST)
-            watch = AlarmState.model_validate_json(state)
-            own = stations[probe.place] = Station(probe, watch, rules)
+                sources[channel] = SourceView.of(probe, own.rules, now_ms)
             were_open = watch.open_kinds
-            look = self._look_at(connection, own, source, now_ms)
+            look = self._look_at(own, source, seconds if unjudged else None, now_ms)
             found = look.transitions
             if before is not None or watch.withheld:
                 earlier = [stations[ProbeName(channel, name)] for name in before or ()]
@@ -99,7 +106,7 @@ class Monitor:
                 origins = {one.kind: one.origin for one in watch.withheld if one.origin}
                 inherited = json.dumps(origins) if origins else None
                 changed.append(probe.place._asdict() | {"state": new_state, "inherited": inherited})
-        self._save(connection, changed)
+        insert_rows(connection, alarm_watches, changed, keep="last")
         for removed, state in stored.items():
             kinds = sorted(AlarmState.model_validate_json(state).open_kinds)
             transitions[removed] = [Transition(kind, Change.CLEARED) for kind in kinds]
@@ -116,25 +123,25 @@ class Monitor:
             history.forget_oldest(connection, self._settings.keep_history)
         return notices
 
+    def _allowance_ms(self, probe: ProbeView) -> int:
+        return round(self._settings.late_after_s * 1000) + _REQUESTS * probe.interval_ms
+
     def _look_at(
-        self, connection: Connection, station: Station, source: SourceView | None, now_ms: int
+        self,
+        station: Station,
+        source: SourceView | None,
+        read: list[StoredSecond] | None,
+        now_ms: int,
     ) -> AlarmCheck:
         probe, watch, rules = station
-        allowance_ms = round(self._settings.late_after_s * 1000) + _REQUESTS * probe.interval_ms
+        allowance_ms = self._allowance_ms(probe)
         look = AlarmCheck(probe, watch, rules, now_ms)
         is_catching_up = probe.live and (probe.has_backlog or bool(source and source.has_backlog))
         wait_from_ms = now_ms - allowance_ms // 2 if is_catching_up else math.inf
-        seconds = _new_seconds(connection, probe, watch, allowance_ms, wait_from_ms)
+        seconds = [] if read is None else _in_turn(station, read, wait_from_ms)
         look.at_seconds(seconds, since_ms=now_ms - allowance_ms)
         look.at_status(source, listening_since_ms=self._listening_since_ms or now_ms)
         return look
-
-    def _save(self, connection: Connection, watches: list[dict[str, str | None]]) -> None:
-        if watches:
-            insert = self._collector.store.insert(alarm_watches)
-            changes = {name: insert.excluded[name] for name in ("state", "inherited")}
-            upsert = insert.on_conflict_do_update(index_elements=ProbeName._fields, set_=changes)
-            connection.execute(upsert, watches)
 
     def _record(
         self, connection: Connection, place: ProbeName, transition: Transition, now_ms: int
@@ -176,19 +183,10 @@ def _explained(connection: Connection, probe: ProbeView, transition: Transition)
     return transition._replace(message=f"{message}. {cause}") if cause else transition
 
 
-def _new_seconds(
-    connection: Connection,
-    probe: ProbeView,
-    watch: AlarmState,
-    allowance_ms: int,
-    wait_from_ms: float,
-) -> list[StoredSecond]:
-    """In order. One since `wait_from_ms` waits for those that it has overtaken.
-
-    A probe that is catching up sends its newest seconds first, and an outage is in the older ones.
-    """
+def _unjudged(station: Station, allowance_ms: int) -> Unjudged | None:
+    probe, watch, _ = station
     if probe.pairing_id is None or probe.last_t_s is None:
-        return []
+        return None
     if watch.pairing_id != probe.pairing_id:
         watch.pairing_id, watch.t_s, watch.read_t_s = probe.pairing_id, -1, -1
 
@@ -200,19 +198,23 @@ def _new_seconds(
     if probe.last_scored_t_s is not None and watch.t_s < probe.last_scored_t_s:
         scored_t_s = after(watch.t_s, probe.last_scored_t_s)
     if scored_t_s >= probe.last_t_s:
-        return []
-    found = seconds_after(
-        connection,
-        probe.pairing_id,
-        scored_t_s=scored_t_s,
-        unscored_t_s=unscored_t_s,
-        last_t_s=probe.last_t_s,
-    )
+        return None
+    return Unjudged(probe.pairing_id, scored_t_s, unscored_t_s, probe.last_t_s)
+
+
+def _in_turn(
+    station: Station, found: list[StoredSecond], wait_from_ms: float
+) -> list[StoredSecond]:
+    """A second since `wait_from_ms` waits for those that it has overtaken.
+
+    A probe that is catching up sends its newest seconds first, and an outage is in the older ones.
+    """
+    probe, watch, _ = station
     watch.read_t_s = max(watch.read_t_s, watch.t_s)
     for n, second in enumerate(found):
         if second.t_s > watch.read_t_s + 1 and second.complete_ms > wait_from_ms:
             return found[:n]
         watch.read_t_s = max(watch.read_t_s, second.t_s)
-    if len(found) < MAX_SECONDS_AT_ONCE:
+    if len(found) < MAX_SECONDS_AT_ONCE and probe.last_t_s is not None:
         watch.read_t_s = probe.last_t_s
     return found

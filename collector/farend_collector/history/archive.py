@@ -1,7 +1,7 @@
 """Where a stored second is: in a row while it is recent, and then only in its minute's archive.
 
-Rows are quick to write and to join, and an archive is small and quick to read in bulk. Every minute
-before a pairing's newest has one, made with its roll-up. What the first release stored stays in
+Rows are quick to write and to join, and an archive is small and quick to read in bulk. A minute's
+is made with its roll-up. What the first release stored stays in
 rows. An archive has each figure as precisely as it is published.
 """
 

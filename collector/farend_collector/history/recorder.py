@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 from farend_collector.history.archive import RECENT_S, chart_row, chosen_seconds, minute_of
 from farend_collector.history.digest import UNPAIRED
 from farend_collector.history.events import add_event_part, withdraw_event_part
-from farend_collector.history.rollups import Rollups
+from farend_collector.history.rollups import Rollups, first_open_minute, open_minutes
 from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
 from farend_collector.store.bulk import Lookup, insert_rows, update_rows
@@ -71,10 +71,11 @@ class Recorder:
             self._advance(connection, pairing, fresh)
 
     def _advance(self, connection: Connection, pairing: AnyRow, fresh: dict[int, Scored]) -> None:
-        """Keep every minute before the newest rolled up, and the point on its newest pairing."""
-        is_first = pairing.last_t_s is None
-        touched = set(map(minute_of, fresh if is_first else [*fresh, pairing.last_t_s]))
-        for minute in sorted(touched)[:-1]:
+        """Roll up the minutes that are due, and keep the point on its newest pairing."""
+        is_first, last = pairing.last_t_s is None, pairing.last_t_s or 0
+        touched = {*map(minute_of, fresh), *(() if is_first else open_minutes(pairing))}
+        still_open = first_open_minute(pairing.id, max(last, *fresh))
+        for minute in sorted(one for one in touched if one < still_open):
             self._rollups.roll_minute(connection, pairing.id, minute)
         if is_first:
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)

@@ -2,16 +2,34 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
-from sqlalchemy import Connection, Table, delete, exists, or_, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Delete,
+    Table,
+    bindparam,
+    delete,
+    exists,
+    func,
+    or_,
+    select,
+)
 
 from farend_collector.history.archive import MINUTE, is_archived, minute_of
-from farend_collector.history.rollups import HOUR, Rollups, first_second_from, roll_hour
-from farend_collector.store.database import Store
-from farend_collector.store.runs import StoredRun, lock_channel, run_by_id
+from farend_collector.history.rollups import (
+    HOUR,
+    Rollups,
+    first_second_from,
+    open_minutes,
+    roll_hour,
+)
+from farend_collector.store.bulk import update_rows
+from farend_collector.store.database import Prepared, Store
+from farend_collector.store.runs import CHANNEL, StoredRun, run_by_id
 from farend_collector.store.schema import (
     AnyRow,
+    Id,
     archives,
     channels,
     events,
@@ -34,6 +52,95 @@ _REACH_S = MAX_DELAY_S + 60
 _MOST_SECONDS = 6 * HOUR
 _MOST_HOURS = 12
 """The work in one transaction, so that ingest never waits long. The next pass does more."""
+_CHANNELS_AT_ONCE = 10
+
+_CHANNEL, _RUN, _PAIRING = (bindparam(name, type_=Id) for name in ("channel", "run", "pairing"))
+_FEATURES = fingerprints, source_seconds
+_OWNERS = source_seconds.c.run_id, fingerprints.c.run_id, waiting_seconds.c.input_run_id
+_HOLDERS = Prepared(
+    select(runs).where(
+        runs.c.channel_id == _CHANNEL, or_(*(exists().where(one == runs.c.id) for one in _OWNERS))
+    )
+)
+_DROP_WAITING = Prepared(
+    delete(waiting_seconds).where(
+        waiting_seconds.c.input_run_id == _RUN, waiting_seconds.c.stored_ms < bindparam("before_ms")
+    )
+)
+
+
+def _drop_old(table: Table) -> Delete:
+    """Of a live run: the rows before its first newer one, which saves reading all the others."""
+    other = table.alias()
+    is_newer = other.c.run_id == _RUN, other.c.stored_ms >= bindparam("before_ms")
+    newer = select(other.c.t_s).where(*is_newer).order_by(other.c.t_s).limit(1).scalar_subquery()
+    return delete(table).where(table.c.run_id == _RUN, table.c.t_s < func.coalesce(newer, 2**31))
+
+
+def _is_still_needed(table: Table) -> ColumnElement[bool]:
+    """Whether some point that may yet send this second is without it."""
+    is_unfinished = exists().where(
+        runs.c.channel_id == points.c.channel_id, runs.c.point == points.c.name, ~runs.c.ended
+    )
+    has_row = exists().where(seconds.c.pairing_id == pairings.c.id, seconds.c.t_s == table.c.t_s)
+    has_it = (
+        one.correlate(pairings, table) for one in (has_row, is_archived(pairings.c.id, table.c.t_s))
+    )
+    its_own = pairings.c.input_run_id == _RUN, points.c.id == pairings.c.point_id
+    return exists().where(*its_own, is_unfinished, ~or_(*has_it))
+
+
+def _is_due(kept_from: ColumnElement[int], before_ms: str) -> ColumnElement[bool]:
+    is_old = runs.c.origin_ms + 1000 * kept_from < bindparam(before_ms)
+    return is_old & (kept_from <= pairings.c.last_t_s)
+
+
+_DROP_EXPIRED = [Prepared(_drop_old(table)) for table in _FEATURES]
+_DROP_SCORED = [Prepared(_drop_old(table).where(~_is_still_needed(table))) for table in _FEATURES]
+_DUE_HOURS = Prepared(
+    select(hours.c.pairing_id, hours.c.t_s)
+    .select_from(hours.join(pairings).join(points))
+    .where(points.c.channel_id == _CHANNEL, hours.c.digest.is_(None))
+    .where(hours.c.t_s + HOUR <= pairings.c.last_t_s)
+    .limit(_MOST_HOURS)
+)
+_OLD_PAIRINGS = Prepared(
+    select(pairings)
+    .join(runs)
+    .where(runs.c.channel_id == _CHANNEL)
+    .where(
+        _is_due(pairings.c.seconds_from, "seconds_ms")
+        | _is_due(pairings.c.minutes_from, "minutes_ms")
+    )
+)
+_DROP_SECONDS, _DROP_MINUTES = (
+    [
+        Prepared(
+            delete(table).where(table.c.pairing_id == _PAIRING, table.c.t_s < bindparam("first"))
+        )
+        for table in tables
+    ]
+    for tables in ((seconds, archives), (minutes, hours))
+)
+_DROP_EVENTS = Prepared(
+    delete(events).where(events.c.pairing_id == _PAIRING, events.c.end_ms < bindparam("first_ms"))
+)
+# Old runs that are no probe's current one and that no kept history refers to.
+_DROP_RUNS = Prepared(
+    delete(runs).where(
+        runs.c.channel_id == _CHANNEL,
+        runs.c.heard_ms < bindparam("before_ms"),
+        runs.c.id != _RUN,
+        ~exists().where(points.c.channel_id == _CHANNEL, points.c.run_id == runs.c.id),
+        ~exists().where(
+            pairings.c.input_run_id == runs.c.id, pairings.c.minutes_from <= pairings.c.last_t_s
+        ),
+        ~exists().where(
+            pairings.c.point_id.in_(select(points.c.id).where(points.c.channel_id == _CHANNEL)),
+            pairings.c.output_run_id == runs.c.id,
+        ),
+    )
+)
 
 
 @dataclass(frozen=True)
@@ -52,15 +159,16 @@ class Retention:
 
 
 def apply_retention(store: Store, retention: Retention, now_ms: int) -> Iterator[str]:
-    """One pass, a transaction for each channel, whose name is yielded once it is done."""
+    """One pass. After each transaction it yields the name of the last channel that is done."""
     with store.reading() as connection:
-        names = connection.scalars(select(channels.c.name)).all()
+        names = sorted(connection.scalars(select(channels.c.name)))
     rollups = Rollups(store)
-    for name in names:
+    for first in range(0, len(names), _CHANNELS_AT_ONCE):
+        some = names[first : first + _CHANNELS_AT_ONCE]
         with store.writing() as connection:
-            if channel := lock_channel(connection, name):
+            for channel in filter(None, CHANNEL.firsts(connection, [(name,) for name in some])):
                 _Pass(connection, channel, rollups, retention, now_ms).run()
-        yield name
+        yield some[-1]
 
 
 @dataclass(frozen=True)
@@ -72,74 +180,35 @@ class _Pass:
     now_ms: int
 
     def run(self) -> None:
-        owners = (source_seconds.c.run_id, fingerprints.c.run_id, waiting_seconds.c.input_run_id)
-        has_features = or_(*(exists().where(owner == runs.c.id) for owner in owners))
-        holders = select(runs).where(runs.c.channel_id == self.channel.id, has_features)
-        for row in self.connection.execute(holders).all():
+        connection, own = self.connection, {"channel": self.channel.id}
+        seconds_ms, minutes_ms = map(
+            self._ago_ms, (self.retention.seconds_s, self.retention.minutes_s)
+        )
+        for row in _HOLDERS.run(connection, **own):
             self._drop_features(StoredRun.of(row))
-        self._roll_hours()
-        for pairing in self._old_pairings():
+        for pairing_id, hour in _DUE_HOURS.run(connection, **own):
+            roll_hour(connection, pairing_id, hour)
+        for pairing in _OLD_PAIRINGS.run(
+            connection, **own, seconds_ms=seconds_ms, minutes_ms=minutes_ms
+        ):
             self._expire(pairing)
-        self._drop_runs()
+        _DROP_RUNS.run(connection, **own, run=self.channel.run_id or 0, before_ms=minutes_ms)
 
     def _ago_ms(self, age_s: float) -> int:
         return self.now_ms - round(1000 * age_s)
 
-    def _delete(self, table: Table, *conditions: Any) -> None:
-        self.connection.execute(delete(table).where(*conditions))
-
     def _drop_features(self, run: StoredRun) -> None:
         expired_ms = self._ago_ms(self.retention.features_s)
-        waiting = waiting_seconds.c
-        self._delete(
-            waiting_seconds, waiting.input_run_id == run.id, waiting.stored_ms < expired_ms
-        )
+        _DROP_WAITING.run(self.connection, run=run.id, before_ms=expired_ms)
         if run.description.live:
             reach_ms = max(expired_ms, self._ago_ms(_REACH_S))
-            for table in (fingerprints, source_seconds):
-                self._delete(table, *_stored_before(table, run, expired_ms))
-                scored = self._scored_everywhere(table, run)
-                self._delete(table, *_stored_before(table, run, reach_ms), *scored)
+            for statements, before_ms in ((_DROP_EXPIRED, expired_ms), (_DROP_SCORED, reach_ms)):
+                for statement in statements:
+                    statement.run(self.connection, run=run.id, before_ms=before_ms)
         elif run.heard_ms < expired_ms:
             # A file's features go all at once, since a new point starts from its first second.
-            for table in (fingerprints, source_seconds):
-                self._delete(table, table.c.run_id == run.id)
-
-    def _scored_everywhere(self, table: Table, run: StoredRun) -> list[Any]:
-        """The conditions that no point which may yet send a second is without it."""
-        unfinished = exists().where(
-            runs.c.channel_id == self.channel.id, runs.c.point == points.c.name, ~runs.c.ended
-        )
-        query = select(pairings.c.id, pairings.c.last_t_s).join(points)
-        conditions = []
-        for pairing in self.connection.execute(
-            query.where(pairings.c.input_run_id == run.id, unfinished)
-        ):
-            has_it = exists().where(
-                seconds.c.pairing_id == pairing.id, seconds.c.t_s == table.c.t_s
-            )
-            had_it = is_archived(pairing.id, table.c.t_s)
-            conditions += [table.c.t_s <= (pairing.last_t_s or 0), has_it | had_it]
-        return conditions
-
-    def _roll_hours(self) -> None:
-        due = select(hours.c.pairing_id, hours.c.t_s).select_from(hours.join(pairings).join(points))
-        due = due.where(points.c.channel_id == self.channel.id, hours.c.digest.is_(None))
-        is_over = hours.c.t_s + HOUR <= pairings.c.last_t_s
-        for pairing_id, hour in self.connection.execute(
-            due.where(is_over).limit(_MOST_HOURS)
-        ).all():
-            roll_hour(self.connection, pairing_id, hour)
-
-    def _old_pairings(self) -> list[AnyRow]:
-        def is_due(kept_from: Any, age_s: float) -> Any:
-            is_old = runs.c.origin_ms + 1000 * kept_from < self._ago_ms(age_s)
-            return is_old & (kept_from <= pairings.c.last_t_s)
-
-        query = select(pairings).join(runs).where(runs.c.channel_id == self.channel.id)
-        due = is_due(pairings.c.seconds_from, self.retention.seconds_s)
-        due |= is_due(pairings.c.minutes_from, self.retention.minutes_s)
-        return list(self.connection.execute(query.where(due)))
+            for table in _FEATURES:
+                self.connection.execute(delete(table).where(table.c.run_id == run.id))
 
     def _expire(self, pairing: AnyRow) -> None:
         run = run_by_id(self.connection, pairing.input_run_id)
@@ -152,42 +221,12 @@ class _Pass:
 
         seconds_from = first_kept(self.retention.seconds_s, pairing.seconds_from)
         minutes_from = min(seconds_from, first_kept(self.retention.minutes_s, pairing.minutes_from))
-        if seconds_from > last_minute:
-            self.rollups.roll_minute(self.connection, pairing.id, last_minute)
-        for table, first in (
-            (seconds, seconds_from),
-            (archives, seconds_from),
-            (minutes, minutes_from),
-            (hours, minutes_from),
-        ):
-            self._delete(table, table.c.pairing_id == pairing.id, table.c.t_s < first)
-        self._delete(
-            events, events.c.pairing_id == pairing.id, events.c.end_ms < 1000 * minutes_from
-        )
-        bounds = update(pairings).where(pairings.c.id == pairing.id)
-        self.connection.execute(bounds.values(seconds_from=seconds_from, minutes_from=minutes_from))
-
-    def _drop_runs(self) -> None:
-        """Old runs that are no probe's current one and that no kept history refers to."""
-        its_points = select(points.c.id).where(points.c.channel_id == self.channel.id)
-        kept = pairings.c.minutes_from <= pairings.c.last_t_s
-        self._delete(
-            runs,
-            runs.c.channel_id == self.channel.id,
-            runs.c.heard_ms < self._ago_ms(self.retention.minutes_s),
-            runs.c.id != (self.channel.run_id or 0),
-            ~exists().where(points.c.channel_id == self.channel.id, points.c.run_id == runs.c.id),
-            ~exists().where(pairings.c.input_run_id == runs.c.id, kept),
-            ~exists().where(
-                pairings.c.point_id.in_(its_points), pairings.c.output_run_id == runs.c.id
-            ),
-        )
-
-
-def _stored_before(table: Table, run: StoredRun, stored_ms: int) -> list[Any]:
-    """Conditions for a live run's old rows. The bound on `t_s` saves reading the newer ones."""
-    return [
-        table.c.run_id == run.id,
-        table.c.t_s <= (stored_ms - run.origin_ms) // 1000 + _REACH_S,
-        table.c.stored_ms < stored_ms,
-    ]
+        for minute in open_minutes(pairing):
+            if minute < seconds_from:
+                self.rollups.roll_minute(self.connection, pairing.id, minute)
+        for statements, first in ((_DROP_SECONDS, seconds_from), (_DROP_MINUTES, minutes_from)):
+            for statement in statements:
+                statement.run(self.connection, pairing=pairing.id, first=first)
+        _DROP_EVENTS.run(self.connection, pairing=pairing.id, first_ms=1000 * minutes_from)
+        bounds = {"id": pairing.id, "seconds_from": seconds_from, "minutes_from": minutes_from}
+        update_rows(self.connection, pairings, [bounds])

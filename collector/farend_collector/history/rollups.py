@@ -1,7 +1,7 @@
 """Minutes and hours of source time, which stand for their seconds in long periods.
 
-Every minute before a pairing's newest is always rolled up: a late second rolls its minute again.
-Hours are made later, by the upkeep, and readers fall back on minutes until then.
+Every minute before a pairing's `first_open_minute` is rolled up: a late second rolls its minute
+again. Hours are made later, by the upkeep, and readers fall back on minutes until then.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,6 +10,7 @@ from typing import Any
 from sqlalchemy import Connection, Select, Table, bindparam, delete, insert, select, update
 
 from farend_collector.history.archive import (
+    MINUTE,
     Stored,
     archive_minute,
     chart_row,
@@ -21,15 +22,30 @@ from farend_collector.history.digest import Digest, digest_of, merge
 from farend_collector.store.database import Prepared, Store
 from farend_collector.store.records import pack_figures
 from farend_collector.store.runs import StoredRun
-from farend_collector.store.schema import hours, minutes
+from farend_collector.store.schema import AnyRow, hours, minutes
 
 HOUR = 3600
+_SPREAD_S = 37
+"""The golden section of a minute, so that any run of pairings is spread evenly over it."""
 _FORGET_MINUTE = Prepared(
     delete(minutes).where(
         minutes.c.pairing_id == bindparam("key"), minutes.c.t_s == bindparam("at")
     )
 )
 _ADD_MINUTE = Prepared(insert(minutes))
+
+
+def first_open_minute(pairing_id: int, last_t_s: int) -> int:
+    """The newest minute or, for a part of that which is the pairing's own, the one before.
+
+    A site's runs begin together. If all their minutes were rolled up as they ended, its scores
+    would wait for that once a minute.
+    """
+    return minute_of(max(0, last_t_s - (pairing_id - 1) * _SPREAD_S % MINUTE))
+
+
+def open_minutes(pairing: AnyRow) -> range:
+    return range(first_open_minute(pairing.id, pairing.last_t_s), pairing.last_t_s + 1, MINUTE)
 
 
 def within(

@@ -80,9 +80,9 @@ class Join:
         self._shown.append(_Shown(channel, input_run, run, output))
 
     def finish(self, now_ms: int) -> None:
-        insert_rows(self._connection, fingerprints, self._fingerprints, keep_first=True)
+        insert_rows(self._connection, fingerprints, self._fingerprints, keep="first")
         rows = [_row(source, run, run_id=run.id) for _, run, source in self._sources.values()]
-        insert_rows(self._connection, source_seconds, rows, keep_first=True)
+        insert_rows(self._connection, source_seconds, rows, keep="first")
         sent = zip(rows, self._sources.values(), strict=True)
         ready = self._released() + self._met({row["body"]: one[2] for row, one in sent})
         by_runs: dict[tuple[int, int], list[tuple[Ends, Second]]] = defaultdict(list)
@@ -120,7 +120,7 @@ class Join:
             if (source := decoded.get(row.body)) is None:
                 source = decoded[row.body] = unpack_message(SourceSecond, row.body)
             ready.append(Ends(source, output, input_run, run, channel))
-        insert_rows(self._connection, waiting_seconds, waiting, keep_first=True)
+        insert_rows(self._connection, waiting_seconds, waiting, keep="first")
         return ready
 
     def _record(

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, select
 
 from farend_collector.errors import NotFoundError
 from farend_collector.history.archive import minute_of
-from farend_collector.history.rollups import first_second_from, seconds_up
+from farend_collector.history.rollups import first_open_minute, first_second_from, seconds_up
 from farend_collector.reports.present import probe_state
 from farend_collector.store.runs import StoredRun, run_by_id
 from farend_collector.store.schema import AnyRow, channels, pairings, points
@@ -105,7 +105,9 @@ class Span:
         """Minutes are read where seconds have expired and, if `coarse`, wherever they are whole."""
         rolled_until = self.pairing.seconds_from
         if coarse:
-            rolled_until = max(rolled_until, minute_of(self.pairing.last_t_s or 0))
+            rolled_until = max(
+                rolled_until, first_open_minute(self.pairing.id, self.pairing.last_t_s or 0)
+            )
         first, last = -minute_of(-self.start), min(minute_of(self.end), rolled_until)
         if self.start < self.pairing.seconds_from:
             first = minute_of(self.start)

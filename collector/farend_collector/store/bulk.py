@@ -7,7 +7,7 @@ process, and is quickest when it repeats the statement for one row.
 import re
 from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from sqlalchemy import Connection, Select, Table, bindparam, select
 
@@ -69,20 +69,26 @@ def insert_rows(
     table: Table,
     rows: Sequence[Mapping[str, object]],
     *,
-    keep_first: bool = False,
+    keep: Literal["first", "last"] | None = None,
 ) -> None:
-    """All name the same columns in the same order. With `keep_first`, a known key is no error."""
+    """All name the same columns in the same order. `keep` says which row of one key stays."""
 
     def sql(connection: Connection) -> str:
+        key = table.primary_key.columns.keys()
         source = f"VALUES ({', '.join('?' * len(names))})"
         if not _is_sqlite(connection):
             source = f"SELECT {_listed(names)} FROM {_given(connection, _types(table, names))}"
-        conflict = " ON CONFLICT DO NOTHING" * keep_first
+        conflict = " ON CONFLICT DO NOTHING" if keep else ""
+        if keep == "last":
+            changes = ", ".join(
+                f'"{name}" = excluded."{name}"' for name in names if name not in key
+            )
+            conflict = f" ON CONFLICT ({_listed(key)}) DO UPDATE SET {changes}"
         return f"INSERT INTO {table.name} ({_listed(names)}) {source}{conflict}"
 
     if rows:
         names = tuple(rows[0])
-        _write(connection, ("insert", table, names, keep_first), sql, rows)
+        _write(connection, ("insert", table, names, keep), sql, rows)
 
 
 def update_rows(connection: Connection, table: Table, rows: Sequence[Mapping[str, object]]) -> None:

@@ -37,6 +37,8 @@ _SQLITE_SETTINGS = (
     "PRAGMA journal_mode = WAL",
     "PRAGMA synchronous = FULL",  # an acknowledged batch must outlive a power cut
     "PRAGMA foreign_keys = ON",
+    "PRAGMA wal_autocheckpoint = 8000",  # pages; a tick of many channels rewrites the same ones
+    "PRAGMA secure_delete = FAST",  # some builds would write every expired page again, as zeros
     "PRAGMA journal_size_limit = 67108864",
 )
 

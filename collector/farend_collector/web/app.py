@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _UPKEEP_INTERVAL_S = 60
 _UPKEEP_PAUSE_S = 0.02
-"""Between channels, so that ingest keeps most of the processor and the database."""
+"""Between its transactions, so that ingest keeps most of the processor and the database."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ def create_app(collector: Collector, settings: Settings | None = None) -> FastAP
     app.include_router(service.router(collector.store, handler, vitals))
     install(app, collector, settings.alarms, vitals)
     names = OwnNames(settings.hosts, any_address=settings.any_address)
+    app.add_middleware(ingest.DirectIngest, handler)
     app.add_middleware(Guard, app.state.tokens_in_use, names, settings.max_rate)
     return app
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from farend_collector.collector import Collector
 from farend_collector.errors import ForbiddenError
@@ -23,9 +24,9 @@ from farend_collector.store.tokens import Caller, Role
 from farend_collector.web.access import check_caller
 from farend_collector.web.guard import INGEST_PATH
 from farend_collector.web.health import Vitals
-from farend_collector.web.problems import PROBLEMS
+from farend_collector.web.problems import PROBLEMS, answer_to
 from farend_shared import wire
-from farend_shared.errors import StoreError
+from farend_shared.errors import FarendError, StoreError
 from farend_shared.protocol import Batch, Reply
 
 log = logging.getLogger(__name__)
@@ -41,9 +42,9 @@ _GROUP_BATCHES = 400
 """No further request joins a group of so many, so that no channel is held for long."""
 _POSTGRESQL_THREADS = 2
 """One can work while the other waits for the server."""
-_PAUSE_FOR_EACH_S, _LONGEST_PAUSE_S = 0.001, 0.05
+_PAUSE_FOR_EACH_S, _LONGEST_PAUSE_S = 0.002, 0.1
 """Between the starts of transactions, for each other sender of the last second. The second is a
-tenth of the shortest time between a live probe's requests."""
+fifth of the shortest time between a live probe's requests."""
 
 
 class IngestHandler:
@@ -115,6 +116,25 @@ class IngestHandler:
         elif self._failed_s is not None and any(isinstance(one, Reply) for one in outcomes):
             log.info("Storing batches again.")
             self._failed_s = None
+
+
+class DirectIngest:
+    """ASGI middleware that spares a probe's request the routing, which costs more than storing."""
+
+    def __init__(self, app: ASGIApp, handler: IngestHandler) -> None:
+        self._app = app
+        self._handler = handler
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if (scope.get("method"), scope.get("path")) != ("POST", INGEST_PATH):
+            await self._app(scope, receive, send)
+            return
+        request = Request(scope, receive)
+        try:
+            response = await self._handler.serve(request)
+        except (FarendError, HTTPException) as error:
+            response = await answer_to(request, error)
+        await response(scope, receive, send)
 
 
 def router(handler: IngestHandler) -> APIRouter:

@@ -44,6 +44,13 @@ def install(app: FastAPI) -> None:
     app.add_exception_handler(HTTPException, _on_http_error)
 
 
+async def answer_to(request: Request, error: FarendError | HTTPException) -> JSONResponse:
+    """For what is served before the routes, and so has no handlers."""
+    return await (_on_our_error if isinstance(error, FarendError) else _on_http_error)(
+        request, error
+    )
+
+
 async def _on_http_error(_: Request, error: Exception) -> JSONResponse:
     assert isinstance(error, HTTPException)
     return refusal(error.status_code, error.detail, error.headers)

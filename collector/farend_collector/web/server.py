@@ -18,6 +18,8 @@ from farend_shared.errors import UsageError
 _KEEP_ALIVE_S = 75
 """Longer than any pause between a probe's requests, so that it keeps its connection."""
 _SHUTDOWN_S = 2
+_YOUNG_OBJECTS = 50_000
+"""More than a tick makes and frees again, so that the garbage collector need not look at them."""
 _MAX_CONNECTIONS = 10_000
 
 
@@ -68,6 +70,7 @@ class _Server(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         gc.freeze()  # What start-up made lives for good; scanning it would only pause ingest.
+        gc.set_threshold(_YOUNG_OBJECTS)
         self.on_ready()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:

@@ -30,6 +30,10 @@ def upgrade() -> None:
     _compose_names()
     _add_archives()
     _add_pictures()
+    if op.get_bind().dialect.name == "postgresql":
+        # These rows fit in a page. Trying to compress them and storing them apart gains nothing.
+        for table in ("source_seconds", "thumbnails"):
+            op.execute(f"ALTER TABLE {table} SET (toast_tuple_target = 8160)")
     for table in ("seconds", "minutes"):
         op.add_column(table, sa.Column("figures", sa.LargeBinary))
         for name in ("vmaf_v1", "vmaf_v1_phone"):
