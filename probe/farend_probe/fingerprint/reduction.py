@@ -8,7 +8,17 @@ from numpy.typing import NDArray
 
 from farend_probe.kernel import plane_kernel, subkernel
 from farend_probe.picture import Plane
-from farend_probe.simd import convert, cumulative, lane, load, load_pixels, prefetch, store, zeros
+from farend_probe.simd import (
+    Vector,
+    convert,
+    cumulative,
+    lane,
+    load,
+    load_pixels,
+    prefetch,
+    store,
+    zeros,
+)
 from farend_shared.video import Rect
 
 Floats = NDArray[np.float32]
@@ -19,8 +29,9 @@ CELLS = 48
 BLACK_LEVEL = 16
 """Of limited range, by ITU-R BT.601."""
 _HALVES = 2 * CELLS
-_STRIP, _WORDS = 32, 16
-"""Lanes of 16 and of 32 bits. The widest picture has 256 strips, whose sums still fit 16 bits."""
+_LINES_AHEAD = 3
+_STRIP, _WORDS = 64, 16
+"""Lanes of 16 and of 32 bits. The widest picture has 128 strips, whose sums still fit 16 bits."""
 _FIRST_LANES = np.repeat(np.array([1, 0], np.uint16), _STRIP)
 
 _BRIGHTEST_BAR = 16
@@ -81,10 +92,7 @@ def _reduce(luma: Plane, cells: Floats, columns: Floats, rows: Floats) -> None:
     height, width = luma.shape
     padded = (width + _STRIP - 1) // _STRIP * _STRIP
     bands, totals = np.empty(4 * padded, np.uint16), np.empty(padded, np.int32)
-    running, by_line = (
-        np.empty(padded + 1, np.int32),
-        np.empty((height // _HALVES + 1) * _STRIP, np.uint16),
-    )
+    running = np.empty(padded + 1, np.int32)
     for x in range(padded):
         totals[x] = 0
     running[0], x_edges = 0, np.empty(_HALVES + 1, np.uint64)
@@ -93,7 +101,7 @@ def _reduce(luma: Plane, cells: Floats, columns: Floats, rows: Floats) -> None:
     for half in range(_HALVES + 1):
         if half < _HALVES:
             top, bottom = _edge(half, height), _edge(half + 1, height)
-            _sum_band(luma, top, bottom, bands, half % 4 * padded, by_line, rows)
+            _sum_band(luma, top, bottom, bands, half % 4 * padded, rows)
         if half == 0 or half % 2:
             continue
         first, last = max(half - 3, 0), min(half, _HALVES - 1)
@@ -121,25 +129,28 @@ def _edge(half: int, side: int) -> int:
 
 
 @subkernel
-def _sum_band(
-    luma: Plane, top: int, bottom: int, bands: Sums, start: int, by_line: Sums, rows: Floats
-) -> None:
+def _sum_band(luma: Plane, top: int, bottom: int, bands: Sums, start: int, rows: Floats) -> None:
     """The sums of these lines' columns, and each line's mean."""
-    width = luma.shape[1]
-    for line in range(bottom - top):
-        store(by_line, line * _STRIP, zeros(np.uint16, _STRIP))
+    width, stride = luma.shape[1], luma.strides[0]
+    whole = width // _STRIP * _STRIP
+    inside = load(_FIRST_LANES, _STRIP - (width - whole), _STRIP)
     for x in range(0, width, _STRIP):
-        band = zeros(np.uint16, _STRIP)
-        inside = load(_FIRST_LANES, max(x + _STRIP - width, 0), _STRIP)
-        for line in range(bottom - top):
-            pixels = convert(load_pixels(luma, top + line, x, _STRIP), np.uint16) * inside
-            prefetch(luma, (bottom + line) * luma.strides[0] + x)
-            band += pixels
-            store(by_line, line * _STRIP, load(by_line, line * _STRIP, _STRIP) + pixels)
-        store(bands, start + x, band)
-    for line in range(bottom - top):
-        sums = cumulative(convert(load(by_line, line * _STRIP, _STRIP), np.int32))
-        rows[top + line] = lane(sums, _STRIP - 1) / width - BLACK_LEVEL
+        store(bands, start + x, zeros(np.uint16, _STRIP))
+    for line in range(top, bottom):
+        sums = zeros(np.uint16, _STRIP)
+        for x in range(0, whole, _STRIP):
+            prefetch(luma, (line + _LINES_AHEAD) * stride + x)
+            sums += _added(convert(load_pixels(luma, line, x, _STRIP), np.uint16), bands, start + x)
+        if whole < width:
+            rest = convert(load_pixels(luma, line, whole, _STRIP), np.uint16) * inside
+            sums += _added(rest, bands, start + whole)
+        rows[line] = lane(cumulative(convert(sums, np.int32)), _STRIP - 1) / width - BLACK_LEVEL
+
+
+@subkernel
+def _added(pixels: Vector, bands: Sums, at: int) -> Vector:
+    store(bands, at, load(bands, at, _STRIP) + pixels)
+    return pixels
 
 
 @subkernel

@@ -150,7 +150,7 @@ class _Replay(OutputProbe):
         assert live is not None
         self._uplink = link
         self._replay_link = _ReplayLink(link, live.reference.id, int(live.reference.history.end_s))
-        options = replace(probe._options, reopen=None, observe=None, thumbnails=None)
+        options = replace(probe._options, reopen=None, observe=None, thumbnails=None, memory=None)
         super().__init__(probe._source, self._replay_link, options)
         self._link.go_on_from(probe._link)
         memo: dict[int, Any] = {id(probe._link): self._link, id(probe._second_pass): None}
@@ -388,8 +388,14 @@ class RecoveringProbe(OutputProbe):
         outage.stop, self._open, self._live_link.is_unsure = stop, None, False
         self._uplink.skip_to(0)
 
+    def _held_bytes(self, each: int) -> int:
+        return super()._held_bytes(each) + self._outages_bytes()
+
+    def _outages_bytes(self) -> int:
+        return sum(one.backlog.size + one.replay.size for one in self._outages)
+
     def _keep_within_memory(self) -> None:
-        size = sum(one.backlog.size + one.replay.size for one in self._outages)
+        size = self._outages_bytes()
         for outage in self._outages:
             size -= outage.backlog.size
             while size + outage.backlog.size > self.room_bytes and outage.backlog.shrink():

@@ -42,9 +42,11 @@ _UNCUT = 0.97
 _LAST_FINGERPRINTS_S = 15.0
 """How long a live source that has ended waits for the fingerprints of its last frames."""
 _HELD_BYTES = 200 * 2**20
-"""For the features of frames that wait: at 1080p30 and 64k, a minute and a half."""
-_HELD_BYTES_A_SECOND = 5 * 2**20
-"""Or this for each second of the delay that is searched, if that is more."""
+"""For the features of a file's frames that wait: at 1080p30 and 64k, 80 s."""
+_LIVE_HELD_BYTES = 100 * 2**20
+"""With its libraries, its decoder and its queues, a live 1080p probe then stays under 400 MB."""
+_HELD_FOR_DELAY_S = 30
+"""Where a longer delay is searched, either is raised in proportion."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +82,9 @@ class _Following:
 class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
         self.has_matched = False
-        self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
+        self.room_bytes = (_LIVE_HELD_BYTES if options.live else _HELD_BYTES) * max(
+            1, options.max_delay_s / _HELD_FOR_DELAY_S
+        )
         self._most_bytes = self.room_bytes
         link = OutputSound(link, live=options.live, max_delay_s=options.max_delay_s)
         self._source, self._link, self._options = source, link, options
