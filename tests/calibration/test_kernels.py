@@ -15,6 +15,7 @@ from farend_probe.families.sound.meter import STEPS, Column
 from farend_probe.fingerprint import landmarks
 from farend_probe.fingerprint.reduction import BLACK_LEVEL, CELLS, reduce_picture
 from farend_probe.media.scaling import lanczos
+from farend_probe.media.webp import narrowed
 
 RANDOM = np.random.default_rng(0)
 PROFILES = RANDOM.uniform(0, 200, (3, 90)).astype(np.float32)
@@ -92,6 +93,16 @@ def test_evidence_along_zooms():
         for curve, share in zip(curves, shares, strict=True)
     )
     assert landmarks._along_zooms(curves, shares) == pytest.approx(expected)
+    starts = np.array([[0, 5, 70], [33, 2, 1]])
+    expected = sliding_window_view(curves, 20, axis=1)[np.arange(3), starts].sum(1)
+    assert landmarks._summed_from(curves, starts, 20) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("width", "factor"), [(50, 2), (175, 3), (1920, 3), (8192, 21)])
+def test_narrowing(width, factor):
+    plane = np.random.default_rng(0).integers(0, 256, (6, width), np.uint8)[::2]
+    means = plane[:, : width // factor * factor].reshape(3, -1, factor).mean(-1)
+    assert np.abs(narrowed(plane, factor) - means).max() < 0.6
 
 
 @pytest.mark.parametrize(("start", "scale"), [(-2, 1), (40.3, 0.66), (72, 1)])

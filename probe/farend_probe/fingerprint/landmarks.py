@@ -6,7 +6,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from farend_probe.fingerprint.geometry import Axis
@@ -143,8 +142,7 @@ def common_zoom(
         curves = np.pad(_evidence(pictures, axis, reach), ((0, 0), (2 * steps, 2 * steps)))
         places = np.array([mark.position + LANDMARK_SAMPLES / 2 for mark, _ in pictures])
         starts = np.outer(zooms, places - side / 2).round().astype(int) + 2 * steps
-        windows = sliding_window_view(curves, 2 * reach + 1, axis=1)
-        tables.append(windows[np.arange(len(curves)), starts].sum(axis=1))
+        tables.append(_summed_from(curves, starts, 2 * reach + 1))
     totals = np.sum([table.max(axis=1) for table in tables], axis=0)
     best, count = int(np.argmax(totals)), sum(map(len, seen))
     margin = _LEAST_ADVANTAGE if expected else max(_ZOOM_ADVANTAGE, 0.15 * totals[steps])
@@ -156,6 +154,20 @@ def common_zoom(
         low, high = (edge - middle - zooms[best] * (edge - side / 2) for edge in axis.span)
         zoomed.append(replace(axis, first=round(low), last=round(high), shift=0))
     return zoomed
+
+
+@kernel
+def _summed_from(
+    curves: NDArray[np.float64], starts: NDArray[np.int64], length: int
+) -> NDArray[np.float64]:
+    """For each row of starts, the sum of a stretch of each curve from its own start."""
+    sums = np.zeros((len(starts), length))
+    for row in range(len(starts)):
+        for n in range(len(curves)):
+            stretch = curves[n, starts[row, n] :][:length]
+            for x in range(len(stretch)):
+                sums[row, x] += stretch[x]
+    return sums
 
 
 def _reach(side: int) -> int:

@@ -6,8 +6,10 @@ from fractions import Fraction
 import av
 import numpy as np
 
+from farend_probe.kernel import plane_kernel
 from farend_probe.media.scaling import Scaler
-from farend_probe.picture import Picture
+from farend_probe.picture import Picture, Plane
+from farend_probe.simd import convert, load_pixels, store, zeros
 from farend_shared.thumbnails import MAX_SIDE
 from farend_shared.video import MIN_SIDE, Matrix, Scan, VideoFormat
 
@@ -15,6 +17,8 @@ _QUALITIES = (2, 10, 20, 32, 45, 60, 75, 85)
 _EFFORT = "3"
 """Of libwebp's 0 to 6. More takes twice as long for a few per cent."""
 _SHRINK = 0.75
+_STRIP = 32
+"""Lanes of 16 bits, which hold the sums of the most columns that are ever taken together."""
 
 
 def reduced(picture: Picture, width: int, scaler: Scaler) -> Picture:
@@ -28,7 +32,11 @@ def reduced(picture: Picture, width: int, scaler: Scaler) -> Picture:
     step = max(1, video.height // (2 * down))
     step += step % 2 if picture.scan is not Scan.PROGRESSIVE else 0
     y, cb, cr = picture.y[::step], picture.cb[::step], picture.cr[::step]
-    thinned = Picture(y, cb, cr, video.model_copy(update={"height": len(y)}), 0)
+    if (factor := video.width // (2 * across)) > 1:
+        y, cb, cr = (narrowed(plane, factor) for plane in (y, cb, cr))
+        y = y[:, : 2 * cb.shape[1]]
+    size = {"width": y.shape[1], "height": len(y)}
+    thinned = Picture(y, cb, cr, video.model_copy(update=size), 0)
     planes = scaler.scale(thinned, thinned.format.whole, across, down, interlaced=False)
     y, cb, cr = (plane.copy() for plane in planes)
     small = VideoFormat(
@@ -38,6 +46,27 @@ def reduced(picture: Picture, width: int, scaler: Scaler) -> Picture:
         matrix=video.shown_matrix,
     )
     return Picture(y, cb, cr, small, picture.time_s, picture.clock_s)
+
+
+def narrowed(plane: Plane, factor: int) -> Plane:
+    """The means of so many columns at a time: far quicker than a scaler's long filter."""
+    narrow = np.empty((len(plane), plane.shape[1] // factor), np.uint8)
+    _narrow(plane, factor, narrow)
+    return narrow
+
+
+@plane_kernel
+def _narrow(plane: Plane, factor: int, narrow: Plane) -> None:
+    width, share = plane.shape[1], 2**16 // factor
+    sums = np.empty(width + _STRIP, np.int32)
+    for line in range(len(plane)):
+        for x in range(0, width, _STRIP):
+            total = zeros(np.int16, _STRIP)
+            for turn in range(factor):
+                total += convert(load_pixels(plane, line, x + turn, _STRIP), np.int16)
+            store(sums, x, convert(total, np.int32) * share + 2**15)
+        for x in range(narrow.shape[1]):
+            narrow[line, x] = sums[np.uint64(x * factor)] >> 16
 
 
 class WebpEncoder:

@@ -1,5 +1,7 @@
 """What both probes do alike: describe their run, and get their kernels ready."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from farend_probe.alignment.correlation import Window
@@ -13,15 +15,16 @@ from farend_probe.families.registry import Extractors
 from farend_probe.families.sound.meter import warm_up_meter
 from farend_probe.fingerprint.coding import read_fingerprint, write_fingerprint
 from farend_probe.fingerprint.geometry import Geometry
-from farend_probe.fingerprint.landmarks import locate
+from farend_probe.fingerprint.landmarks import common_zoom, locate
 from farend_probe.link import Link
 from farend_probe.media.deinterlacing import deinterlace
 from farend_probe.media.fields import combing, lags
-from farend_probe.media.scaling import Enlarger, displace
+from farend_probe.media.scaling import Enlarger, Scaler, displace
+from farend_probe.media.webp import narrowed
 from farend_probe.picture import Picture, Source
 from farend_shared.areas import Area
 from farend_shared.protocol import Layout, Run
-from farend_shared.video import Region, VideoFormat
+from farend_shared.video import Matrix, Region, VideoFormat
 
 _MOST_NOTES = 8
 _LONGEST_NOTE = 240
@@ -85,6 +88,9 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     features = [extractor.measure((one.y, one.cb, one.cr), one) for one in pictures[:3]]
     extractor.pack(PairedSecond(0, 3, [Shown(n, one) for n, one in enumerate(features)]))
     Enlarger(chroma.shape, lumas[-1].copy(), video.whole, np.array([[0, 0, 1]])).enlarge(chroma)
+    tagged = video.model_copy(update={"matrix": Matrix.BT709})
+    Scaler().scale(replace(pictures[0], format=tagged), video.whole, 64, 64, matrix=Matrix.BT601)
+    narrowed(lumas[0], 2)
     warm_up_meter()
     combing(lumas[1], lumas[0], 8)
     lags(lumas[1], lumas[0])
@@ -104,4 +110,5 @@ def warm_up(detectors: tuple[str, ...] = ()) -> None:
     seen = [(mark, outputs[0].reduced) for _, mark in history.seconds[0].marks]
     plain = Geometry.plain((video.width, video.height), video)
     locate(seen, plain.x, video.width, zoom=True)
+    common_zoom((seen, seen), plain.axes, (video.width, video.height), expected=False)
     refined(plain, (seen, seen))
