@@ -78,6 +78,8 @@ def _findings(
         evidence, details = without_tones(evidence), details | _UNDAMAGED
     elif paired.grids and has_close_gamuts(pair) and not (grading.kinds or details["damaged"]):
         evidence = without_primaries(evidence, paired.grids[-1])
+    if grading.explains_errors:
+        evidence = replace(evidence, regraded=True)
     costs, figures = picture_costs(evidence, model), grading.figures
     if evidence.like_grain:
         strict = picture_costs(replace(evidence, like_grain={}), model)

@@ -7,6 +7,7 @@ so more of one never raises a score.
 import math
 from typing import NamedTuple
 
+from farend_collector.scoring.picture.concealment import concealment, uneven_error
 from farend_collector.scoring.picture.evidence import Evidence
 from farend_shared.families.picture import DETAILS, SKETCHED_OCTAVES, SUMMARIES
 
@@ -17,8 +18,6 @@ DESCRIPTOR_COUNT = 2 * len(DETAILS) + 4
 
 _MOTION_MASKING, _MOTION_MASKING_POWER = 5.0, 0.45
 _UNSEEN_BRIGHTENING = 3.0
-_SAMPLING_ALLOWANCE = 1.2
-"""The sketches can overstate an even change of brightness by this much."""
 _UNSEEN_LEVELS = 0.2
 _CODING_LEVELS, _CODING_POWER = 39.0, -0.37
 """Coding alone stays below this in about 99 % of seconds. Larger cells average more of it away."""
@@ -51,6 +50,7 @@ IMPAIRMENTS = {
     "colour_error": Impairment("colour", 20.0),
     "brightness_error": Impairment("colour", 60.0),
     "local_error": Impairment("local_damage", 4.0),
+    "concealment": Impairment("local_damage", 0.3),
 }
 
 
@@ -87,6 +87,7 @@ def impairments(evidence: Evidence) -> dict[str, float]:
     found["brightness_error"] = max(0.0, abs(evidence.brightening) - _UNSEEN_BRIGHTENING)
     misplaced = misplaced_levels(evidence)
     found["local_error"] = misplaced / (1 + misplaced / _LOCAL_SATURATION)
+    found["concealment"] = concealment(evidence)
     return found
 
 
@@ -95,8 +96,7 @@ def misplaced_levels(evidence: Evidence) -> float:
 
     An encoder keeps those means well. A decoder that conceals a lost packet does not.
     """
-    even = _SAMPLING_ALLOWANCE * evidence.brightening
-    uneven = math.sqrt(max(0.0, evidence.errors["cell_luma"] ** 2 - even**2))
+    uneven = uneven_error(evidence, "cell_luma")
     coding = _CODING_LEVELS * evidence.errors["masked_1"] * evidence.cell_side**_CODING_POWER
     return max(0.0, uneven - coding - _UNSEEN_LEVELS)
 
