@@ -18,12 +18,12 @@ from farend_collector.scoring.measurement import Measurement, main_cause
 from farend_collector.scoring.second import EventPart, Second
 from farend_collector.scoring.transport import CHECKS, EXPLAINED, LOST_BEFORE, video_lost
 from farend_collector.store.bulk import Lookup
-from farend_collector.store.records import read_run, read_status, unpack_figures
-from farend_collector.store.runs import duplicated_runs
+from farend_collector.store.records import read_run, unpack_figures
+from farend_collector.store.runs import duplicated_runs, status_of
 from farend_collector.store.schema import channels, pairings, points, runs, seconds
 from farend_shared.events import BY_CODE, SOUND_EVENTS, Effect, EventKind
 from farend_shared.profiles import PROFILES, interval_s
-from farend_shared.protocol import State
+from farend_shared.protocol import Run, State, Status
 
 MAX_SECONDS_AT_ONCE = 300
 _OPENING_MS = 10_000
@@ -130,7 +130,7 @@ def read_probes(connection: Connection, now_ms: int) -> list[ProbeView]:
     return [
         ProbeView(
             ProbeName(channel, point),
-            *_read_messages(description, status),
+            *_read_messages(read_run(description), status_of(run_id, status)),
             ended,
             heard_ms,
             run_id in duplicated,
@@ -175,20 +175,21 @@ def _for_judging(stored: Iterable[Stored]) -> list[StoredSecond]:
     return found
 
 
-@lru_cache(maxsize=2**14)
-def _read_messages(
-    description: bytes, status: bytes
-) -> tuple[State, EventKind | None, bool, int, bool]:
-    run, now = read_run(description), read_status(status)
+def _read_messages(run: Run, now: Status) -> tuple[State, EventKind | None, bool, int, bool]:
     in_use_bps = PROFILES[: now.layers][-1].budget_bps if now.layers else run.budget_bps
     is_opening = run.format is None and now.clock_ms < _OPENING_MS
     return (
         State.SEARCHING if is_opening else now.state,
         None if now.fault is None else BY_CODE.get(now.fault),
         run.live,
-        round(1000 * interval_s(in_use_bps)),
+        _interval_ms(in_use_bps),
         now.backlog > 0,
     )
+
+
+@lru_cache(maxsize=64)
+def _interval_ms(budget_bps: int) -> int:
+    return round(1000 * interval_s(budget_bps))
 
 
 def picture_spans(

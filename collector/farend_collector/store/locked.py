@@ -140,7 +140,7 @@ class LockedChannels:
                 "heard_ms": run.heard_ms,
                 "ended": run.ended,
                 "length_s": run.length_s,
-                "status": pack_message(run.status),
+                "status": stored.pack_status(run.id, run.status),
             }
             for run in self._heard.values()
         ]

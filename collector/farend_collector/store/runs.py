@@ -8,7 +8,7 @@ from typing import Self
 from sqlalchemy import Connection, bindparam, func, insert, select, update
 
 from farend_collector.store.bulk import Lookup
-from farend_collector.store.records import read_run, read_status
+from farend_collector.store.records import pack_message, read_run, unpack_message
 from farend_collector.store.schema import AnyRow, channels, pairings, points, runs
 from farend_shared.errors import ProtocolError
 from farend_shared.profiles import PROFILES, interval_s
@@ -43,6 +43,26 @@ _HEARD_BESIDE_ANOTHER = select(runs).where(
 )
 
 
+_statuses: dict[int, tuple[bytes, Status]] = {}
+"""Each run's last, by its id. It only saves decoding: the stored bytes are always compared."""
+
+
+def pack_status(run_id: int, status: Status) -> bytes:
+    return _remember(run_id, pack_message(status), status)[0]
+
+
+def status_of(run_id: int, packed: bytes) -> Status:
+    known = _statuses.get(run_id)
+    return (known if known and known[0] == packed else _remember(run_id, packed))[1]
+
+
+def _remember(run_id: int, packed: bytes, status: Status | None = None) -> tuple[bytes, Status]:
+    if len(_statuses) >= 2 * RUNS_CACHED:
+        _statuses.clear()
+    _statuses[run_id] = known = packed, status or unpack_message(Status, packed)
+    return known
+
+
 @dataclass(slots=True)
 class StoredRun:
     """A row of `runs`, decoded."""
@@ -64,7 +84,13 @@ class StoredRun:
     def of(cls, row: AnyRow) -> Self:
         """From all of the table's columns, in its order."""
         *first, ended, length_s, description, status, after_point = row
-        rest = bool(ended), length_s, read_run(description), read_status(status), after_point
+        rest = (
+            bool(ended),
+            length_s,
+            read_run(description),
+            status_of(first[0], status),
+            after_point,
+        )
         return cls(*first, *rest)  # type: ignore[call-arg]
 
     @property
