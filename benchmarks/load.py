@@ -27,13 +27,14 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import psycopg
 
-from benchmarks.replay import TICK_S, Recording, Run, record, send
+from benchmarks.replay import TICK_S, Recording, Run, introduce, record, send
 
 FRESH_S = 2.0
 SITE_CHANNELS = 50
@@ -89,19 +90,21 @@ class Bench:
     ports: list[int]
 
     async def run(self, timing: Timing) -> Outcome:
-        start_s, senders = time.time() + 1, []
-        groups = range(0, self.channels, self.per_request)
-        for first in groups:
+        senders = []
+        for first in range(0, self.channels, self.per_request):
             numbers = range(first, min(first + self.per_request, self.channels))
-            phase_s = start_s + 2 * TICK_S * first / self.channels
+            phase_s = 2 * TICK_S * first / self.channels
             senders += [[self._probe(n, end, phase_s, timing) for n in numbers] for end in (0, 1)]
+        await introduce(list(chain(*senders)), self.ports[0])
+        start_s = time.time() + 1
+        for run in chain(*senders):
+            run.start_s += start_s
         sending = asyncio.gather(*(send(runs, self.ports) for runs in senders))
         near, far = ([run for runs in senders[end::2] for run in runs] for end in (0, 1))
         await asyncio.wait([sending], timeout=1 + _OUTPUT_LAG_S + timing.warm_s)
         before = self._cpu_s(), sum(len(run.stored_s) for run in far)
-        await asyncio.wait([sending], timeout=timing.measured_s)
-        after = self._cpu_s(), sum(len(run.stored_s) for run in far)
         await sending
+        after = self._cpu_s(), sum(len(run.stored_s) for run in far)
         if (scored := self._ask("SELECT count(score) FROM seconds")) < len(far) * min(
             far[0].stop, 50
         ):

@@ -137,7 +137,6 @@ class Run:
     """Source time leaps by two minutes before this second, so that the earlier are rolled up."""
     sent: int = 0
     wanted: int = 0
-    is_known: bool = False
     picture: tuple[int, int] = (-1, 0)
     """The second whose thumbnail is under way, and the bytes of it that have gone."""
     stored_s: dict[int, float] = field(default_factory=dict)
@@ -165,9 +164,8 @@ class Run:
                 prints.append([index, number * second[1], *recording.fingerprints[turn][2:]])
         if self.point:
             want = [_LAYERS, _TICK_BYTES, 30, 1, self.wanted]
-        run = None if self.is_known else recording.run
-        batch = [self.channel, self.point, 1, status, prints, sources, outputs, want, run]
-        return [*batch, self._piece(clock_ms // 1000)] if recording.images else batch
+        batch = [self.channel, self.point, 1, status, prints, sources, outputs, want]
+        return [*batch, None, self._piece(clock_ms // 1000)] if recording.images else batch
 
     def acknowledge(self, reply: Fields, sent_s: float) -> None:
         _, _, reference, need_run, refusal = [*reply, *[None] * 4][:5]
@@ -176,7 +174,7 @@ class Run:
         if reference and len(reference) > 1 and reference[1]:
             self.wanted = reference[1][-1][0] + 1
         self.stored_s |= dict.fromkeys(self.due(sent_s), time.time())
-        self.sent, self.is_known = max(self.sent, self.due(sent_s).stop), True
+        self.sent = max(self.sent, self.due(sent_s).stop)
 
     def _piece(self, now: int) -> Fields | None:
         index, offset = self.picture
@@ -190,6 +188,32 @@ class Run:
         self.picture = index, offset + _PIECE_BYTES
         label = [1000 * index, len(image), index, 25 * index, 1 if self.point else None]
         return [*label, offset, image[offset : offset + _PIECE_BYTES]]
+
+
+async def introduce(runs: Sequence[Run], port: int) -> None:
+    """Make the runs known, which happens once in their lives and is no part of the load."""
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    version = runs[0].recording.version
+    size = 1 if version == 1 else 20
+    for first in range(0, len(runs), size):
+        batches = [
+            [
+                run.channel,
+                run.point,
+                1,
+                [0, State.SEARCHING.value],
+                [],
+                [],
+                [],
+                None,
+                run.recording.run,
+            ]
+            for run in runs[first : first + size]
+        ]
+        body = msgpack.packb([version, batches[0] if version == 1 else [batches]])
+        while await _post(reader, writer, body) is None:
+            await asyncio.sleep(TICK_S)
+    writer.close()
 
 
 async def send(runs: Sequence[Run], ports: Sequence[int]) -> None:

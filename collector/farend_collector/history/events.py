@@ -1,10 +1,16 @@
 """Events: the faults of neighbouring seconds, joined in whatever order they arrive."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import NamedTuple
+
 from sqlalchemy import Connection, bindparam, delete, insert, select
 
 from farend_collector.results import Event
 from farend_collector.scoring.second import EventPart
 from farend_collector.scoring.transport import cause_of
+from farend_collector.store.bulk import Lookup, insert_rows, update_rows
 from farend_collector.store.database import Prepared
 from farend_collector.store.records import utc
 from farend_collector.store.schema import AnyRow, events
@@ -18,30 +24,65 @@ _LASTING_GAP_MS = 5000
 MAX_EVENTS = 10_000
 """In one answer; the newest are kept."""
 
-_NEIGHBOURS = Prepared(
+_NEIGHBOURS = Lookup(
     select(events).where(
         events.c.pairing_id == bindparam("pairing_id"),
         events.c.kind == bindparam("kind"),
         events.c.end_ms >= bindparam("after_ms"),
         events.c.start_ms <= bindparam("before_ms"),
-    )
+    ),
+    *("pairing_id", "kind", "after_ms", "before_ms"),
 )
 _REMOVE = Prepared(delete(events).where(events.c.id == bindparam("id")))
 _ADD = Prepared(insert(events).inline())
 
 
-def add_event_part(
-    connection: Connection, pairing_id: int, index: int, utc_ms: int, part: EventPart
-) -> None:
-    start_ms = 1000 * index + part.start_ms
-    end_ms = 1000 * index + max(part.start_ms, part.end_ms)
-    alike = {"pairing_id": pairing_id, "kind": part.kind}
-    gap_ms = _LASTING_GAP_MS if part.kind in _LASTING else JOINING_GAP_MS
-    reach = {"after_ms": start_ms - gap_ms, "before_ms": end_ms + gap_ms}
+class PlacedPart(NamedTuple):
+    pairing_id: int
+    t_s: int
+    utc_ms: int
+    part: EventPart
+
+    @property
+    def span_ms(self) -> tuple[int, int]:
+        """In source time."""
+        zero_ms, part = 1000 * self.t_s, self.part
+        return zero_ms + part.start_ms, zero_ms + max(part.start_ms, part.end_ms)
+
+    @property
+    def reach(self) -> tuple[int, str, int, int]:
+        """The key of its neighbours."""
+        (start_ms, end_ms), kind = self.span_ms, self.part.kind
+        gap_ms = _LASTING_GAP_MS if kind in _LASTING else JOINING_GAP_MS
+        return self.pairing_id, kind, start_ms - gap_ms, end_ms + gap_ms
+
+
+def add_event_parts(connection: Connection, parts: Iterable[PlacedPart]) -> None:
+    """Those that cannot meet are added together, since a site's fault shows at every point."""
+    alike = defaultdict(list)
+    for one in parts:
+        alike[one.pairing_id, one.part.kind].append(one)
+    for turn in zip_longest(*alike.values()):
+        some, new, longer = list(filter(None, turn)), [], []
+        found = _NEIGHBOURS.each(connection, [one.reach for one in some])
+        for one, neighbours in zip(some, found, strict=True):
+            joined = _joined(one, neighbours)
+            if neighbours:
+                longer.append({"id": neighbours[0].id} | joined)
+            else:
+                new.append({"pairing_id": one.pairing_id, "kind": one.part.kind} | joined)
+            for other in neighbours[1:]:
+                _REMOVE.run(connection, id=other.id)
+        insert_rows(connection, events, new)
+        update_rows(connection, events, longer)
+
+
+def _joined(placed: PlacedPart, neighbours: list[AnyRow]) -> dict[str, object]:
+    (start_ms, end_ms), (_, _, utc_ms, part) = placed.span_ms, placed
     utc_ms, frames = utc_ms + part.start_ms, part.frames
     losses = {"lost_packets": part.lost_packets, "lost_before": part.lost_before}
     is_doubtful = part.lost_packets is None
-    for other in _NEIGHBOURS.run(connection, **alike, **reach):
+    for other in neighbours:
         is_doubtful |= other.lost_packets is None
         if other.lost_packets is not None:
             if other.start_ms <= start_ms or losses["lost_packets"] is None:
@@ -49,11 +90,10 @@ def add_event_part(
             losses["lost_packets"] = other.lost_packets + (losses["lost_packets"] or 0)
         start_ms, end_ms = min(start_ms, other.start_ms), max(end_ms, other.end_ms)
         utc_ms, frames = min(utc_ms, other.utc_ms), frames + other.frames
-        _REMOVE.run(connection, id=other.id)
     if is_doubtful and not any(losses.values()):
         losses["lost_packets"] = None  # A transport is called clean only if all of it was.
     times = {"start_ms": start_ms, "end_ms": end_ms, "utc_ms": utc_ms}
-    _ADD.run(connection, **alike, **times, **losses, frames=frames)
+    return {**times, **losses, "frames": frames}
 
 
 def withdraw_event_part(
@@ -62,7 +102,7 @@ def withdraw_event_part(
     """Cut out a part that a better account of its second no longer has."""
     start_ms, end_ms = 1000 * index + part.start_ms, 1000 * index + part.end_ms
     alike = {"pairing_id": pairing_id, "kind": part.kind}
-    for event in _NEIGHBOURS.run(connection, **alike, after_ms=start_ms, before_ms=end_ms):
+    for event in _NEIGHBOURS.each(connection, [(pairing_id, part.kind, start_ms, end_ms)])[0]:
         _REMOVE.run(connection, id=event.id)
         frames = event.frames - part.frames
         lost = event.lost_packets and max(event.lost_packets - (part.lost_packets or 0), 0)

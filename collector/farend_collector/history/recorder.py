@@ -7,7 +7,7 @@ from sqlalchemy import Connection, bindparam, delete, select, update
 
 from farend_collector.history.archive import RECENT_S, chart_row, chosen_seconds, minute_of
 from farend_collector.history.digest import UNPAIRED
-from farend_collector.history.events import add_event_part, withdraw_event_part
+from farend_collector.history.events import PlacedPart, add_event_parts, withdraw_event_part
 from farend_collector.history.rollups import Rollups, first_open_minute, open_minutes
 from farend_collector.scoring.registry import COUNTS
 from farend_collector.scoring.second import Second
@@ -57,14 +57,15 @@ class Recorder:
         for (key, index), row in zip(again, _KNOWN.firsts(connection, again), strict=True):
             if row:
                 stored[key][index] = Second.unpack(row.detail)
-        rows, bounds, changed = [], [], []
+        rows, bounds, changed, parts = [], [], [], []
         for pairing, scored in records:
             known = stored[pairing.id] | _archived(connection, pairing, scored, stored[pairing.id])
             if fresh := _improvements(connection, pairing, scored, known):
-                _make_way(connection, pairing.id, fresh, known)
+                parts += _make_way(connection, pairing.id, fresh, known)
                 rows += [_row(pairing, item, now_ms) for item in fresh.values()]
                 bounds.append(_bounds(pairing, fresh) | {"counts": _counts(pairing, fresh, known)})
                 changed.append((pairing, fresh))
+        add_event_parts(connection, parts)
         insert_rows(connection, seconds, rows)
         update_rows(connection, pairings, bounds)
         for pairing, fresh in changed:
@@ -111,16 +112,20 @@ def _improvements(
 
 def _make_way(
     connection: Connection, pairing_id: int, fresh: dict[int, Scored], stored: dict[int, Second]
-) -> None:
-    """Remove the seconds that these replace, and bring the events into line with the new ones."""
+) -> list[PlacedPart]:
+    """Remove the seconds that these replace, and return the parts of events yet to be added."""
+    parts: list[PlacedPart] = []
     for index, item in fresh.items():
+        known = stored[index].faults if index in stored else ()
         if index in stored:
             _FORGET.run(connection, pairing_id=pairing_id, index=index)
-            for part in set(stored[index].faults) - set(item.second.faults):
-                withdraw_event_part(connection, pairing_id, index, part)
-        for part in item.second.faults:
-            if index not in stored or part not in stored[index].faults:
-                add_event_part(connection, pairing_id, index, item.utc_ms, part)
+        for part in set(known).difference(item.second.faults):
+            add_event_parts(connection, parts)
+            parts.clear()
+            withdraw_event_part(connection, pairing_id, index, part)
+        new = (part for part in item.second.faults if part not in known)
+        parts += (PlacedPart(pairing_id, index, item.utc_ms, part) for part in new)
+    return parts
 
 
 def _bounds(pairing: AnyRow, fresh: dict[int, Scored]) -> dict[str, object]:

@@ -1,7 +1,7 @@
 """Answering an output probe's request for fingerprints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from sqlalchemy import Connection, bindparam, select
 
@@ -21,8 +21,8 @@ have kept the pictures of many more."""
 _ARRAY_HEAD_BYTES = 2
 _SMALLEST_FINGERPRINT_BYTES = 6
 
-_READ_AHEAD = 4
-"""Fingerprints. A probe that keeps up lacks fewer."""
+_READ_AHEAD = 8
+"""Fingerprints: more than a live probe's reply has room for at the usual profiles."""
 
 _FINGERPRINTS_FROM = Lookup(
     select(fingerprints.c.t_s, fingerprints.c.stored_ms, fingerprints.c.body)
@@ -33,14 +33,14 @@ _FINGERPRINTS_FROM = Lookup(
 )
 
 Ahead = dict[tuple[int, int], list[AnyRow]]
-"""By run and second: all the fingerprints from there on."""
+"""By run and second: the first `_READ_AHEAD` fingerprints from there on."""
 
 
 def read_ahead(connection: Connection, wants: Sequence[tuple[Want, StoredRun]]) -> Ahead:
-    """What probes that keep up are about to be sent of the input runs that they name."""
+    """What probes are about to be sent of the input runs that they name."""
     starts = {(run.id, start) for want, run in wants if (start := _start(want, run)) < run.length_s}
     found = _FINGERPRINTS_FROM.each(connection, [(*key, _READ_AHEAD) for key in starts])
-    return {key: rows for key, rows in zip(starts, found, strict=True) if len(rows) < _READ_AHEAD}
+    return dict(zip(starts, found, strict=True))
 
 
 class ReferenceRequest:
@@ -100,13 +100,15 @@ class ReferenceRequest:
     def _room(self, used_bytes: int) -> int:
         return self._want.max_bytes - used_bytes - _ARRAY_HEAD_BYTES
 
-    def _rows(self, source: StoredRun, start: int, most: int) -> list[AnyRow]:
+    def _rows(self, source: StoredRun, start: int, most: int) -> Iterator[AnyRow]:
         most = min(max(most, 0), wire.MAX_ITEMS) + 1
-        if start >= source.length_s:
-            return []
-        if (rows := self._ahead.get((source.id, start))) is None:
-            (rows,) = _FINGERPRINTS_FROM.each(self._locked.connection, [(source.id, start, most)])
-        return rows[:most]
+        if rows := self._ahead.get((source.id, start)):
+            yield from rows[:most]
+            start, most = rows[-1].t_s + 1, most - len(rows)
+        if most > 0 and start < source.length_s and (rows is None or len(rows) == _READ_AHEAD):
+            yield from _FINGERPRINTS_FROM.each(self._locked.connection, [(source.id, start, most)])[
+                0
+            ]
 
     @property
     def _point(self) -> AnyRow:
