@@ -125,6 +125,9 @@ def test_srt_without_an_ffmpeg_program_names_the_remedy(monkeypatch, tmp_path):
         ("srt://host:9?passphrase=SEC&RET", "srt://host:9?passphrase=***&***"),
         ("https://host/a.m3u8?hdnts=exp=1~hmac=SECRET", "https://host/a.m3u8?hdnts=***"),
         ("udp://@239.0.0.1:5000?localaddr=10.0.0.2", "udp://@239.0.0.1:5000?localaddr=10.0.0.2"),
+        ("rtsp:/admin:SECRET@camera/main", "rtsp:/***"),
+        ("https//host/a.m3u8?token=SECRET", "https//***"),
+        ("admin:SECRET@camera/main", "***"),
         ("clips/me@home?.mp4", "clips/me@home?.mp4"),
     ],
 )

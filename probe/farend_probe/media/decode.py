@@ -31,6 +31,8 @@ VideoPacket: TypeAlias = "av.Packet[VideoStream]"
 _GUESSING_DECODERS = {"mpeg4", "h263"}
 # Without a whole picture between them. Even heavy packet loss is mostly concealed, not refused.
 _MOST_REFUSALS = 75
+_PACKETS_AN_ASPECT = 6
+"""The stated aspect changes with a key frame, but not every stream marks those."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -183,7 +185,8 @@ class Decoder:
         vectors = {"flags2": "+export_mvs"} if options.motion_vectors else {}
         context.options = DECODER_LIMIT | vectors
         self._under_way = False
-        self._refusals = 0
+        self._refusals = self._packets = 0
+        self._aspect: tuple[tuple[int, int], float | None] | None = None
         self._field_order = context.field_order
         self._weaver = Weaver() if context.name == "hevc" else None
         self.sound: SoundDecoder | None = None
@@ -216,6 +219,12 @@ class Decoder:
 
     def pixel_aspect(self, frame: av.VideoFrame) -> float | None:
         """The container's word outranks the bitstream's, until the bitstream changes its own."""
+        size = frame.width, frame.height
+        if self._aspect is None or self._aspect[0] != size:
+            self._aspect = size, self._stated_aspect(frame)
+        return self._aspect[1]
+
+    def _stated_aspect(self, frame: av.VideoFrame) -> float | None:
         coded, (width, height, first) = self._context.sample_aspect_ratio, self._opening
         unchanged = (frame.width, frame.height) == (width, height) and (not first or coded == first)
         aspect = (unchanged and self._container_aspect) or float(coded or 0)
@@ -225,6 +234,9 @@ class Decoder:
 
     def decode(self, packet: "VideoPacket | None") -> list[av.VideoFrame]:
         """The frames that this packet completes; with None, those still held back."""
+        self._packets += 1
+        if packet is None or packet.is_keyframe or self._packets % _PACKETS_AN_ASPECT == 0:
+            self._aspect = None
         try:
             frames = self._context.decode(packet)
         except av.EOFError:

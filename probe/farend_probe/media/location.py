@@ -15,6 +15,11 @@ from farend_shared.errors import MediaError, UsageError
 from farend_shared.text import read_text
 
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
+_MISTYPED = re.compile(
+    r"^(\W*(?:(?:rt[sm]ps?|https?|srt|rist)(?::/*|;?/+)(?=.*[@?])|(?=[^/:@]+:[^/\\@]+@))).*",
+    re.DOTALL | re.IGNORECASE,
+)
+"""A URL that has lost a slash, a colon or its scheme, and may have a password or a token."""
 _SOURCE_AT_GROUP = re.compile(r"(\d+(?:\.\d+){3})@([^?]*)\??(.*)")
 _STDIN_NAMES = {"-", "pipe:", "pipe:0", "/dev/stdin"}
 _SEQUENCE = re.compile(r"%\d*d")
@@ -61,7 +66,7 @@ def redact(location: str | os.PathLike[str]) -> str:
     text = os.fspath(location)
     url = _URL.fullmatch(text)
     if url is None:
-        return text
+        return _MISTYPED.sub(rf"\1{_HIDDEN}", text)
     scheme, rest = url.groups()
     # People paste passwords unescaped, so all that stands before the last @ may be one.
     credentials, at, rest = rest.rpartition("@")
@@ -145,7 +150,8 @@ def _locate_path(path: Path) -> Location:
     except OSError as error:
         if _SEQUENCE.search(path.name):
             return Location(SourceKind.FILE, target, shown, path=path)
-        raise MediaError(f"{shown}: {(error.strerror or 'cannot be read').lower()}") from None
+        cause = (error.strerror or "cannot be read").lower()
+        raise MediaError(f"{redact(shown)}: {cause}") from None
     if stat.S_ISDIR(status.st_mode):
         raise MediaError(f"{shown} is a folder, not a video")
     if stat.S_ISFIFO(status.st_mode):

@@ -1,7 +1,9 @@
 """Decoded frames into pictures: upright 8-bit planes, each with its format and its time."""
 
+import ctypes
 import math
 import struct
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -10,6 +12,7 @@ from typing import NamedTuple, cast
 
 import av
 import numpy as np
+from av.sidedata.sidedata import SideDataContainer
 from av.video.plane import VideoPlane
 from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
 
@@ -39,6 +42,7 @@ _FULL_RANGE = int(ColorRange.JPEG)
 _FIELD_ORDERS = {2: Scan.TOP_FIRST, 3: Scan.BOTTOM_FIRST, 4: Scan.TOP_FIRST, 5: Scan.BOTTOM_FIRST}
 
 _FRAMES_TO_JUDGE_RATE = 12
+_LARGE_PIXELS = 720 * 576
 _SAME_RATE = 0.03
 _Stamp = Callable[[av.VideoFrame], int | None]
 
@@ -47,6 +51,12 @@ def view(plane: VideoPlane) -> Plane:
     """An 8-bit plane's own memory, which the array keeps alive."""
     memory = cast(memoryview, plane)
     return np.ndarray((plane.height, plane.width), np.uint8, memory, 0, (plane.line_size, 1))
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, which will not hold so much again."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _is_rgb(frame: av.VideoFrame) -> bool:
@@ -86,7 +96,8 @@ UPRIGHT = Orientation(0, mirrored=False)
 
 
 def orientation_of(frame: av.VideoFrame) -> Orientation:
-    display = frame.side_data.get("DISPLAYMATRIX")
+    # `frame.side_data` would tie the frame in a cycle, to wait for the garbage collector.
+    display = SideDataContainer(frame).get("DISPLAYMATRIX")
     if display is None:
         return UPRIGHT
     a, b, _, c, d = struct.unpack_from("5i", bytes(display))
@@ -124,8 +135,7 @@ class Converter:
             raise MediaError(f"its pixel format, {frame.format.name}, cannot be read") from None
 
 
-@dataclass(frozen=True, slots=True)
-class _Held:
+class _Held(NamedTuple):
     frame: av.VideoFrame
     clock_s: float
     shed_before: int
@@ -161,6 +171,7 @@ class Assembler:
         self._layout: _FrameFormat | None = None
         self._format: VideoFormat | None = None
         self._held: list[_Held] = []
+        self._since_held = 0
         self.uncounted: TransportHealth | None = None
         """What will go with the next frame."""
 
@@ -190,7 +201,12 @@ class Assembler:
         if self._layout is not None:
             planes = self._planes(self._layout.orientation, frame)
             yield self._picture(self._layout, held, planes)
+            self._since_held += 1
+            if self._since_held == _FRAMES_TO_JUDGE_RATE and planes[0].size > _LARGE_PIXELS:
+                _return_free_memory()
             return
+        # A decoder keeps every buffer that it has ever had out at once. A copy is soon freed.
+        frame.make_writable()
         self._held.append(held)
         if len(self._held) == _FRAMES_TO_JUDGE_RATE:
             yield from self.flush()
@@ -199,7 +215,7 @@ class Assembler:
         """The pictures held back, when no more frames are coming for now."""
         if not self._held or self._decoder is None:
             return
-        held, self._held = self._held, []
+        held, self._held, self._since_held = self._held, [], 0
         frames = [each.frame for each in held]
         layout = self._judge(self._decoder, frames)
         changed, self._flagged = layout.format != self._flagged, layout.format
@@ -209,8 +225,9 @@ class Assembler:
         if changed or self._format is None:  # Judging it again must not look like a change.
             self._format = layout.format.model_copy(update={"scan": self._interlace.scan})
         self._layout = layout = replace(layout, format=self._format)
-        for each, its_planes in zip(held, planes, strict=True):
-            yield self._picture(layout, each, its_planes)
+        del frames
+        while held:
+            yield self._picture(layout, held.pop(0), planes.pop(0))
 
     def _planes(self, orientation: Orientation, frame: av.VideoFrame) -> Planes:
         planes, interlace = self._converter.planes(frame, orientation), self._interlace

@@ -93,6 +93,7 @@ class SoundDecoder:
         self.frames = 0
         """Decoded so far."""
         self._context = track.codec_context if track else None
+        self._tick_s = float(track.time_base or 0) if track else 0.0
         self._lock = threading.Lock()
         self._packets: deque[_Queued] = deque()
         self._bytes = 0
@@ -118,8 +119,9 @@ class SoundDecoder:
     ) -> None:
         context = context or self._context
         assert context is not None
+        tick_s = self._tick_s or float(packet.time_base or 0)
         with self._lock:
-            self._packets.append(_Queued(packet, context, float(packet.time_base or 0), offset_s))
+            self._packets.append(_Queued(packet, context, tick_s, offset_s))
             self._bytes += packet.size
         while self._bytes > MAX_BYTES or len(self._packets) > MAX_PACKETS:
             self._overflowed = self._pop() is not None
@@ -214,6 +216,15 @@ class SoundDecoder:
 
     def _resample(self, frame: av.AudioFrame) -> Iterator[tuple[float, Samples]]:
         """With each block's stamp, which allows for what the resampler holds back."""
+        if frame.sample_rate == SAMPLE_RATE and frame.format.name == "fltp":
+            planes = frame.planes  # As AAC and AC-3 are decoded: nothing needs converting.
+            if len(planes) <= 2:
+                samples = np.empty((frame.samples, len(planes)), np.float32)
+                for channel, plane in enumerate(cast(Sequence[memoryview], planes)):
+                    samples[:, channel] = np.frombuffer(plane, np.float32, len(samples))
+                self._resampler = None
+                yield (round(self._next_s * SAMPLE_RATE) - len(samples)) / SAMPLE_RATE, samples
+                return
         form = frame.format.name, frame.layout.name, frame.sample_rate
         if self._resampler is None or self._resampler[0] != form:
             self._resampler = form, av.AudioResampler("flt", frame.layout, SAMPLE_RATE)

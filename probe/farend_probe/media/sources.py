@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain, islice
 
 from farend_probe.media.connection import Connector
-from farend_probe.media.decode import ASSUMED_RATE
+from farend_probe.media.decode import ASSUMED_RATE, VideoPacket
 from farend_probe.media.demux import Demuxer
 from farend_probe.media.ladder.variants import Variant
 from farend_probe.media.live import LiveSource, Paced
@@ -20,9 +20,10 @@ from farend_probe.media.sound import SoundDecoder
 from farend_probe.media.tls import trust
 from farend_probe.picture import Picture, Source
 from farend_shared.errors import MediaError, UsageError
-from farend_shared.families.transport import joined
+from farend_shared.families.transport import TransportHealth, joined
 
 STILL_S = 5.0
+_RUN_PACKETS, _RUN_BYTES = 25, 2**20
 
 
 class FileSource:
@@ -65,13 +66,17 @@ class FileSource:
         head, self._head = self._head, []
         rest = self._opened if head else self._decoded()
         with closing(rest):
-            for picture in chain(head, rest) if self._still is None else _held(self._still):
+            for picture in (
+                chain(_emptied(head), rest) if self._still is None else _held(self._still)
+            ):
                 if self._stop.requested:
                     return
                 yield picture
 
     def _decoded(self) -> Generator[Picture, None, None]:
         with closing(self._from_the_start()) as pictures:
+            if self._location.kind is SourceKind.FILE:  # It never waits.
+                yield from pictures
             while True:
                 # Only for each step: between them, this thread may be reading something else.
                 with self._stop.interrupting_ffmpeg():
@@ -89,10 +94,13 @@ class FileSource:
                 sound: SoundDecoder | None = None
                 for demuxer in periods:
                     sound = demuxer.decoder.sound
+                    has_more = demuxer.tap or (sound and sound.is_present)
                     for picture in self._read(demuxer, assembler):
                         if last is not None:
                             yield last
-                        last = picture
+                        last = picture if has_more else None
+                        if not has_more:
+                            yield picture
                 if last is not None:
                     yield _with_the_rest(last, sound, assembler)
                 if connection.failure and not (self._stop.requested or self._is_truncated):
@@ -105,10 +113,8 @@ class FileSource:
 
     def _read(self, demuxer: Demuxer, assembler: Assembler) -> Iterator[Picture]:
         decoder, tap = demuxer.decoder, demuxer.tap
-        for packet in demuxer.packets():
-            demuxer.extent.add(packet)
-            if tap is not None:
-                assembler.count(tap.take(packet))
+        for packet, health in chain.from_iterable(_in_runs(demuxer)):
+            assembler.count(health)
             for frame in decoder.decode(packet):
                 yield from assembler.add(decoder, frame)
         for frame in decoder.decode(None):
@@ -122,12 +128,30 @@ class FileSource:
             self._is_truncated = True
 
 
+def _in_runs(demuxer: Demuxer) -> Iterator[list[tuple[VideoPacket, TransportHealth | None]]]:
+    """Decoding a picture empties the processor's caches, so packets are read several at a time."""
+    run: list[tuple[VideoPacket, TransportHealth | None]] = []
+    size = 0
+    for packet in demuxer.packets():
+        demuxer.extent.add(packet)
+        run.append((packet, demuxer.tap.take(packet) if demuxer.tap else None))
+        if (size := size + packet.size) > _RUN_BYTES or len(run) == _RUN_PACKETS:
+            yield run
+            run, size = [], 0
+    yield run
+
+
 def _with_the_rest(last: Picture, sound: SoundDecoder | None, assembler: Assembler) -> Picture:
     """The sound and the transport packets that are stored after the last picture go with it."""
     if sound is not None and sound.is_present and last.sound is not None:
         blocks = last.sound.blocks + sound.take(last.time_s).blocks
         last = replace(last, sound=last.sound._replace(blocks=blocks))
     return replace(last, transport=joined(last.transport, assembler.uncounted))
+
+
+def _emptied(pictures: list[Picture]) -> Iterator[Picture]:
+    while pictures:
+        yield pictures.pop(0)
 
 
 def _held(still: Picture) -> Iterator[Picture]:
