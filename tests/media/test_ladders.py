@@ -145,11 +145,10 @@ def test_a_remote_playlist_cannot_name_a_local_file(ladder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", [None, "96p-300k"])
-def test_a_dead_rung_is_no_signal_until_it_returns(ladder, variant, caplog):
-    def publish(name, first, last, target=None):
+def test_a_dead_rung_is_no_signal_until_it_returns(ladder, caplog):
+    def publish(name, first, last, target=None, end=""):
         listed = "".join(f"#EXTINF:0.2,\n{name}/closed{n}.ts\n" for n in range(first, last))
-        (ladder / "next").write_text(f"#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:{first}\n{listed}")
+        (ladder / "next").write_text(f"#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:{first}\n{listed}{end}")
         (ladder / "next").rename(ladder / (target or f"{name}.m3u8"))
 
     def pictures(count):
@@ -159,11 +158,13 @@ def test_a_dead_rung_is_no_signal_until_it_returns(ladder, variant, caplog):
         publish(name, 0, 8)
     write_master(ladder, [entry(name, f"{name}.m3u8") for name in RUNGS])
     expected = read(ladder / "high/closed.m3u8")[0]
-    options = SourceOptions(variant=variant, timeout_s=0.5)
+    options = SourceOptions(timeout_s=0.5)  # Unasked, it takes the first, and keeps to that.
     with web_server(ladder) as url, open_source(f"{url}/master.m3u8", options) as opened:
         source = iter(opened)
         wait_for(lambda: "404" in caplog.text)  # It is dead from the start.
         assert isinstance(next(source), NoSignal)
+        publish("high", 5, 8, end="#EXT-X-ENDLIST")  # What its encoder left is no recording.
+        wait_for(lambda: "others go on" in caplog.text)
         write_master(ladder, [entry(name, f"{name}.m3u8") for name in reversed(RUNGS)])
         publish("high", 0, 3)
         seen = pictures(60)

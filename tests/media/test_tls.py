@@ -112,6 +112,23 @@ def test_nothing_is_said_to_a_server_that_is_refused(keys, scheme):
             wait_for(lambda: heard, 20)
 
 
+@pytest.mark.parametrize("name", ["closed.mpd", "closed.m3u8"])
+def test_the_segments_of_a_recording_are_verified_too(keys, short_clip, tmp_path, name):
+    manifest = convert(short_clip, tmp_path / name, H264)
+    with (
+        web_server(tmp_path, serving(keys, "good")) as origin,
+        web_server(tmp_path, serving(keys, "other")) as edge,
+    ):
+        trusting = {"verify_tls": True, "ca": keys / "ca.pem"}
+        assert len(read(f"{origin}/{name}", **trusting)[0]) == 20
+        text = manifest.read_text().replace("<Period", f"<BaseURL>{edge}/</BaseURL><Period")
+        manifest.write_text(text.replace("closed0.ts", f"{edge}/closed0.ts"))
+        with pytest.raises(MediaError, match=r"not trusted.*mismatch"):
+            read(f"{origin}/{name}", **trusting)
+        pictures, notes = read(f"{origin}/{name}", ca=keys / "ca.pem")
+    assert len(pictures) == 20 and "not trusted" in notes
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("verify", [False, True])
 def test_the_segments_of_live_hls_are_verified_too(

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Generator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 
 from farend_probe.media.container import UnrecognisedError
@@ -11,7 +11,7 @@ from farend_probe.media.ladder.client import SegmentClient
 from farend_probe.media.ladder.mpd import Presentation
 from farend_probe.media.ladder.playlist import Master
 from farend_probe.media.ladder.rendition import LiveSound, RecordedSound
-from farend_probe.media.ladder.rung import Rung, read_manifest
+from farend_probe.media.ladder.rung import Rung, read_manifest, was_left_behind
 from farend_probe.media.ladder.segments import CONFINED, Listing, UnsupportedError
 from farend_probe.media.location import Location, SourceKind
 from farend_probe.media.reader import Notes, RefusedError, SourceOptions, Stop
@@ -146,13 +146,12 @@ def open_rung(
     if is_dash and web.foreign_option:
         notes.add(f"The input option {web.foreign_option} has no effect on DASH.")
     if is_dash or not web.foreign_option:
-        try:
-            connection = RungConnection(
-                rung, rung.listing(manifest), location, options, notes, stop
-            )
+        with suppress(UnsupportedError):
+            listing = rung.listing(manifest)
+            if not options.must_end and was_left_behind(rung, manifest, listing):
+                raise MediaError("its variant has ended, although others go on")
+            connection = RungConnection(rung, listing, location, options, notes, stop)
             return stack.enter_context(closing(connection))
-        except UnsupportedError:
-            pass
     if rung.entry is None:
         return by_ffmpeg(location.target, options)
     if options.sound and any(sound.url for sound in rung.sounds):

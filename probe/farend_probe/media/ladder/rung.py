@@ -24,7 +24,7 @@ Manifest = Master | Listing | Presentation
 
 _LIVE_SEGMENTS = 100
 """Of a live DASH window, which may be days long, only the end is worked out."""
-_MOST_LOOKS = 16
+_MOST_LOOKS, _MOST_SIBLINGS_ASKED = 16, 3
 
 
 def read_manifest(web: Downloader, url: str) -> Manifest:
@@ -78,6 +78,18 @@ def _media_playlist(web: Downloader, url: str) -> Listing:
         if isinstance(listing := read_manifest(web, url), Listing):
             return listing
     raise MediaError("its variant's playlist is malformed")
+
+
+def was_left_behind(rung: "Rung", master: Manifest, listing: Listing) -> bool:
+    """A live encoder that stops may close its playlist, which does not make that a recording."""
+    has_slid = not listing.segments or listing.segments[0].number > 1
+    if not (isinstance(master, Master) and listing.ended and has_slid):
+        return False
+    for entry in [one for one in master.entries if one != rung.entry][:_MOST_SIBLINGS_ASKED]:
+        with suppress(MediaError):
+            if not _media_playlist(rung.web, entry.url).ended:
+                return True
+    return False
 
 
 def choose_rendition(sounds: Sequence[Rendition], wanted: str | None) -> Rendition | None:
