@@ -46,6 +46,7 @@ def command(
     ] = None,
     programme: reading.Programme = None,
     stream: reading.Stream = None,
+    variant: reading.Variant = None,
     input_format: reading.InputFormat = None,
     input_option: reading.InputOption = None,
     raw_size: reading.RawSize = None,
@@ -74,6 +75,7 @@ def command(
     how = reading.source_options(
         programme=programme,
         stream=stream,
+        variant=variant,
         input_format=input_format,
         input_option=input_option,
         raw_size=raw_size,

@@ -99,6 +99,12 @@ def test_the_services_with_video_are_listed_by_name(multiplex, master, tmp_path)
         list_services(f"udp://127.0.0.1:{udp_port()}", SourceOptions(timeout_s=0.1))
 
 
+@pytest.mark.slow
+def test_a_broadcast_capture_lists_its_services(corpus):
+    found = list_services(corpus / "formats" / "ts_multiprogram_dvb.ts")
+    assert found == [Service(8802, "CANAL+ DECALE"), Service(8810, "CNEWS")]
+
+
 def test_a_file_and_a_pipe_give_each_service_what_a_single_probe_gets(multiplex, tmp_path):
     rows, pids = packets_of(multiplex)
     damaged = tmp_path / "damaged.ts"

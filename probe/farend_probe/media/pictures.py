@@ -97,7 +97,7 @@ UPRIGHT = Orientation(0, mirrored=False)
 
 def orientation_of(frame: av.VideoFrame) -> Orientation:
     # `frame.side_data` would tie the frame in a cycle, to wait for the garbage collector.
-    display = SideDataContainer(frame).get("DISPLAYMATRIX")
+    display = SideDataContainer(frame).get("DISPLAYMATRIX")  # type: ignore[call-arg]
     if display is None:
         return UPRIGHT
     a, b, _, c, d = struct.unpack_from("5i", bytes(display))

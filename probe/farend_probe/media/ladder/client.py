@@ -94,15 +94,15 @@ class SegmentClient:
         self._unread = io.BytesIO(self._header(self._current.segment) + self._current.data)
         return True
 
-    def segments(self) -> Iterator[tuple[Segment, Iterator[bytes]]]:
-        """In place of periods: each segment, and its bytes behind those of its header."""
+    def segments(self) -> Iterator[tuple[Segment, Iterator[bytes], bool]]:
+        """In place of periods: each segment, its header and bytes, and whether it begins one."""
         before: _Fetched | None = None
         header = b""
         while (fetched := self._fetch()) is not None:
-            if before is None or not _continues(before, fetched):
+            if is_first := before is None or not _continues(before, fetched):
                 header = self._header(fetched.segment)
             before = fetched
-            yield fetched.segment, chain([header + fetched.data], fetched.rest)
+            yield fetched.segment, chain([header + fetched.data], fetched.rest), is_first
         if self._error is not None:
             raise self._error
 

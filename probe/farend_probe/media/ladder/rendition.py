@@ -53,13 +53,15 @@ class _SeparateSound:
                 return
             client = SegmentClient(rung, *given)
             client.start(listing)
-            for segment, pieces in client.segments():
+            for segment, pieces, is_first in client.segments():
                 if self._live:
                     self.decoder.expect_every(segment.duration_s)
                 with suppress(av.FFmpegError, IndexError):  # A hole, as for a viewer.
-                    yield from self._of_segment(segment, pieces)
+                    yield from self._of_segment(segment, pieces, is_first)
 
-    def _of_segment(self, segment: Segment, pieces: Iterator[bytes]) -> Iterator["av.Packet[Any]"]:
+    def _of_segment(
+        self, segment: Segment, pieces: Iterator[bytes], is_first: bool
+    ) -> Iterator["av.Packet[Any]"]:
         data = next(pieces)
         file = Pieces(chain([data], pieces)) if segment.is_whole_file else io.BytesIO(data)
         with av.open(file, "r", options=dict(CONFINED), metadata_errors="replace") as container:
@@ -75,12 +77,22 @@ class _SeparateSound:
                 self._codec, self._context = codec, context
             for packet in container.demux(track):
                 if packet.size:
+                    if not is_first:
+                        _keep_priming(packet)
                     self.decoder.add(packet, self._context, offset_s)
                     yield packet
 
     def _give_up(self, error: MediaError) -> None:
         self._notes.add(f"Its sound was not measured: {error}.")
         self.decoder.is_unknown = True
+
+
+def _keep_priming(packet: "av.Packet[Any]") -> None:
+    """FFmpeg takes each segment for a file, and would cut the encoder's delay from every one."""
+    if packet.has_sidedata("skip_samples"):
+        skip = packet.get_sidedata("skip_samples")
+        skip.update(bytes(4) + bytes(skip)[4:])
+        packet.set_sidedata(skip)
 
 
 class LiveSound(_SeparateSound):
