@@ -5,6 +5,7 @@ import shutil
 from datetime import UTC, datetime, timedelta
 from itertools import islice
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -84,8 +85,8 @@ def test_each_way_of_addressing_gives_the_same(programme, tmp_path, arguments, e
             clicks = pytest.approx([n + 0.5 for n in range(8)], abs=0.003)
             assert heard(pictures) == (clicks, {channels})
             assert not any(picture.sound.interrupted for picture in pictures)
-            blocks = [block for picture in pictures for block in picture.sound.blocks]
-            assert sum(len(block.samples) for block in blocks) >= 8 * 48_000  # It has no holes.
+            starts = [one.time_s + block.after_s for one in pictures for block in one.sound.blocks]
+            assert np.diff(starts) == pytest.approx(1024 / 48_000)  # No frame of AAC is lost.
 
 
 def test_periods_follow_each_other_and_an_advert_has_its_own_ladder(programme, tmp_path):
