@@ -43,8 +43,10 @@ _LAST_FINGERPRINTS_S = 15.0
 """How long a live source that has ended waits for the fingerprints of its last frames."""
 _HELD_BYTES = 200 * 2**20
 """For the features of a file's frames that wait: at 1080p30 and 64k, 80 s."""
-_LIVE_HELD_BYTES = 100 * 2**20
+_LIVE_HELD_BYTES = 80 * 2**20
 """With its libraries, its decoder and its queues, a live 1080p probe then stays under 400 MB."""
+_UNFED_SHARE = 0.5
+"""Of that, before any input is heard of. Older pictures would seldom ever get fingerprints."""
 _HELD_FOR_DELAY_S = 30
 """Where a longer delay is searched, either is raised in proportion."""
 
@@ -326,9 +328,12 @@ class OutputProbe:
         each = held_bytes(newest, measured)
         if self._options.live and (pool := self._options.memory) is not None:
             self.room_bytes = min(self._most_bytes, pool.allowance(self, self._held_bytes(each)))
+        room_bytes = self.room_bytes
+        if self._following is None and self._options.live:
+            room_bytes = min(room_bytes, _UNFED_SHARE * self._most_bytes)
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
         undecided = len(self._waiting) - len(self._decided)
-        if (excess := undecided - int(max(self.room_bytes / each, fewest))) <= 0:
+        if (excess := undecided - int(max(room_bytes / each, fewest))) <= 0:
             return
         if self._following is not None:
             self._report(self._following.aligner.abandon(excess))
