@@ -1,5 +1,6 @@
 """Live outputs that share a pool of memory for their waiting pictures."""
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -21,6 +22,13 @@ def test_each_gets_its_share_or_its_need_and_all_together_fit(needs):
             held[n] = min(needs[n], int(pool.allowance(holder, needs[n])))
     assert min(sum(needs), 1000 - len(needs)) <= sum(held) <= 1000
     assert all(got >= min(need, 999 // len(needs)) for got, need in zip(held, needs, strict=True))
+
+
+@pytest.mark.parametrize(("rate", "held_s"), [(10, 96), (30, 35), (60, 35), (120, 20)])
+def test_a_live_probe_has_room_for_the_longest_delay_up_to_its_cap(rate, held_s):
+    end, each = End([]), 87_000
+    probe = OutputProbe(end, end, OutputOptions(live=True, budget_bps=64_000))
+    assert probe._allowance(each, rate) / each / rate == pytest.approx(held_s, abs=0.5)
 
 
 def test_a_probe_without_an_input_keeps_to_what_the_others_leave_and_gives_it_back():

@@ -15,7 +15,7 @@ from farend_probe.link import Link
 from farend_probe.media import Scaler
 from farend_probe.media.fields import FieldMatcher
 from farend_probe.picture import NoSignal, Picture, Source
-from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.run import Description, in_bursts
 from farend_probe.pipeline.sound import InputSound, extras_of
 from farend_probe.pipeline.thumbnails import InputThumbnails, chosen_position
 from farend_shared.areas import Area
@@ -66,7 +66,7 @@ def run_input_probe(
     link = sound = InputSound(link)
     description = Description(link, source, live=live, budget_bps=budget_bps, ignored=ignored)
     cutter: _SecondCutter | None = None
-    for item in source:
+    for item in in_bursts(source, live=live):
         if isinstance(item, NoSignal):
             if cutter is not None:
                 cutter.interrupt()

@@ -317,7 +317,7 @@ class RecoveringProbe(OutputProbe):
         if overdue_s <= 1 or not self._waiting:
             return overdue_s > _QUIET_S
         size = len(self._waiting) * held_bytes(*next(reversed(self._waiting.items())))
-        return overdue_s > _QUIET_S or size > self.room_bytes / 2
+        return overdue_s > _QUIET_S or size > self._allowed_bytes / 2
 
     def _is_cut_off(self, now_s: float) -> bool:
         assert self._following is not None
@@ -398,7 +398,7 @@ class RecoveringProbe(OutputProbe):
         size = self._outages_bytes()
         for outage in self._outages:
             size -= outage.backlog.size
-            while size + outage.backlog.size > self.room_bytes and outage.backlog.shrink():
+            while size + outage.backlog.size > self._allowed_bytes and outage.backlog.shrink():
                 pass
             size += outage.backlog.size
 

@@ -22,7 +22,7 @@ from farend_probe.pipeline.memory import MemoryPool
 from farend_probe.pipeline.meter import MeasuredPicture, Meter, Reopen, SecondPass
 from farend_probe.pipeline.reference import InputRun, ReferenceFeed
 from farend_probe.pipeline.reporter import Reporter, adapted
-from farend_probe.pipeline.run import Description
+from farend_probe.pipeline.run import Description, in_bursts
 from farend_probe.pipeline.sound import OutputSound, extras_of
 from farend_probe.pipeline.thumbnails import OutputThumbnails, SourceGuess
 from farend_shared.areas import Area
@@ -42,13 +42,13 @@ _UNCUT = 0.97
 _LAST_FINGERPRINTS_S = 15.0
 """How long a live source that has ended waits for the fingerprints of its last frames."""
 _HELD_BYTES = 200 * 2**20
-"""For the features of a file's frames that wait: at 1080p30 and 64k, 80 s."""
+"""The most for the features of frames that wait: at 1080p30 and 64k, 80 s."""
+_HELD_BYTES_A_SECOND = 5 * 2**20
+"""Or this for each second of the delay that is searched, if that is more."""
 _LIVE_HELD_BYTES = 80 * 2**20
-"""With its libraries, its decoder and its queues, a live 1080p probe then stays under 400 MB."""
-_UNFED_SHARE = 0.5
-"""Of that, before any input is heard of. Older pictures would seldom ever get fingerprints."""
-_HELD_FOR_DELAY_S = 30
-"""Where a longer delay is searched, either is raised in proportion."""
+"""A live probe keeps to this, unless that is too little for an output that leads its input."""
+_TO_LOCK_S = 5.0
+"""Beyond the longest delay: the pictures of a search, and the wait for their fingerprints."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,10 +84,9 @@ class _Following:
 class OutputProbe:
     def __init__(self, source: Source, link: Link, options: OutputOptions) -> None:
         self.has_matched = False
-        self.room_bytes = (_LIVE_HELD_BYTES if options.live else _HELD_BYTES) * max(
-            1, options.max_delay_s / _HELD_FOR_DELAY_S
-        )
-        self._most_bytes = self.room_bytes
+        self.room_bytes = max(_HELD_BYTES, _HELD_BYTES_A_SECOND * options.max_delay_s)
+        self._allowed_bytes = self.room_bytes
+        """As much of that as is needed, and as a pool can spare."""
         link = OutputSound(link, live=options.live, max_delay_s=options.max_delay_s)
         self._source, self._link, self._options = source, link, options
         self._description = Description(
@@ -124,7 +123,7 @@ class OutputProbe:
             if self._options.memory is not None:
                 self._resources.callback(self._options.memory.release, self)
             self._link.set_state(State.SEARCHING)
-            for item in self._source:
+            for item in in_bursts(self._source, live=self._options.live):
                 if isinstance(item, NoSignal):
                     self._lose_signal(item)
                 else:
@@ -326,19 +325,25 @@ class OutputProbe:
         if (measured := self._waiting.get(newest)) is None:
             return
         each = held_bytes(newest, measured)
-        if self._options.live and (pool := self._options.memory) is not None:
-            self.room_bytes = min(self._most_bytes, pool.allowance(self, self._held_bytes(each)))
-        room_bytes = self.room_bytes
-        if self._following is None and self._options.live:
-            room_bytes = min(room_bytes, _UNFED_SHARE * self._most_bytes)
+        self._allowed_bytes = self._allowance(each, newest.format.frame_rate)
         fewest = _FEWEST_HELD_S * newest.format.frame_rate
         undecided = len(self._waiting) - len(self._decided)
-        if (excess := undecided - int(max(room_bytes / each, fewest))) <= 0:
+        if (excess := undecided - int(max(self._allowed_bytes / each, fewest))) <= 0:
             return
         if self._following is not None:
             self._report(self._following.aligner.abandon(excess))
         else:
             self._waiting = dict(list(self._waiting.items())[excess:])
+
+    def _allowance(self, each: int, frame_rate: float) -> float:
+        options = self._options
+        if not options.live:
+            return self.room_bytes
+        needed = max(_LIVE_HELD_BYTES, (options.max_delay_s + _TO_LOCK_S) * frame_rate * each)
+        spared = (
+            options.memory.allowance(self, self._held_bytes(each)) if options.memory else needed
+        )
+        return min(self.room_bytes, needed, spared)
 
     def _held_bytes(self, each: int) -> int:
         return len(self._waiting) * each

@@ -1,5 +1,6 @@
-"""What both probes do alike: describe their run, and get their kernels ready."""
+"""What both probes do alike: describe their run, read their source, and warm up their kernels."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,13 +22,16 @@ from farend_probe.media.deinterlacing import deinterlace
 from farend_probe.media.fields import combing, lags
 from farend_probe.media.scaling import Enlarger, Scaler, displace
 from farend_probe.media.webp import narrowed
-from farend_probe.picture import Picture, Source
+from farend_probe.picture import NoSignal, Picture, Source
 from farend_shared.areas import Area
+from farend_shared.errors import FarendError
 from farend_shared.protocol import Layout, Run
 from farend_shared.video import Matrix, Region, VideoFormat
 
 _MOST_NOTES = 8
 _LONGEST_NOTE = 240
+_BURST = 8
+"""Fewer than are held to judge a frame rate, so the decoder needs no more memory for them."""
 
 
 class Description:
@@ -74,6 +78,25 @@ class Description:
         if run != self._run:
             self._run = run
             self._link.describe(run)
+
+
+def in_bursts(source: Source, *, live: bool) -> Iterator[Picture | NoSignal]:
+    """A file is decoded a few pictures ahead. A live picture never waits for the next.
+
+    Decoding and measuring each drive the other's code out of the processor's caches, so both are
+    quicker when they take turns less often.
+    """
+    burst: list[Picture | NoSignal] = []
+    try:
+        for item in source:
+            burst.append(item)
+            if live or len(burst) == _BURST:
+                while burst:
+                    yield burst.pop(0)
+    except FarendError:
+        yield from burst
+        raise
+    yield from burst
 
 
 def warm_up(detectors: tuple[str, ...] = ()) -> None:
