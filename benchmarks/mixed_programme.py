@@ -245,6 +245,14 @@ def _is_quiet(
     return report.score is not None and not report.events
 
 
+def one_ended_events(encode: Path) -> int:
+    """What FFmpeg's detectors report at their defaults, seeing the output alone."""
+    filters = ["-vf", "blackdetect,freezedetect", "-f", "null", "-"]
+    command = [get_ffmpeg_exe(), "-nostdin", "-i", str(encode), *filters]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return log.count("black_start") + log.count("freeze_start")
+
+
 def main() -> int:
     names = [segment.name for segment in SEGMENTS]
     parser = argparse.ArgumentParser(
@@ -269,6 +277,8 @@ def main() -> int:
             for bandwidth in options.bandwidths
             for name in options.encodes
         ]
+        false = sum(one_ended_events(build_encode(programme, name)) for name in options.encodes)
+        print(f"FFmpeg's blackdetect and freezedetect, on the same encodes: {false} events")
     except (BuildError, OSError, farend.FarendError) as error:
         parser.exit(2, f"{error}\n")
     return 0 if all(quiet) else 1
