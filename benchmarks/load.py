@@ -89,7 +89,7 @@ class Bench:
     pids: list[int]
     ports: list[int]
 
-    async def run(self, timing: Timing) -> Outcome:
+    async def run(self, timing: Timing, *, catch_up: bool) -> Outcome:
         senders = []
         for first in range(0, self.channels, self.per_request):
             numbers = range(first, min(first + self.per_request, self.channels))
@@ -99,9 +99,10 @@ class Bench:
         start_s = time.time() + 1
         for run in chain(*senders):
             run.start_s += start_s
-        sending = asyncio.gather(*(send(runs, self.ports) for runs in senders))
+        sending = asyncio.gather(*(send(runs, self.ports, catch_up=catch_up) for runs in senders))
         near, far = ([run for runs in senders[end::2] for run in runs] for end in (0, 1))
-        await asyncio.wait([sending], timeout=1 + _OUTPUT_LAG_S + timing.warm_s)
+        while not sending.done() and min(run.sent for run in far) < timing.warm_s:
+            await asyncio.sleep(0.1)
         before = self._cpu_s(), sum(len(run.stored_s) for run in far)
         await sending
         after = self._cpu_s(), sum(len(run.stored_s) for run in far)
@@ -169,7 +170,7 @@ def start(
 
 
 async def _together(benches: Sequence[Bench], timing: Timing) -> list[Outcome]:
-    return await asyncio.gather(*(bench.run(timing) for bench in benches))
+    return await asyncio.gather(*(bench.run(timing, catch_up=False) for bench in benches))
 
 
 def costs(first: Program, present: Program, kind: str, channels: int, timing: Timing) -> Outcome:
@@ -199,7 +200,7 @@ def trial(
             for number, pid in enumerate(bench.pids):
                 for thread in Path(f"/proc/{pid}/task").iterdir():
                     os.sched_setaffinity(int(thread.name), {cores[-1 - number % len(cores)]})
-            outcome = asyncio.run(bench.run(timing))
+            outcome = asyncio.run(bench.run(timing, catch_up=True))
         print(f"{kind:11}{'trial':14}{outcome}", flush=True)
         fresh, stale = (channels, stale) if outcome.is_fresh else (fresh, channels)
         guess = (fresh + stale) / 2 if fresh and stale else (1.2 * fresh or 0.75 * stale)

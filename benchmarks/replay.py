@@ -216,18 +216,22 @@ async def introduce(runs: Sequence[Run], port: int) -> None:
     writer.close()
 
 
-async def send(runs: Sequence[Run], ports: Sequence[int]) -> None:
-    """As a site or, with one run, a single probe: a request each tick, to each port in turn."""
+async def send(runs: Sequence[Run], ports: Sequence[int], *, catch_up: bool) -> None:
+    """As a site or, with one run, a single probe: a request each tick, to each port in turn.
+
+    With `catch_up`, a late request holds all that is ready, as a real one would. Without, the
+    requests are the same however slowly they are answered, so that costs can be compared.
+    """
     links = [await asyncio.open_connection("127.0.0.1", port) for port in ports]
     version, due_s = runs[0].recording.version, min(run.start_s for run in runs)
     while any(run.sent < run.stop for run in runs):
         await asyncio.sleep(due_s - time.time())
-        now_s = time.time()
+        now_s = time.time() if catch_up else due_s
         batches = [run.batch(now_s) for run in runs]
         body = msgpack.packb([version, batches[0] if version == 1 else [batches]])
         links.append(links.pop(0))
         if (answered := await _post(*links[0], body)) is None:
-            due_s = time.time() + TICK_S
+            await asyncio.sleep(TICK_S)
             continue
         _, answer = msgpack.unpackb(answered)
         for run, reply in zip(runs, [answer] if version == 1 else answer[0], strict=True):

@@ -62,17 +62,17 @@ def has_close_gamuts(pair: SecondPair) -> bool:
 
 
 def _compare(pair: SecondPair) -> Findings:
-    findings = _compare_shapes(pair)
-    if pair.is_matched and pair.output.shown and _is_gamut_mapped(*signalled(pair)):
+    ends = signalled(pair)
+    findings = _compare_shapes(pair, *ends)
+    if pair.is_matched and pair.output.shown and _is_gamut_mapped(*ends):
         findings.figures = {**findings.figures, "gamut_mapped": 1.0}
     return findings
 
 
-def _compare_shapes(pair: SecondPair) -> Findings:
+def _compare_shapes(pair: SecondPair, source: Signalling, output: Signalling) -> Findings:
     found, video = pair.output.calibration, pair.video
     if not found or found.assumed or pair.output.state != State.LOCKED or not pair.output.shown:
         return Findings()
-    source, output = signalled(pair)
     drawn = found.stretch_per_1000 / 1000 * output.pixel_aspect_per_1000 / 1000
     if not drawn or not (meant := _pixel_aspect(source, video)):
         return Findings()
@@ -94,6 +94,7 @@ def _is_registered(pair: SecondPair) -> bool:
     return errors["masked_0"] < _CODED_DETAIL or errors["cell_luma"] < _CODED_LEVELS
 
 
+@lru_cache(maxsize=256)
 def _pixel_aspect(source: Signalling, video: VideoFormat) -> float:
     """Of the pixels that the input measures, which keep its first size. 0 is unknown."""
     listed = any(source.width in w and source.height in h for w, h in _ANAMORPHIC.items())

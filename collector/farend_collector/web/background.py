@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _ROUND_PAUSE_S = 0.2
 _LONGEST_ROUND_PAUSE_S = 2.0
-_MONITOR_CPU_SHARE = 0.05
+_MONITOR_CPU_SHARE = 0.025
 """With many probes the rounds grow further apart, and leave the processor to ingest."""
 _OUTBOX_POLL_S = 0.5
 _FAILURE_PAUSE_S = 2.0

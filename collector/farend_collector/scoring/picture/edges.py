@@ -19,6 +19,7 @@ from farend_shared.families.edges import EDGE_BYTES, EDGES, IGNORED_EDGE, Edge, 
 from farend_shared.protocol import Calibration
 from farend_shared.video import VideoFormat
 
+_SIDES = tuple(Side)
 _IGNORED = Edge.unpack(IGNORED_EDGE)
 _BLACK, _WHITE = 16, 235
 _LUMA_TOLERANCE, _CHROMA_TOLERANCE = 20.0, 12.0
@@ -44,13 +45,16 @@ class EdgeDamage(NamedTuple):
 
 def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> EdgeDamage | None:
     near, far = (b"".join(end.layers_of(EDGES)) for end in (pair.source, pair.output))
-    found, (_, output) = pair.output.calibration, signalled(pair)
-    if is_tone_mapped(pair) or not (found and len(near) == len(far) == len(Side) * EDGE_BYTES):
+    found = pair.output.calibration
+    if not (found and len(near) == len(far) == len(_SIDES) * EDGE_BYTES):
         return None
-    sources, outputs = (_unpack(end) for end in (near, far))
-    sides = [side for side in Side if outputs[side] != _IGNORED]
+    sources, outputs = _unpack(near), _unpack(far)
+    sides = [side for side in _SIDES if outputs[side] != _IGNORED]
     if grading.curve.is_mild and all(_is_alike(sources[side], outputs[side]) for side in sides):
         return None
+    if is_tone_mapped(pair):
+        return None
+    _, output = signalled(pair)
     hidden, added = _margins(found, pair.video, output.width, output.height)
     sizes = pair.video.width, pair.video.height
     depths = [strip_depth(sizes[side % 2]) for side in Side]
@@ -79,14 +83,13 @@ def find_edge_damage(pair: SecondPair, evidence: Evidence, grading: Grading) -> 
 
 
 def _unpack(layer: bytes) -> list[Edge]:
-    return [Edge.unpack(layer[side * EDGE_BYTES :][:EDGE_BYTES]) for side in Side]
+    return [Edge.unpack(layer[side * EDGE_BYTES :][:EDGE_BYTES]) for side in _SIDES]
 
 
 def _is_alike(source: Edge, output: Edge) -> bool:
     """A quick test, which nearly every healthy strip passes."""
-    near = all(
-        abs(a - b) <= _CHROMA_TOLERANCE / 2 for a, b in zip(source[:3], output, strict=False)
-    )
+    apart = max(abs(source.y - output.y), abs(source.cb - output.cb), abs(source.cr - output.cr))
+    near = apart <= _CHROMA_TOLERANCE / 2
     return near and 3 * output.spread >= source.spread and 3 * output.relief >= source.relief
 
 
