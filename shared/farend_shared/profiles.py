@@ -1,5 +1,6 @@
 """The nested profiles. Each adds a layer to the one below, so cutting layers steps down."""
 
+from bisect import bisect_right
 from typing import NamedTuple
 
 from farend_shared.errors import UsageError
@@ -24,6 +25,7 @@ PROFILES = (
     Profile("4M", 4_000_000, 0.5),
     Profile("10M", 10_000_000, 0.5),
 )
+_BUDGETS_BPS = [profile.budget_bps for profile in PROFILES]
 
 
 def parse_budget(text: str | int) -> int:
@@ -39,7 +41,7 @@ def parse_budget(text: str | int) -> int:
 
 def profiles_within(rate_bps: float) -> int:
     """How many profiles, and so how many layers, a rate affords: always at least one."""
-    return max(1, sum(profile.budget_bps <= rate_bps for profile in PROFILES))
+    return max(1, bisect_right(_BUDGETS_BPS, rate_bps))
 
 
 def interval_s(budget_bps: int) -> float:

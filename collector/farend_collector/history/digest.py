@@ -57,6 +57,8 @@ class WorstSecond(Result):
 
 
 class Digest(Packed):
+    effort = 6
+
     sums: dict[str, float] = Field(default_factory=dict)
     """Seconds in each state and of each kind, and the totals behind means."""
     tallies: dict[str, list[tuple[float, int]]] = Field(default_factory=dict)

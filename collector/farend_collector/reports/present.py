@@ -4,15 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
 
+from farend_collector.history.archive import SCORE_DIGITS
 from farend_collector.history.events import JOINING_GAP_MS, as_event
 from farend_collector.reports.figures import (
     as_format,
     notes_if_unscored,
     notes_on,
     quality_fields,
-    rounded,
 )
 from farend_collector.reports.hops import with_hops
 from farend_collector.results import (
@@ -23,6 +24,7 @@ from farend_collector.results import (
     PointStatus,
     ProbeStatus,
 )
+from farend_collector.scoring import transport
 from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.scoring.second import Second
 from farend_collector.store.priority import giving_way
@@ -35,6 +37,7 @@ from farend_shared.names import spelling
 from farend_shared.protocol import State
 
 MAX_RECENT_S = 600
+_ROWS_AT_ONCE = 1000
 _POINTS = points.join(channels)
 _PAIRED = _POINTS.join(pairings, pairings.c.id == points.c.pairing_id)
 _COMPARING = (State.LOCKED, State.STILL, State.MISMATCH)
@@ -79,7 +82,7 @@ def channels_now(
             else None,
             points=sorted(by_channel[channel.id], key=lambda point: point.name),
         )
-        for channel in sorted(owners, key=lambda channel: channel.name)
+        for channel in giving_way(sorted(owners, key=lambda channel: channel.name))
     ]
     return with_hops(connection, chosen, found, after)
 
@@ -135,8 +138,12 @@ def _recent_scores(
     joined = _PAIRED.join(seconds, and_(seconds.c.pairing_id == pairings.c.id, is_recent))
     query = select(points.c.id, pairings.c.last_t_s - seconds.c.t_s, seconds.c.score)
     found: dict[int, list[float | None]] = defaultdict(lambda: [None] * recent_s)
-    for point_id, age_s, score in connection.execute(query.select_from(joined).where(chosen)).all():
-        found[point_id][-1 - age_s] = rounded(score)
+    result = connection.execute(query.select_from(joined).where(chosen))
+    for rows in giving_way(result.partitions(_ROWS_AT_ONCE)):
+        point_ids, ages_s, scores = zip(*rows, strict=True)
+        shown = (np.array(scores, dtype=float).round(SCORE_DIGITS) + 0.0).tolist()
+        for point_id, age_s, score in zip(point_ids, ages_s, shown, strict=True):
+            found[point_id][-1 - age_s] = score if score == score else None
     return found
 
 
@@ -163,7 +170,7 @@ def _point_fields(
         if source and state in _COMPARING and second.measurement is None:
             fields["notes"] += notes_if_unscored(source.description, run.description)
         fields["skipped"] = second.skipped
-        fields["transport_total"] = report_parts(unpack_figures(row.counts)).get("transport")
+        fields["transport_total"] = transport.summarise(unpack_figures(row.counts))
         patience_ms = max(run.patience_ms, source.patience_ms if source else 0)
         if run.ended and not run.description.live:
             state = second.state

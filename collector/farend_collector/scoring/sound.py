@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from itertools import groupby
 from typing import cast
 
@@ -23,6 +23,9 @@ _BIN_LU = 0.5
 _BLOCK_MS = 1000 // BLOCKS
 _ENDS = {"source": "in", "output": "out"}
 """With the names of their histograms, which are short since every second stores them."""
+_HISTOGRAMS = {_SYNCS, *(f"{TOTAL}{short}@" for short in _ENDS.values())}
+_WINDOWS = {f"{e}_{w}_lufs": f"{e}_{w}" for e in _ENDS for w in ("momentary", "short_term")}
+"""The fields of `Loudness` that only a single second has, and their figures."""
 _STATE_FIGURES = {state: f"{TOTAL}sound_{state.name.lower()}" for state in SoundState}
 
 _CHANNELS = Symptom.DEAD | Symptom.SWAPPED | Symptom.INVERTED | Symptom.MISPLACED
@@ -115,26 +118,47 @@ def _faults(second: SoundSecond, blocks: int) -> Iterator[Fault]:
 
 def integrated_lufs(figures: Figures, end: str) -> float | None:
     """Gated as in ITU-R BS.1770-4. The blocks within a bin are taken to be evenly spread."""
-    counts = {name.partition("@")[2]: n for name, n in histogram_in(figures, end).items()}
-    if not counts:
-        return None
-    power, blocks = counts.pop(""), sum(counts.values())
-    gate = 10 * math.log10(power / blocks) + _RELATIVE_GATE_LU
-    for number, count in counts.items():
-        under = min(max(gate / _BIN_LU - int(number), 0), 1)
-        power -= count * under * _power(_BIN_LU * (int(number) + under / 2))
-        blocks -= count * under
-    return 10 * math.log10(power / blocks)
+    return _gated(figures, end, _bins(figures))
 
 
 def median_sync_ms(figures: Figures) -> float | None:
     """A mean would give an error that a chain with a step in it never had."""
-    names = (name for name in figures if name.startswith(_SYNCS))
-    counts = sorted((int(name.removeprefix(_SYNCS)), figures[name]) for name in names)
-    remaining = sum(count for _, count in counts) / 2
-    for sync_ms, count in counts:
+    return _median(_bins(figures).get(_SYNCS, []))
+
+
+def _bins(figures: Figures) -> dict[str, list[tuple[int, float]]]:
+    """For each histogram, by the start of its figures' names: each bin's number and count."""
+    found: dict[str, list[tuple[int, float]]] = {}
+    for name, count in figures.items():
+        if place := _bin_of(name):
+            found.setdefault(place[0], []).append((place[1], count))
+    return found
+
+
+@lru_cache(maxsize=4096)
+def _bin_of(name: str) -> tuple[str, int] | None:
+    start, mark, number = name.partition("@")
+    return (start + mark, int(number)) if number and start + mark in _HISTOGRAMS else None
+
+
+def _gated(figures: Figures, end: str, bins: dict[str, list[tuple[int, float]]]) -> float | None:
+    if not (counts := bins.get(name := f"{TOTAL}{_ENDS[end]}@")):
+        return None
+    power, blocks = figures[name], sum([count for _, count in counts])
+    gate = (10 * math.log10(power / blocks) + _RELATIVE_GATE_LU) / _BIN_LU
+    for number, count in counts:
+        if number < gate:
+            under = min(gate - number, 1)
+            power -= count * under * _power(_BIN_LU * (number + under / 2))
+            blocks -= count * under
+    return 10 * math.log10(power / blocks)
+
+
+def _median(counts: list[tuple[int, float]]) -> float | None:
+    remaining = sum([count for _, count in counts]) / 2
+    for value, count in sorted(counts):
         if (remaining := remaining - count) <= 0:
-            return float(sync_ms)
+            return float(value)
     return None
 
 
@@ -156,20 +180,21 @@ def named(kind: EventKind, figures: Figures) -> list[str]:
 def _summarise(figures: Figures) -> Sound | None:
     if not (states := sound_states(figures)):
         return None
-    source, output = (integrated_lufs(figures, end) for end in _ENDS)
+    bins = _bins(figures)
+    source, output = _gated(figures, "source", bins), _gated(figures, "output", bins)
     change = None if source is None or output is None else output - source
-    levels = {"source_lufs": source, "output_lufs": output, "change_lu": change}
+    exact = {"source_lufs": source, "output_lufs": output, "change_lu": change}
+    levels = {name: _rounded(value) for name, value in exact.items()}
     if sum(states.values()) == 1:
-        names = (f"{end}_{window}" for end in _ENDS for window in ("momentary", "short_term"))
-        levels |= {f"{name}_lufs": figures.get(name) for name in names}
+        levels |= {field: figures.get(name) for field, name in _WINDOWS.items()}  # Stored rounded.
     # Finding the delay and pauses in the programme say little about a period that has more.
     state = max(
         states, key=lambda s: (s not in (SoundState.SEARCHING, SoundState.STEADY), states[s])
     )
     return Sound(
         state=cast(SoundStateName, state.name.lower()),
-        sync_ms=median_sync_ms(figures),
-        loudness=Loudness(**{name: _rounded(value) for name, value in levels.items()}),
+        sync_ms=_median(bins.get(_SYNCS, [])),
+        loudness=Loudness(**levels),
     )
 
 

@@ -14,9 +14,10 @@ no migration. The packed form belongs to storage format 2. It is a msgpack array
 """
 
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import msgpack
@@ -33,6 +34,7 @@ SEPARATOR = "/"
 
 _HEAD = np.dtype([("least", "<i8"), ("digits", "u1"), ("width", "u1"), ("has_null", "?")])
 """A value is `least` plus `width` bytes, over ten to the `digits`. With `has_null`, 0 is null."""
+_SIMPLE = (float, int, str, bytes, list, tuple)
 _TRIED_DIGITS = (0, 2, 3, 6, 8, 10, 14)
 _LARGEST_EXACT = 2.0**52
 _BYTE_STEPS = 256 ** np.arange(7)
@@ -48,16 +50,27 @@ class _Parts(NamedTuple):
     rest: bytes
 
 
-def flatten(records: Sequence[Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """Each path that has a value in some of these models or mappings, and its values."""
-    fields = [vars(one) if isinstance(one, BaseModel) else one or {} for one in records]
-    for name in dict.fromkeys(chain.from_iterable(fields)):
-        values = [one.get(name) for one in fields]
+def flatten(records: Sequence[Any], prefix: str = "") -> Iterator[tuple[str, Sequence[Any]]]:
+    """Each path that has a value in some of these models or dictionaries, and its values."""
+    for name, values in _by_name(records):
         sample = _sample(values)
-        if isinstance(sample, dict | BaseModel):
-            yield from flatten(values, prefix + name + SEPARATOR)
-        elif sample is not None:
+        if isinstance(sample, _SIMPLE):
             yield prefix + name, values
+        elif sample is not None:
+            yield from flatten(values, prefix + name + SEPARATOR)
+
+
+def _by_name(records: Sequence[Any]) -> Iterable[tuple[str, Sequence[Any]]]:
+    if isinstance(sample := _sample(records), BaseModel):
+        names = list(vars(sample))
+        nulls = [None] * len(names)
+        rows = [nulls if one is None else one.__dict__.values() for one in records]
+        return zip(names, zip(*rows, strict=True), strict=True)
+    found: dict[str, list[Any]] = defaultdict(lambda: [None] * len(records))
+    for place, record in enumerate(records):
+        for name, value in record.items() if record else ():
+            found[name][place] = value
+    return sorted(found.items())
 
 
 def as_column(values: Sequence[Any]) -> NDArray[Any]:
@@ -77,9 +90,9 @@ def is_null(column: NDArray[Any]) -> NDArray[np.bool_]:
 
 def pack_columns(records: Sequence[Any], digits: Mapping[str, int]) -> bytes:
     """Nothing is lost but the places past `digits`, which is by a column's path or its parent's."""
-    numbers: dict[str, list[Any]] = {}
-    lists: dict[str, list[Any]] = {}
-    rest: dict[str, list[Any]] = {}
+    numbers: dict[str, Sequence[Any]] = {}
+    lists: dict[str, Sequence[Any]] = {}
+    rest: dict[str, Sequence[Any]] = {}
     for name, values in flatten(records):
         if isinstance(_sample(values), int | float):
             numbers[name] = values
@@ -97,7 +110,7 @@ def pack_columns(records: Sequence[Any], digits: Mapping[str, int]) -> bytes:
         STORAGE_FORMAT,
         len(records),
         _deflated_names(tuple(names)),
-        _deflated(_decimal_bytes(matrix[is_decimal], places[is_decimal]), zlib.Z_RLE),
+        _deflated(_decimal_bytes(matrix[is_decimal], places[is_decimal]), zlib.Z_FILTERED),
         _deflated(msgpack.packb(lists, default=vars), zlib.Z_RLE) if lists else b"",
         _deflated(msgpack.packb(rest, default=vars)) if rest else b"",
     )
@@ -221,7 +234,7 @@ def _names(deflated: bytes) -> tuple[str, ...]:
 
 
 def _deflated(data: bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> bytes:
-    deflate = zlib.compressobj(3, wbits=_RAW_DEFLATE, memLevel=4, strategy=strategy)
+    deflate = zlib.compressobj(4, wbits=_RAW_DEFLATE, memLevel=6, strategy=strategy)
     return deflate.compress(data) + deflate.flush()
 
 

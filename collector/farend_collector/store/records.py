@@ -15,7 +15,7 @@ import json
 import zlib
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import Any, Self, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import msgpack
 
@@ -57,8 +57,11 @@ M = TypeVar("M", bound=wire.Message)
 class Packed(Result):
     """A record that names its fields, so that families can join it with no migration."""
 
+    effort: ClassVar[int] = 1
+    """zlib's level. A record that is kept for long is worth more."""
+
     def pack(self) -> bytes:
-        deflate = zlib.compressobj(1, wbits=_SMALL_WINDOW, memLevel=4, zdict=_DICTIONARY)
+        deflate = zlib.compressobj(self.effort, wbits=_SMALL_WINDOW, memLevel=4, zdict=_DICTIONARY)
         text = self.model_dump_json(exclude_defaults=True).encode()
         return bytes([STORAGE_FORMAT]) + deflate.compress(text) + deflate.flush()
 

@@ -20,6 +20,7 @@ from farend_collector.results import (
     Sound,
     StateName,
 )
+from farend_collector.store.priority import giving_way
 from farend_shared.events import EventKind
 from farend_shared.profiles import PROFILES, interval_s, profiles_within
 
@@ -81,7 +82,7 @@ def build_wall(
     now_s: float,
     pictures: Mapping[tuple[str, str], PictureRef] | None = None,
 ) -> Wall:
-    tiles = [_tile(point, channel) for channel in channels for point in channel.points]
+    tiles = [_tile(point, channel) for channel in giving_way(channels) for point in channel.points]
     tiles += [
         Tile(
             channel=channel.name,
