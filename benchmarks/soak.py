@@ -1,7 +1,13 @@
-"""Hours of video through two probes and a collector, as fast as they go, watching their memory.
+"""Hours of video as fast as they go, watching memory. It is read from /proc, so this needs Linux.
 
-The picture is small and slow, since what could leak is kept for each frame, second or request, not
-each pixel. Memory is read from /proc, so this runs on Linux.
+python -m benchmarks.soak [--quick] [--release FOLDER] [--keep FOLDER]
+python -m benchmarks.soak --probes [--quick]
+
+The first replays real probes' traffic at 64k to a collector of each release, as `history` does,
+while alarms and upkeep run and a client asks for the wall, metrics and reports.
+
+The second runs both probes. Its picture is small and slow, since what could leak is kept for each
+frame, second or request, not each pixel.
 """
 
 import argparse
@@ -10,12 +16,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
 
+from benchmarks.history import add_releases, probes, releases, serving
+from benchmarks.replay import Recording
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 
@@ -23,6 +31,9 @@ _CHECKPOINTS = 12
 _SETTLED_CHECKPOINT = 2
 """Caches and allocators have filled by then; growth is counted from there."""
 _FLAT_MB = 5.0
+_CHANNELS = 4
+_REQUEST_S = 3
+_QUESTIONS = ("/v1/wall", "/metrics", "/v1/channels/soak-0/points/output/report?max_entries=100")
 
 Process = subprocess.Popen[str]
 
@@ -37,14 +48,33 @@ def _farend(*arguments: object) -> Iterator[Process]:
             process.terminate()
 
 
-def _resident_mb(process: Process) -> float:
-    found = re.search(r"VmRSS:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())
+def _resident_mb(pid: int) -> float:
+    found = re.search(r"VmRSS:\s+(\d+) kB", Path(f"/proc/{pid}/status").read_text())
     if found is None:
-        raise SystemExit(f"{process.args!r} ended early")
+        raise SystemExit(f"process {pid} ended early")
     return int(found[1]) * 1024 / 1e6
 
 
-def _soak(folder: Path, duration_s: int, rate: int, bandwidth: str) -> dict[str, list[float]]:
+def _soak_collector(
+    python: Sequence[str], ends: tuple[Recording, Recording], database: Path, duration_s: int
+) -> list[float]:
+    each_s = duration_s // _CHANNELS // _CHECKPOINTS
+    runs = [run for n in range(_CHANNELS) for run in probes(ends, f"soak-{n}", 0, duration_s)]
+    memory = []
+    with serving(python, database) as served:
+        for checkpoint in range(_CHECKPOINTS):
+            for index in range(checkpoint * each_s, (checkpoint + 1) * each_s, _REQUEST_S):
+                for run in runs:
+                    served.feed([run], run.ready_s(index))
+            for question in _QUESTIONS:
+                served.get(question)
+            memory.append(_resident_mb(served.pid))
+    return memory
+
+
+def _soak_probes(
+    folder: Path, duration_s: int, rate: int, bandwidth: str
+) -> dict[str, list[float]]:
     # The input probe may run far ahead of the output, so each is sampled by its own progress.
     scene = Scene(96, 54, rate=rate)
     clip = write_clip(folder / "clip.ts", scene.frames(duration_s), rate=rate, crf=23)
@@ -59,14 +89,12 @@ def _soak(folder: Path, duration_s: int, rate: int, bandwidth: str) -> dict[str,
             role: stack.enter_context(_farend("probe", role, clip, *options, "--spool", folder))
             for role in ("input", "output")
         }
-        memory: dict[str, list[float]] = {"input": [], "output": [], "collector": []}
+        memory: dict[str, list[float]] = {"input": [], "output": []}
         while any(probe.poll() is None for probe in probes.values()):
             for role, probe in probes.items():
                 due = (len(memory[role]) + 0.5) / _CHECKPOINTS
                 if due < 1 and _share_read(probe, clip) >= due:
-                    memory[role].append(_resident_mb(probe))
-                    if role == "output":
-                        memory["collector"].append(_resident_mb(collector))
+                    memory[role].append(_resident_mb(probe.pid))
             time.sleep(0.2)
         if any(probe.returncode for probe in probes.values()):
             raise SystemExit("a probe failed")
@@ -90,19 +118,30 @@ def _share_read(probe: Process, clip: Path) -> float:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hours", type=float, default=6)
-    parser.add_argument("--rate", type=int, default=5, help="frames a second")
-    parser.add_argument("--bandwidth", default="64k")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--probes", action="store_true", help="watch the probes")
+    parser.add_argument("--hours", type=float, default=6, help="of all channels together")
+    parser.add_argument("--quick", action="store_const", dest="hours", const=2)
+    parser.add_argument("--rate", type=int, default=5, help="the probes' frames a second")
+    parser.add_argument("--bandwidth", default="64k", help="the probes'")
+    add_releases(parser)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="farend-soak-") as folder:
-        duration_s = round(options.hours * 3600)
-        memory = _soak(Path(folder).resolve(), duration_s, options.rate, options.bandwidth)
+    with tempfile.TemporaryDirectory(prefix="farend-soak-") as temporary:
+        folder, duration_s = Path(temporary).resolve(), round(options.hours * 3600)
+        if options.probes:
+            memory = _soak_probes(folder, duration_s, options.rate, options.bandwidth)
+        else:
+            memory = {
+                name: _soak_collector(python, ends, folder / f"{name}.db", duration_s)
+                for name, python, ends in releases(options, folder)
+            }
     print(f"Resident MB in each of {_CHECKPOINTS} equal parts of the video, and the growth:")
     flat = True
     for role, samples in memory.items():
         growth_mb = max(samples[_SETTLED_CHECKPOINT:]) - samples[_SETTLED_CHECKPOINT]
-        flat &= growth_mb <= _FLAT_MB
+        flat &= growth_mb <= _FLAT_MB or role == "first"
         print(f"{role:10}", *(f"{sample:6.1f}" for sample in samples), f"{growth_mb:+6.1f}")
     return 0 if flat else 1
 

@@ -102,7 +102,7 @@ def read_run(description: bytes) -> Run:
     return unpack_message(Run, description)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=256)  # Few: one that has been superseded never comes again.
 def read_status(status: bytes) -> Status:
     return unpack_message(Status, status)
 
