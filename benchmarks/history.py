@@ -48,6 +48,13 @@ _QUESTIONS = {
 _PASSING = ("fingerprints", "source_seconds", "thumbnails", "cues", "source_slices")
 """The tables of features and pictures, in either release."""
 _FEEDERS = 10
+_HEADINGS = {
+    "first": "The first release",
+    "present": "The present release",
+    "upgraded": "The same, on the first's data",
+}
+_ATTEMPTS = 5
+"""A probe also tries again when a starved collector says that it is too busy."""
 
 Figures = dict[str, str]
 
@@ -84,14 +91,19 @@ class Served:
                 for second in seconds:
                     second[clock] += random.randrange(2 * _JITTER_MS)
         body = msgpack.packb([version, batches[0] if version == 1 else [batches]])
-        self.link.request("POST", "/v1/ingest", body)
-        answer = self.link.getresponse()
-        if answer.status != 200:
-            raise SystemExit(f"a request was refused: {answer.read()!r}")
-        replies = msgpack.unpackb(answer.read())[1]
+        replies = msgpack.unpackb(self._post(body))[1]
         for run, reply in zip(runs, [replies] if version == 1 else replies[0], strict=True):
             run.acknowledge(reply, now_s)
             run.stored_s.clear()
+
+    def _post(self, body: bytes) -> bytes:
+        for _ in range(_ATTEMPTS):
+            self.link.request("POST", "/v1/ingest", body)
+            answer = self.link.getresponse()
+            content = answer.read()
+            if answer.status == 200:
+                return content
+        raise SystemExit(f"a request was refused: {content!r}")
 
 
 @contextmanager
@@ -162,12 +174,17 @@ class Database:
         return int(self._values("SELECT count(*) FROM hours WHERE digest IS NULL")[0]) - 1
 
     def fill_wall(self, newest: int) -> None:
-        """Give the other points a minute of seconds, and keep them from falling silent."""
+        """Give the other points a minute of seconds, of which the newest stays fresh."""
         chosen = f"pairing_id > 1 AND {self._t_s} = {newest}"
         self._copy("seconds", range(-newest, 0), chosen)
         later_ms = round(1000 * (time.time() + 3600))
         self._run(f"UPDATE seconds SET stored_ms = {later_ms} WHERE {chosen}")
-        self._run(f"UPDATE runs SET heard_ms = {later_ms}")
+        for table in ("alarms", "alarm_watches"):
+            self._run(f"DELETE FROM {table}")
+        self.keep_heard()
+
+    def keep_heard(self) -> None:
+        self._run(f"UPDATE runs SET heard_ms = {round(1000 * (time.time() + 3600))}")
 
     def _copy(self, table: str, moves: range, chosen: str) -> None:
         names = self._values(f"SELECT name FROM pragma_table_info('{table}')")
@@ -199,6 +216,7 @@ def measure(
         size = (database.lasting_bytes() - before) / (played_s - _COPIED_S)
         database.make_day()
     figures = {"a stored second": f"{size:.0f} bytes"}
+    print(f"A second takes {size:.0f} bytes in {path.name}.", file=sys.stderr, flush=True)
     with closing(Database(path)) as database:
         for left in (database.hours_due() - 12, 0):  # Each start's upkeep makes twelve.
             with serving(python, path):
@@ -207,11 +225,17 @@ def measure(
         with serving(python, path) as served:
             for number in range(1, _WALL_CHANNELS):
                 play(served, probes(ends, f"channel-{number}", 59, 1), 60)
+                if number % 10 == 0:
+                    database.keep_heard()
         database.fill_wall(59)
     with serving(python, path) as served:
-        for name, question in _QUESTIONS.items():
-            figures[name] = _cost(served, question, repeats=2 if quick else 5)
+        figures |= _costs(served, quick=quick)
         return figures | _delays(served, ends, duration_s=6 if quick else 20)
+
+
+def _costs(served: Served, *, quick: bool) -> Figures:
+    repeats = 3 if quick else 7
+    return {name: _cost(served, path, repeats=repeats) for name, path in _QUESTIONS.items()}
 
 
 def _cost(served: Served, question: str, *, repeats: int) -> str:
@@ -303,9 +327,12 @@ def main() -> None:
             name: measure(python, ends, Path(folder) / f"{name}.db", quick=options.quick)
             for name, python, ends in releases(options, Path(folder))
         }
-    print(f"{'':42}", *(f"{f'The {name} release':32}" for name in found))
+        if len(found) > 1:
+            with serving([sys.executable], Path(folder) / "first.db") as served:
+                found["upgraded"] = _costs(served, quick=options.quick)
+    print(f"{'':42}", *(f"{_HEADINGS[name]:32}" for name in found))
     for figure in next(iter(found.values())):
-        print(f"{figure:42}", *(f"{each[figure]:32}" for each in found.values()))
+        print(f"{figure:42}", *(f"{each.get(figure, ''):32}" for each in found.values()))
     print("An answer's times are the least of several. A reply's are the median, 95% and longest.")
     print(f"Load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
 

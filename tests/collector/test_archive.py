@@ -27,7 +27,6 @@ from farend_collector.store.records import utc
 from farend_shared.protocol import State
 from tests.collector.support import count, csv_rows, play
 from tests.control_room.chains import FROZEN, GOOD, Chain, Room, mismatched, second
-from tests.sound.rig import hear, pictures_with, programme
 
 quick = settings(max_examples=100, derandomize=True, deadline=None)
 OLD_S = archive.RECENT_S + 130
@@ -83,17 +82,20 @@ def test_columns_are_written_as_pydantic_writes_their_rows(some):
     assert b"[" + written[1:] + b"]" == TypeAdapter(list[DetailedEntry]).dump_json(some)
 
 
+def figures(n):
+    """Of every family, with names that differ from second to second."""
+    levels = {"+in@": 2.3761e-5 * 9**n, f"+in@{-110 + 19 * n}": 7, "source_momentary": -29.23 - n}
+    levels |= {"+out@": 0.023849, "+out@-52": 10, "+sound_locked": 1, f"+sync@{n - 2}": 1}
+    rates = {"source_fps": 30_000 / 1001, "shown_fps": 25 / (n + 1), "mcea": -0.1 / (n + 3)}
+    return levels | rates | ({"packets": 354, "lost_packets": n} if n else {})
+
+
 def test_an_archive_answers_as_its_rows_did(collector, clock, live):
-    sound = programme(4)
-    heard = hear(pictures_with(sound), pictures_with(sound)).stored
     near, far = live(), live("output")
     play(clock, near, far, 0, 4, lambda index: 3 + index)
     with collector.store.reading() as connection:
         scored = [one.second for one in archive.stored_seconds(connection, 1, 0, 4)]
-    mixed = [
-        one.model_copy(update={"figures": other.figures})
-        for one, other in zip(scored, heard, strict=False)
-    ]
+    mixed = [one.model_copy(update={"figures": figures(n)}) for n, one in enumerate(scored)]
     chain = Chain(collector, "old", age_s=OLD_S)
     searching = Second(state=State.SEARCHING)
     chain.record([None, *mixed, None, FROZEN, mismatched("black"), searching, *mixed])
