@@ -45,6 +45,8 @@ _QUESTIONS = {
     _WALL: "/v1/wall",
     "their metrics": "/metrics",
 }
+_ABOUT_DAY = 3
+"""So many are asked before there is a wall, whose alarm rounds would count as their CPU time."""
 _PASSING = ("fingerprints", "source_seconds", "thumbnails", "cues", "source_slices")
 """The tables of features and pictures, in either release."""
 _FEEDERS = 10
@@ -123,9 +125,9 @@ def serving(python: Sequence[str], database: Path, *options: str) -> Iterator[Se
 
 def probes(ends: tuple[Recording, Recording], channel: str, first: int, age_s: float) -> list[Run]:
     """A channel's input and output, whose second `first` was ready so long ago."""
-    start_s = time.time() - age_s
+    start_s = time.time() - age_s - first
     return [
-        Run(recording, channel, point, first, 2**31, start_s)
+        Run(recording, channel, point, stop=2**31, start_s=start_s, sent=first, wanted=first)
         for recording, point in zip(ends, (None, "output"), strict=True)
     ]
 
@@ -134,6 +136,8 @@ def play(served: Served, runs: Sequence[Run], until: int) -> None:
     """Send the seconds before this one, half a minute at a time."""
     while runs[0].sent < until:
         now_s = runs[0].ready_s(min(runs[0].sent + 30, until) - 1)
+        if not runs[0].due(now_s):
+            raise SystemExit("the replayed probes have stopped")
         for run in runs:
             served.feed([run], now_s)
 
@@ -223,19 +227,20 @@ def measure(
                 while database.hours_due() > left:
                     time.sleep(0.2)
         with serving(python, path) as served:
+            figures |= _costs(served, list(_QUESTIONS)[:_ABOUT_DAY], quick=quick)
             for number in range(1, _WALL_CHANNELS):
                 play(served, probes(ends, f"channel-{number}", 59, 1), 60)
                 if number % 10 == 0:
                     database.keep_heard()
         database.fill_wall(59)
     with serving(python, path) as served:
-        figures |= _costs(served, quick=quick)
+        figures |= _costs(served, list(_QUESTIONS)[_ABOUT_DAY:], quick=quick)
         return figures | _delays(served, ends, duration_s=6 if quick else 20)
 
 
-def _costs(served: Served, *, quick: bool) -> Figures:
-    repeats = 3 if quick else 7
-    return {name: _cost(served, path, repeats=repeats) for name, path in _QUESTIONS.items()}
+def _costs(served: Served, names: Sequence[str], *, quick: bool) -> Figures:
+    repeats = 2 if quick else 5
+    return {name: _cost(served, _QUESTIONS[name], repeats=repeats) for name in names}
 
 
 def _cost(served: Served, question: str, *, repeats: int) -> str:
@@ -329,7 +334,7 @@ def main() -> None:
         }
         if len(found) > 1:
             with serving([sys.executable], Path(folder) / "first.db") as served:
-                found["upgraded"] = _costs(served, quick=options.quick)
+                found["upgraded"] = _costs(served, [_DAYS_REPORT], quick=options.quick)
     print(f"{'':42}", *(f"{_HEADINGS[name]:32}" for name in found))
     for figure in next(iter(found.values())):
         print(f"{figure:42}", *(f"{each.get(figure, ''):32}" for each in found.values()))

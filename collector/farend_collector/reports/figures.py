@@ -29,16 +29,25 @@ def all_rounded(figures: R | None, digits: int = FINE_DIGITS) -> R | None:
     return type(figures)(**{name: rounded(value, digits) for name, value in vars(figures).items()})
 
 
+def score_fields(measurement: Measurement | None, model: str) -> dict[str, Any]:
+    """The fields of `Measured` that give the score and say why."""
+    if measurement is None:
+        return {"model": model}
+    score = rounded(measurement.score)
+    return {name: getattr(measurement, name) for name in ("model", "profile", "grade")} | {
+        "score": score,
+        "cause": main_cause(measurement),
+        "causes": _adding_up(measurement.causes, 100 - score),
+    }
+
+
 def quality_fields(measurement: Measurement | None, model: str) -> dict[str, Any]:
     """The fields of `Measured` that a measurement fills."""
     if measurement is None:
         return {"model": model}
-    score = rounded(measurement.score)
     return {name: getattr(measurement, name) for name in _MEASURED_FIELDS} | {
-        "score": score,
+        **score_fields(measurement, model),
         "dmos": rounded(measurement.dmos),
-        "cause": main_cause(measurement),
-        "causes": _adding_up(measurement.causes, 100 - score),
         "estimates": all_rounded(measurement.estimates, SCORE_DIGITS),
         "parameters": all_rounded(measurement.parameters),
         "tiling": all_rounded(measurement.tiling),

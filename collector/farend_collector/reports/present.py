@@ -4,8 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-from sqlalchemy import ColumnElement, Connection, and_, case, func, select, true
+from sqlalchemy import (
+    ColumnElement,
+    Connection,
+    Integer,
+    Text,
+    and_,
+    case,
+    cast,
+    func,
+    select,
+    true,
+)
 
 from farend_collector.history.archive import SCORE_DIGITS
 from farend_collector.history.events import JOINING_GAP_MS, as_event
@@ -14,6 +24,7 @@ from farend_collector.reports.figures import (
     notes_if_unscored,
     notes_on,
     quality_fields,
+    score_fields,
 )
 from farend_collector.reports.hops import with_hops
 from farend_collector.results import (
@@ -24,7 +35,7 @@ from farend_collector.results import (
     PointStatus,
     ProbeStatus,
 )
-from farend_collector.scoring import transport
+from farend_collector.scoring import sound, transport
 from farend_collector.scoring.registry import report_notes, report_parts
 from farend_collector.scoring.second import Second
 from farend_collector.store.priority import giving_way
@@ -37,7 +48,6 @@ from farend_shared.names import spelling
 from farend_shared.protocol import State
 
 MAX_RECENT_S = 600
-_ROWS_AT_ONCE = 1000
 _POINTS = points.join(channels)
 _PAIRED = _POINTS.join(pairings, pairings.c.id == points.c.pairing_id)
 _COMPARING = (State.LOCKED, State.STILL, State.MISMATCH)
@@ -51,9 +61,18 @@ def probe_state(run: StoredRun, now_ms: int) -> State:
 
 
 def channels_now(
-    connection: Connection, name: str | None, *, model: str, recent_s: int, now_ms: int
+    connection: Connection,
+    name: str | None,
+    *,
+    model: str,
+    recent_s: int,
+    now_ms: int,
+    brief: bool = False,
 ) -> list[ChannelStatus]:
-    """Every channel, or the one of that name, in order of name."""
+    """Every channel, or the one of that name, in order of name.
+
+    `brief` leaves out what the wall does not show: notes on the second, estimates and the like.
+    """
     chosen = true() if name is None else channels.c.name == spelling(name)
     owners = connection.execute(select(channels).where(chosen)).all()
     current = _current_runs(connection, chosen)
@@ -67,7 +86,7 @@ def channels_now(
     for row in giving_way(_newest_seconds(connection, chosen)):
         after[row.channel][row.name] = current[row.run_id].after_point
         fields = _point_fields(
-            row, inputs[row.channel_id], current[row.run_id], twice, model, now_ms
+            row, inputs[row.channel_id], current[row.run_id], twice, model, now_ms, brief=brief
         )
         fields["title"] = titles.get(row.channel_id)
         shown_events = ongoing.get(row.id, []) if "t_s" in fields else []
@@ -136,19 +155,30 @@ def _recent_scores(
 ) -> dict[int, list[float | None]]:
     is_recent = seconds.c.t_s > pairings.c.last_t_s - recent_s
     joined = _PAIRED.join(seconds, and_(seconds.c.pairing_id == pairings.c.id, is_recent))
-    query = select(points.c.id, pairings.c.last_t_s - seconds.c.t_s, seconds.c.score)
-    found: dict[int, list[float | None]] = defaultdict(lambda: [None] * recent_s)
-    result = connection.execute(query.select_from(joined).where(chosen))
-    for rows in giving_way(result.partitions(_ROWS_AT_ONCE)):
-        point_ids, ages_s, scores = zip(*rows, strict=True)
-        shown = (np.array(scores, dtype=float).round(SCORE_DIGITS) + 0.0).tolist()
-        for point_id, age_s, score in zip(point_ids, ages_s, shown, strict=True):
-            found[point_id][-1 - age_s] = score if score == score else None
+    # One row for each point: fetching one for each second would take a third of a wall's time.
+    steps = cast(func.round(seconds.c.score * 10**SCORE_DIGITS), Integer)
+    coded = steps * MAX_RECENT_S + (pairings.c.last_t_s - seconds.c.t_s)
+    query = select(points.c.id, func.aggregate_strings(cast(coded, Text), " ")).select_from(joined)
+    found = {}
+    for point_id, listed in giving_way(
+        connection.execute(query.where(chosen).group_by(points.c.id))
+    ):
+        scores: list[float | None] = [None] * recent_s
+        for code in map(int, (listed or "").split()):
+            scores[-1 - code % MAX_RECENT_S] = code // MAX_RECENT_S / 10**SCORE_DIGITS
+        found[point_id] = scores
     return found
 
 
 def _point_fields(
-    row: AnyRow, source: StoredRun | None, run: StoredRun, twice: set[int], model: str, now_ms: int
+    row: AnyRow,
+    source: StoredRun | None,
+    run: StoredRun,
+    twice: set[int],
+    model: str,
+    now_ms: int,
+    *,
+    brief: bool,
 ) -> dict[str, Any]:
     state = probe_state(run, now_ms)
     is_fresh = row.detail is not None and now_ms - row.stored_ms <= run.patience_ms
@@ -170,16 +200,20 @@ def _point_fields(
         if source and state in _COMPARING and second.measurement is None:
             fields["notes"] += notes_if_unscored(source.description, run.description)
         fields["skipped"] = second.skipped
-        fields["transport_total"] = transport.summarise(unpack_figures(row.counts))
+        if not brief:
+            fields["transport_total"] = transport.summarise(unpack_figures(row.counts))
         patience_ms = max(run.patience_ms, source.patience_ms if source else 0)
         if run.ended and not run.description.live:
             state = second.state
         elif state in (State.LOCKED, State.STILL) and run.description.live and age_ms > patience_ms:
             state = State.SEARCHING  # The probe may be locked, but nothing is being compared.
         if state in (State.LOCKED, State.STILL):
-            fields |= quality_fields(second.measurement, model)
-            fields |= report_parts(second.figures)
-            fields["notes"] += report_notes(second.figures)
+            if brief:
+                fields |= score_fields(second.measurement, model)
+                fields["sound"] = sound.COMPARISON.summarise(second.figures)
+            else:
+                fields |= quality_fields(second.measurement, model) | report_parts(second.figures)
+                fields["notes"] += report_notes(second.figures)
             fields["calibration"] = second.alignment or Alignment()
     return fields | {"state": state_name(state)}
 

@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector as MetricSource
 from farend_collector.alarms.history import Alarm
 from farend_collector.results import ChannelStatus, PointStatus, ProbeStatus, StateName
 from farend_collector.scoring.transport import CHECKS
+from farend_collector.store.priority import giving_way
 from farend_collector.web.wall import current_hop, faults_of, is_adapted, is_stale, state_of
 
 _PLACE = ["channel", "point"]
@@ -69,6 +70,9 @@ class Metrics(MetricSource):
     notices_waiting: int
 
     def collect(self) -> Iterator[Metric]:
+        return giving_way(self._families())
+
+    def _families(self) -> Iterator[Metric]:
         yield from self._titles()
         yield from self._quality()
         yield from self._transport()
@@ -82,7 +86,7 @@ class Metrics(MetricSource):
         """Apart from the other series, so that a new title breaks none of them."""
         meaning = "1 for each channel, with its title or else its name."
         family = GaugeMetricFamily("farend_channel_info", meaning, labels=["channel", "title"])
-        for channel in self.channels:
+        for channel in giving_way(self.channels):
             family.add_metric([channel.name, channel.title or channel.name], 1)
         yield family
 
@@ -92,13 +96,13 @@ class Metrics(MetricSource):
         ]
         for name, (meaning, read) in _QUALITY.items():
             family = GaugeMetricFamily(f"farend_{name}", meaning, labels=_PLACE)
-            for point in points:
+            for point in giving_way(points):
                 if point.score is not None and (value := read(point)) is not None:
                     family.add_metric([point.channel, point.name], value)
             yield family
         causes = _gauge("cause_points", "The points of score that a cause costs.", "cause")
         parameters = _gauge("parameter", "A gain or loss parameter; 0 is untouched.", "parameter")
-        for point in points:
+        for point in giving_way(points):
             for family, values in ((causes, point.causes), (parameters, point.parameters)):
                 for name, value in values or ():
                     family.add_metric([point.channel, point.name, name], value)
@@ -129,7 +133,7 @@ class Metrics(MetricSource):
         loss = _gauge("hop_score_loss", "The score lost since the point before.")
         delay = _gauge("hop_delay_seconds", "The delay added since the point before.")
         inherited = _gauge("alarm_inherited", "1 for a fault raised earlier.", "kind", "origin")
-        for channel in self.channels:
+        for channel in giving_way(self.channels):
             for point in channel.points:
                 if (hop := current_hop(point, channel)) is None:
                     continue
@@ -144,7 +148,7 @@ class Metrics(MetricSource):
     def _states(self) -> Iterator[Metric]:
         states = _gauge("point_state", "1 for the state that the point is in.", "state")
         adapted = _gauge("profile_adapted", "1 while a thin link forces a coarser profile.")
-        for channel in self.channels:
+        for channel in giving_way(self.channels):
             for point in channel.points:
                 place = [channel.name, point.name]
                 now = state_of(point)
@@ -156,7 +160,7 @@ class Metrics(MetricSource):
     def _events(self) -> Iterator[Metric]:
         events = _gauge("event_ongoing", "1 for each kind of event in the newest second.", "kind")
         skipped = _gauge("skipped_parts", "Its sections and events that are unknown here.")
-        for channel in self.channels:
+        for channel in giving_way(self.channels):
             for point in channel.points:
                 if point.t_s is not None and not is_stale(point):
                     skipped.add_metric([channel.name, point.name], point.skipped)
@@ -168,7 +172,7 @@ class Metrics(MetricSource):
 
     def _probes(self) -> Iterator[Metric]:
         probes = [([each.name, "", "input"], each.input) for each in self.channels if each.input]
-        for channel in self.channels:
+        for channel in giving_way(self.channels):
             probes += [([channel.name, each.name, "output"], each.probe) for each in channel.points]
         for name, (meaning, read) in _PROBES.items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily

@@ -10,6 +10,7 @@ from typing import Literal
 from farend_collector.alarms.history import Alarm, open_alarms
 from farend_collector.collector import Collector
 from farend_collector.reports.pictures import newest_pictures
+from farend_collector.reports.present import channels_now
 from farend_collector.results import (
     Answer,
     ChannelStatus,
@@ -183,8 +184,11 @@ def _standing(tile: Tile) -> tuple[int, float]:
 
 
 def current_wall(collector: Collector) -> Wall:
-    channels = collector.channels(recent_s=SPARKLINE_S)
+    model, now_ms = collector.model.name, collector.now_ms()
     with collector.store.reading() as connection:
+        channels = channels_now(
+            connection, None, model=model, recent_s=SPARKLINE_S, now_ms=now_ms, brief=True
+        )
         alarms, pictures = open_alarms(connection), newest_pictures(connection)
     return build_wall(channels, alarms, collector.clock(), pictures)
 
