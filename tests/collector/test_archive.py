@@ -136,6 +136,13 @@ def test_a_second_that_comes_late_or_again_finds_its_archive(collector):
     assert count(collector, schema.seconds) == 1
 
 
+def test_a_run_that_is_replaced_leaves_only_its_archives(collector, clock):
+    Chain(collector, age_s=125).record([second(60)] * 125)
+    Chain(collector, run_id=2).record([GOOD])
+    assert count(collector, schema.seconds) == 5 + 1
+    assert [one.score for one in collector.report("news", "edge").timeline] == [60] * 125 + [90]
+
+
 def test_an_ended_point_still_shows_its_last_score(collector):
     chain = Chain(collector, live=False)
     chain.record([second(77)])

@@ -1,8 +1,8 @@
 """Where a stored second is: in a row while it is recent, and then only in its minute's archive.
 
 Rows are quick to write and to join, and an archive is small and quick to read in bulk. A minute's
-is made with its roll-up. What the first release stored stays in
-rows. An archive has each figure as precisely as it is published.
+is made with its roll-up, and has each figure as precisely as it is published. What the first
+release stored stays in rows.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -103,7 +103,7 @@ _DROP_ROWS = Prepared(
     delete(seconds).where(
         seconds.c.pairing_id == bindparam("pairing"),
         seconds.c.t_s >= _of_pairing(func.min(archives.c.t_s), archives.c.pairing_id),
-        seconds.c.t_s < _of_pairing(pairings.c.last_t_s - RECENT_S, pairings.c.id),
+        seconds.c.t_s < _of_pairing(pairings.c.last_t_s - bindparam("kept_s"), pairings.c.id),
         # A point that has ended goes on showing this one.
         seconds.c.t_s != _of_pairing(func.coalesce(pairings.c.last_scored_t_s, -1), pairings.c.id),
         is_archived(seconds.c.pairing_id, seconds.c.t_s),
@@ -244,8 +244,13 @@ def archive_minute(connection: Connection, pairing_id: int, minute: int) -> list
             chart=pack_columns(list(map(_chart, found)), _CHART_DIGITS),
             detail=pack_columns(list(map(_detail, found)), _DETAIL_DIGITS),
         )
-        _DROP_ROWS.run(connection, pairing=pairing_id)
+        drop_rows(connection, pairing_id, kept_s=RECENT_S)
     return found
+
+
+def drop_rows(connection: Connection, pairing_id: int, *, kept_s: int) -> None:
+    """Delete the rows of archived seconds, but for the newest so many."""
+    _DROP_ROWS.run(connection, pairing=pairing_id, kept_s=kept_s)
 
 
 def _chart(one: Stored) -> Mapping[str, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select, update
 
-from farend_collector.history.archive import RECENT_S, chart_row, chosen_seconds, minute_of
+from farend_collector.history.archive import chart_row, chosen_seconds, drop_rows, minute_of
 from farend_collector.history.digest import UNPAIRED
 from farend_collector.history.events import PlacedPart, add_event_parts, withdraw_event_part
 from farend_collector.history.rollups import Rollups, first_open_minute, open_minutes
@@ -79,6 +79,9 @@ class Recorder:
         for minute in sorted(one for one in touched if one < still_open):
             self._rollups.roll_minute(connection, pairing.id, minute)
         if is_first:
+            shown = connection.scalar(select(points.c.pairing_id).filter_by(id=pairing.point_id))
+            if shown is not None and shown < pairing.id:  # Or each run would leave its rows behind.
+                drop_rows(connection, shown, kept_s=0)
             is_older = points.c.pairing_id.is_(None) | (points.c.pairing_id < pairing.id)
             newest = update(points).where(points.c.id == pairing.point_id, is_older)
             connection.execute(newest.values(pairing_id=pairing.id))
@@ -87,8 +90,8 @@ class Recorder:
 def _archived(
     connection: Connection, pairing: AnyRow, scored: list[Scored], in_rows: dict[int, Second]
 ) -> dict[int, Second]:
-    """What is known of those seconds that are too old to have a row."""
-    rows_from = (pairing.last_t_s or 0) - RECENT_S
+    """What is known of those seconds that may no longer have a row."""
+    rows_from = minute_of(pairing.last_t_s or 0)
     old = {item.t_s for item in scored if item.t_s < rows_from} - in_rows.keys()
     return (
         {one.t_s: one.second for one in chosen_seconds(connection, pairing.id, old)} if old else {}
