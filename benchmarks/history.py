@@ -88,7 +88,9 @@ class Served:
     def feed(self, runs: Sequence[Run], now_s: float) -> None:
         """One request with all that these probes would have ready by then."""
         batches, version = [run.batch(now_s) for run in runs], runs[0].recording.version
-        for batch in batches:
+        for run, batch in zip(runs, batches, strict=True):
+            if not run.stored_s:
+                batch[8:9] = [run.recording.run]
             for seconds, clock in ((batch[5], 2), (batch[6], 3)):
                 for second in seconds:
                     second[clock] += random.randrange(2 * _JITTER_MS)
@@ -96,7 +98,6 @@ class Served:
         replies = msgpack.unpackb(self._post(body))[1]
         for run, reply in zip(runs, [replies] if version == 1 else replies[0], strict=True):
             run.acknowledge(reply, now_s)
-            run.stored_s.clear()
 
     def _post(self, body: bytes) -> bytes:
         for _ in range(_ATTEMPTS):

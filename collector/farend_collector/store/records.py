@@ -22,7 +22,7 @@ import msgpack
 from farend_collector.results import Result, StateName
 from farend_shared import protocol1, wire
 from farend_shared.errors import StoreError
-from farend_shared.protocol import Run, State, Status
+from farend_shared.protocol import Run, State
 from farend_shared.video import VideoFormat
 
 STORAGE_FORMAT = 2
@@ -100,11 +100,6 @@ def unpack_figures(packed: bytes | None) -> dict[str, float]:
 @lru_cache(maxsize=4096)
 def read_run(description: bytes) -> Run:
     return unpack_message(Run, description)
-
-
-@lru_cache(maxsize=256)  # Few: one that has been superseded never comes again.
-def read_status(status: bytes) -> Status:
-    return unpack_message(Status, status)
 
 
 def format_key(video: VideoFormat | None) -> str | None:
