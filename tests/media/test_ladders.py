@@ -167,16 +167,22 @@ def test_a_dead_rung_is_no_signal_until_it_returns(ladder, caplog):
         wait_for(lambda: "others go on" in caplog.text)
         write_master(ladder, [entry(name, f"{name}.m3u8") for name in reversed(RUNGS)])
         publish("high", 0, 3)
-        seen = pictures(60)
+        seen = pictures(50)
+        (ladder / "master.m3u8").unlink()  # A stall is got over without it.
+        (ladder / "high.m3u8").unlink()
+        caplog.clear()
+        wait_for(lambda: "404" in caplog.text)
+        publish("high", 1, 4)
+        seen += pictures(30)
         # The packager starts again without it, and gives its address to the twin.
         write_master(ladder, [entry("twin", "high.m3u8"), entry("low", "low.m3u8")])
         publish("twin", 5, 8, "high.m3u8")
         wait_for(lambda: "96p-300k is no longer listed" in caplog.text)
         while isinstance(item := next(source), Picture):
             seen.append(item)
-        publish("high", 3, 6, "moved.m3u8")
+        publish("high", 4, 7, "moved.m3u8")
         write_master(ladder, [entry("twin", "high.m3u8"), entry("high", "moved.m3u8")])
         seen += pictures(40)
     originals = {picture.y.tobytes(): number for number, picture in enumerate(expected)}
     numbers = [originals[picture.y.tobytes()] for picture in seen]
-    assert numbers == sorted(set(numbers)) and numbers[0] == 0 and numbers[-1] >= 99
+    assert numbers == sorted(set(numbers)) and numbers[0] == 0 and numbers[-1] >= 119

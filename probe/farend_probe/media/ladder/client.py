@@ -145,7 +145,8 @@ class SegmentClient:
                 if not (complaint or is_awaited or self._is_recording or self._stop.ends_reading):
                     log.warning("Waiting for %s: %s", self._location.shown, error)
                 failures, complaint = failures + 1, str(error)
-                self._rung.forget()
+                if not is_awaited:
+                    self._rung.doubt()
                 if self._queue and failures % _ATTEMPTS == 0 and (later := self._skip(complaint)):
                     return later
                 self._stop.pause(_RETRY_S / (10 if self._is_recording else 1))
@@ -190,11 +191,11 @@ class SegmentClient:
             self._stop.pause(self._loaded_s + self._reload_in_s - running_clock.monotonic())
         self._loaded_s = running_clock.monotonic()
         if self._stale_reloads and self._stale_reloads % _STALE_RELOADS == 0:
-            self._rung.forget()
+            self._rung.doubt()
         listing = self._rung.listing()
         if listing.segments and self._is_renumbered(listing.segments):
             # A packager that starts again may have given this address to another rung.
-            listing = self._rung.listing() if self._rung.forget() else listing
+            listing = self._rung.listing() if self._rung.doubt(for_good=True) else listing
             self._next_number = None
             self._queue.clear()
         self._add(listing)

@@ -16,7 +16,7 @@ from farend_probe.media.ladder.mpd import Period, Presentation, as_malformed, pa
 from farend_probe.media.ladder.playlist import Entry, Master, parse_playlist
 from farend_probe.media.ladder.segments import CONFINED, Listing, Rendition, Segment, limited
 from farend_probe.media.ladder.variants import MAIN, Variant
-from farend_probe.media.reader import DECODER_LIMIT, SourceOptions
+from farend_probe.media.reader import DECODER_LIMIT, RefusedError, SourceOptions
 from farend_probe.media.sound import language_of
 from farend_shared.errors import MediaError
 
@@ -115,20 +115,33 @@ class Rung:
         self._options = options
         self._media_url: str | None = None
         self._manifest_url = web.first_url
+        self._is_doubted = False
         self._numbers: dict[tuple[str, int], int] = {}
         self._began = ""
 
-    def forget(self) -> bool:
-        """Go back to the first manifest next time. Says whether that is another."""
+    def doubt(self, *, for_good: bool = False) -> bool:
+        """Go back to the first manifest next time. Says whether that is another.
+
+        A master playlist's token may have expired, so the old address serves if that cannot be had.
+        """
         had_one = self._media_url is not None and self.entry is not None
-        self._media_url, self._manifest_url = None, self.web.first_url
+        self._is_doubted, self._manifest_url = True, self.web.first_url
+        if for_good:
+            self._media_url = None
         return had_one
 
     def listing(self, manifest: Manifest | None = None) -> Listing:
         """As it is now. `manifest` is the first one, if that has just been read."""
-        if self._media_url is not None:
+        is_doubted, self._is_doubted = self._is_doubted, False
+        if self._media_url is not None and not is_doubted:
             return _media_playlist(self.web, self._media_url)
-        manifest = manifest or read_manifest(self.web, self._manifest_url)
+        try:
+            manifest = manifest or read_manifest(self.web, self._manifest_url)
+        except MediaError as error:
+            if self._media_url is None or isinstance(error, RefusedError):
+                raise
+            return self.listing()
+        self._media_url = None
         self.select(manifest)
         if isinstance(manifest, Presentation):
             self._manifest_url = manifest.next_url or self._manifest_url
