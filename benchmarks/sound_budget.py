@@ -4,15 +4,14 @@ FAREND_CORPUS=... python -m benchmarks.sound_budget [--bandwidth 10k] [--systems
 """
 
 import argparse
-import json
 import os
-import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import farend
 from benchmarks.models import ladder
+from benchmarks.models.excerpts import Footage
 from benchmarks.sound import ffmpeg
 
 
@@ -28,20 +27,18 @@ def main() -> None:
     parser.add_argument("--bandwidth", default="10k")
     parser.add_argument("--systems", type=int, default=5, help="encodes of each CIF clip")
     options = parser.parse_args()
-    corpus, cache = Path(os.environ["FAREND_CORPUS"]), Path(tempfile.gettempdir()) / "farend-sound"
-    (footage := cache / "footage").mkdir(parents=True, exist_ok=True)
-    for source in (corpus / "footage").glob("*_cif.*"):
-        if not (footage / source.name).exists():
-            (footage / source.name).symlink_to(source)
+    corpus = Path(os.environ["FAREND_CORPUS"])
+    footage = [Footage.of(path) for path in sorted(corpus.glob("footage/*_cif.*"))]
     errors, rates = [], []
-    for clip in ladder.build(footage, cache / "ladder", options.systems):
-        ends = [with_sound(end, corpus / "sound" / "tv_promo_stereo.ts") for end in clip[:2]]
+    for clip in ladder.labelled(ladder.openings(footage, ladder.CACHE, options.systems)):
+        files = clip.written_reference(), clip.output
+        ends = [with_sound(end, corpus / "sound" / "tv_promo_stereo.ts") for end in files]
         reports = [
             farend.compare(*ends, bandwidth=options.bandwidth, sound=on) for on in (False, True)
         ]
         assert reports[1].sound is not None
-        vmaf = json.loads(clip.labels.read_text())["vmaf"]
-        errors.append([one.estimates.vmaf - vmaf for one in reports])
+        vmaf = clip.labels.means["vmaf"]
+        errors.append([(one.estimates.vmaf or 0) - vmaf for one in reports])
         rates.append([one.bandwidth.used_bps for one in reports])
     for n, name in enumerate(("without sound", "with sound")):
         own = np.array(errors)[:, n]

@@ -16,10 +16,14 @@ import av
 from av.filter import Graph
 from av.video.frame import PictureType
 
+from farend.lab.encode import to_frame
 from farend.lab.full_reference import decoded_frames
+from farend_probe.media.pictures import view
 
 OPENING_S, VARIATION_S = 5, 2
 _STILL_RATE = Fraction(25)
+_RATES = (24, 25, 30, 50, 60)
+"""MPEG-2 takes few others."""
 _SIZES = ((352, 288), (480, 270), (480, 360), (640, 360))
 _MOST_ENLARGEMENT = 1.6
 _LONGEST_S = 30
@@ -42,7 +46,8 @@ class Footage(NamedTuple):
         with av.open(str(path)) as container:
             stream = container.streams.video[0]
             frames = sum(1 for packet in container.demux(stream) if packet.size)
-            rate = Fraction(round(stream.average_rate or 25)) if frames > 1 else _STILL_RATE
+            stated = stream.average_rate if frames > 1 and stream.average_rate else _STILL_RATE
+            rate = Fraction(min(_RATES, key=lambda usual: abs(usual - stated)))
             return cls(path, stream.width, stream.height, rate, frames)
 
 
@@ -52,6 +57,8 @@ class Excerpt(NamedTuple):
     rate: Fraction
     frames: range
     filters: Filters
+    interlaced: bool = False
+    """Each two pictures are woven into one frame."""
 
     def write(self, target: Path) -> None:
         pictures = decoded_frames(self.footage.path)
@@ -60,7 +67,8 @@ class Excerpt(NamedTuple):
         chosen = islice(pictures, self.frames.start, self.frames.stop, self.frames.step)
         partial = target.with_suffix(".partial")
         with partial.open("wb") as file:
-            for frame in filtered(chosen, self.filters, self.rate):
+            frames = filtered(chosen, self.filters, self.rate)
+            for frame in _woven(frames) if self.interlaced else frames:
                 if not file.tell():
                     rate = f"{self.rate.numerator}:{self.rate.denominator}"
                     size = f"W{frame.width} H{frame.height} F{rate}"
@@ -74,6 +82,14 @@ def opening(footage: Footage) -> Excerpt:
     frames = range(round(OPENING_S * footage.rate))
     even = ("crop", "trunc(iw/2)*2:trunc(ih/2)*2:0:0")
     return Excerpt(footage, "opening", footage.rate, frames, (even,))
+
+
+def reduced_opening(footage: Footage) -> Excerpt:
+    """At half size if it is larger than 720p."""
+    whole = opening(footage)
+    if footage.width * footage.height <= 1280 * 720:
+        return whole
+    return whole._replace(filters=(("scale", "trunc(iw/4)*2:trunc(ih/4)*2:flags=lanczos"),))
 
 
 def variation(footage: Footage, number: int) -> Excerpt:
@@ -97,6 +113,21 @@ def variation(footage: Footage, number: int) -> Excerpt:
         ("lutyuv", f"y=val*{gain}+{lift}"),
     )
     return Excerpt(footage, f"variation-{number}", rate, range(start, start + span, step), filters)
+
+
+def interlaced_variation(footage: Footage) -> Excerpt:
+    one = variation(footage, -1)
+    rate = footage.rate / 2 if footage.rate > _FAST_RATE else footage.rate
+    frames = range(2 * round(VARIATION_S * rate))
+    return Excerpt(footage, "interlaced", rate, frames, one.filters, interlaced=True)
+
+
+def _woven(frames: Iterator[av.VideoFrame]) -> Iterator[av.VideoFrame]:
+    for first, second in zip(frames, frames, strict=False):
+        y, cb, cr = planes = [view(plane).copy() for plane in first.planes]
+        for plane, later in zip(planes, second.planes, strict=True):
+            plane[1::2] = view(later)[1::2]
+        yield to_frame((y, cb, cr))
 
 
 def filtered(

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.models.recordings import Corpus
-from benchmarks.models.shipped import LAYER_COUNTS, ratings_of
+from benchmarks.models.recordings import LAYER_COUNTS, Corpus
+from benchmarks.models.shipped import ratings_of
 from benchmarks.models.stability import describe
 from farend.fitting.samples import Sample
 from farend.fitting.validation import agreement, folds
@@ -28,20 +28,6 @@ class HeldOut:
 
     def scores(self, profile: int) -> Values:
         return np.array([measured.score for measured in self.videos[profile]])
-
-    def vmaf_misses(self, profile: int) -> Values:
-        estimates = np.array([m.estimates.vmaf for m in self.videos[profile]], float)
-        return np.asarray(estimates - [sample.entry.vmaf for sample in self.corpus.videos], float)
-
-    def psnr_misses(self, profile: int) -> Values:
-        estimates = np.array([m.estimates.psnr_db for m in self.videos[profile]], float)
-        return np.asarray(estimates - [sample.psnr_db for sample in self.corpus.videos], float)
-
-    def vmaf_error(self, profile: int) -> float:
-        return float(np.sqrt(np.mean(self.vmaf_misses(profile) ** 2)))
-
-    def psnr_error(self, profile: int) -> float:
-        return float(np.sqrt(np.mean(self.psnr_misses(profile) ** 2)))
 
     def with_viewers(self, profile: int) -> float:
         scores = [measured.score for measured in self.pictures[profile]]
@@ -82,8 +68,6 @@ def _scored(sample: Sample, model: Model, profile: int) -> Measurement:
 def report(farend: HeldOut, wolf_pinson: HeldOut) -> str:
     """The tables of `docs/accuracy.md`."""
     rows: dict[str, Callable[[int], str]] = {
-        "`estimates.vmaf`, RMS error": lambda r: f"{farend.vmaf_error(r):.2f}",
-        "`estimates.psnr_db`, RMS error in dB": lambda r: f"{farend.psnr_error(r):.2f}",
         "`score`, Spearman with viewers (pictures)": lambda r: f"{farend.with_viewers(r):.3f}",
         "`score`, Pearson with `ntia-general` (video)": lambda r: f"{farend.with_ntia(r):.3f}",
         "`wolf-pinson`, Spearman with viewers": lambda r: f"{wolf_pinson.with_viewers(r):.3f}",
@@ -110,21 +94,9 @@ def _by_system(held: HeldOut) -> list[str]:
     groups = defaultdict(list)
     for sample, measured in zip(held.corpus.videos, held.videos[_SIXTY_FOUR_K], strict=True):
         if counts[sample.entry.source] == max(counts.values()):
-            groups[sample.entry.system].append((measured.score, sample.entry.vmaf or 0.0))
+            groups[sample.entry.system].append((measured.score, sample.entry.labels["vmaf"]))
     means = sorted(((*np.mean(both, 0), system) for system, both in groups.items()), reverse=True)
     return [f"  {score:5.1f} {vmaf:5.1f}  {system}" for score, vmaf, system in means]
-
-
-def coverage(farend: HeldOut, model: Model, clip_s: float) -> str:
-    """How often the truth is within two of the standard errors that a report gives."""
-    vmaf, psnr = [], []
-    for profile in LAYER_COUNTS:
-        fitted = model.estimator.weights_for(profile)
-        error = np.hypot(fitted.model_error, fitted.sampling_error / clip_s**0.5)
-        errors = np.array([m.estimates.psnr_error_db for m in farend.videos[profile]], float)
-        vmaf.append(f"{np.mean(abs(farend.vmaf_misses(profile)) <= 2 * error):.0%}")
-        psnr.append(f"{np.mean(abs(farend.psnr_misses(profile)) <= 2 * errors):.0%}")
-    return f"Within two standard errors, by profile: VMAF {' '.join(vmaf)}; PSNR {' '.join(psnr)}"
 
 
 def _damaged(held: HeldOut, profile: int, lossy: bool) -> str:

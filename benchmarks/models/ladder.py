@@ -1,121 +1,147 @@
-"""A labelled ladder of encodes. Everything is cached, so an interrupted run goes on from there."""
+"""A labelled ladder of encodes, kept between runs, so an interrupted run goes on from there.
 
+A file's name holds a digest of all that it was made from. Labels stay beside the very encode that
+they are of, because another build of an encoder gives other pictures.
+"""
+
+import hashlib
 import json
 import os
 import random
 import sys
-import time
-from collections.abc import Iterator
-from fractions import Fraction
-from itertools import islice, pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import av
-from av.filter import Graph
-from av.video.frame import PictureType
 
+from benchmarks.models import excerpts
+from benchmarks.models.excerpts import Excerpt, Footage, filtered
 from benchmarks.models.systems import SYSTEMS, System
-from farend.lab.full_reference import decoded_frames, full_reference
+from farend.lab.full_reference import FullReference, Labeller, decoded_frames
 
-CLIP_S = 5
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "farend" / "ladder"
+"""Outside the tree, so that `make clean` and a new checkout leave it."""
 VMAF_STEP = 7
 """VMAF is taken on every seventh picture: no B-frame pattern here has that period."""
+_SYSTEMS_BY_PIXEL_RATE = ((4e6, len(SYSTEMS)), (13e6, 22), (33e6, 12), (float("inf"), 8))
+_VARIATIONS, _STILL_VARIATIONS, _SYSTEMS_OF_A_VARIATION = 6, 3, 5
+_SPARE = (
+    "rated_video/reference.3gp",
+    "sound/tv_promo_stereo.ts",
+    "sound/talking_head_speech.mp4",
+    "formats/phone_vfr_1080p.mp4",
+    "formats/fragmented.mp4",
+)
+_SPARE_SYSTEMS = 12
 _START_CODE = b"\0\0\1"
 _PREDICTED_SLICE = 1
 _Packet: TypeAlias = "av.Packet[Any]"
 
 
 class Clip(NamedTuple):
-    reference: Path
-    output: Path
-    system: str
+    excerpt: Excerpt
+    system: System
+    cache: Path
 
     @property
-    def labels(self) -> Path:
-        return self.output.with_suffix(".json")
+    def source(self) -> str:
+        return self.excerpt.footage.path.stem
+
+    @property
+    def reference(self) -> Path:
+        footage, name, *cut = self.excerpt
+        digest = _digest(_file_digest(footage.path), cut)
+        return self.cache / self.source / f"{name}-{digest}" / "reference.y4m"
+
+    @property
+    def output(self) -> Path:
+        return self.reference.with_name(f"{self.system.name}-{_digest(*self.system)}.mkv")
+
+    @property
+    def labels(self) -> FullReference:
+        return FullReference(**json.loads(self.output.with_suffix(".json").read_text()))
+
+    def written_reference(self) -> Path:
+        """References are most of the cache's size, so they may be deleted."""
+        if not self.reference.exists():
+            self.reference.parent.mkdir(parents=True, exist_ok=True)
+            self.excerpt.write(self.reference)
+        return self.reference
 
 
-def build(footage: Path, cache: Path, systems: int = len(SYSTEMS)) -> list[Clip]:
-    """Encode and label whatever the cache lacks."""
-    os.environ.setdefault("SVT_LOG", "0")
-    sources = sorted(path for path in footage.iterdir() if path.suffix != ".csv")
-    references = [_excerpt(path, cache / path.stem / "reference.y4m") for path in sources]
+def footage_in(folder: Path) -> list[Footage]:
+    return [Footage.of(path) for path in sorted(folder.iterdir()) if path.suffix != ".csv"]
+
+
+def openings(footage: Iterable[Footage], cache: Path, systems: int = len(SYSTEMS)) -> list[Clip]:
+    """Each clip's opening through the first `systems`, or fewer of them if it is large."""
     clips = []
-    for rank, system in enumerate(SYSTEMS[:systems]):
-        for reference in references:
-            if rank < _system_count(reference):
-                clips.append(_labelled(reference, system))
+    for one in footage:
+        pixel_rate = one.width * one.height * one.rate
+        most = next(count for limit, count in _SYSTEMS_BY_PIXEL_RATE if pixel_rate < limit)
+        clips += [
+            Clip(excerpts.opening(one), system, cache) for system in SYSTEMS[: min(systems, most)]
+        ]
     return clips
 
 
-def _system_count(reference: Path) -> int:
-    megabytes = reference.stat().st_size / 1e6
-    return len(SYSTEMS) if megabytes < 100 else 22 if megabytes < 250 else 16
+def variations(footage: Sequence[Footage], cache: Path) -> list[Clip]:
+    """Each variation goes through a few systems, and the next through others."""
+    clips = []
+    for at, one in enumerate(footage):
+        moving = one.frames > 1
+        count = _VARIATIONS if moving else _STILL_VARIATIONS
+        cuts = [excerpts.variation(one, number) for number in range(count)]
+        for number, cut in enumerate(cuts + [excerpts.interlaced_variation(one)] * moving):
+            places = (3 * at + 5 * number + 7 * turn for turn in range(_SYSTEMS_OF_A_VARIATION))
+            clips += [Clip(cut, SYSTEMS[place % len(SYSTEMS)], cache) for place in places]
+    return clips
 
 
-def _excerpt(source: Path, target: Path) -> Path:
-    """The first seconds of a source, uncompressed and of even size."""
-    if target.exists():
-        return target
-    target.parent.mkdir(parents=True, exist_ok=True)
-    rate = _frame_rate(source)
-    partial = target.with_suffix(".partial")
-    with partial.open("wb") as file:
-        frames = islice(decoded_frames(source), round(CLIP_S * rate))
-        for frame in _filtered(frames, (("crop", "trunc(iw/2)*2:trunc(ih/2)*2:0:0"),), rate):
-            if not file.tell():
-                size = f"W{frame.width} H{frame.height} F{rate.numerator}:{rate.denominator}"
-                file.write(f"YUV4MPEG2 {size} Ip A1:1 C420mpeg2\n".encode())
-            file.write(b"FRAME\n" + frame.to_ndarray().tobytes())
-    return partial.rename(target)
+def spare(corpus: Path, cache: Path) -> list[Clip]:
+    """Footage that is in no fit, and by which no term or setting was chosen."""
+    footage = [Footage.of(corpus / name) for name in _SPARE if (corpus / name).exists()]
+    return [
+        Clip(excerpts.reduced_opening(one), system, cache)
+        for one in footage
+        for system in SYSTEMS[:_SPARE_SYSTEMS]
+    ]
 
 
-def _frame_rate(path: Path) -> Fraction:
-    with av.open(str(path)) as container:
-        return Fraction(round(container.streams.video[0].average_rate or 25))
+def labelled(clips: Iterable[Clip]) -> Iterator[Clip]:
+    """Encode and label whatever the cache lacks."""
+    os.environ.setdefault("SVT_LOG", "0")
+    with Labeller(vmaf_step=VMAF_STEP) as labeller:
+        for clip in clips:
+            if not (path := clip.output.with_suffix(".json")).exists():
+                print(f"labelling {clip.output}", file=sys.stderr)
+                _encode(clip)
+                labels = labeller.label(clip.reference, clip.output)
+                partial = path.with_suffix(".partial")
+                partial.write_text(json.dumps(labels._asdict()))
+                partial.rename(path)
+            yield clip
 
 
-def _labelled(reference: Path, system: System) -> Clip:
-    clip = Clip(reference, reference.with_name(f"{system.name}.mkv"), system.name)
-    if not clip.labels.exists():
-        began = time.process_time()
-        _encode(reference, system, clip.output)
-        pairs = zip(decoded_frames(reference), decoded_frames(clip.output), strict=True)
-        labels = full_reference(pairs, vmaf_step=VMAF_STEP)
-        clip.labels.write_text(json.dumps(labels._asdict()))
-        spent = time.process_time() - began
-        print(f"{reference.parent.name} {system.name}: {labels}, {spent:.1f} s", file=sys.stderr)
-    return clip
+def _digest(*recipe: object) -> str:
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:8]
 
 
-def _filtered(
-    frames: Iterator[av.VideoFrame], filters: tuple[tuple[str, str], ...], rate: Fraction
-) -> Iterator[av.VideoFrame]:
-    graph = None
-    for number, frame in enumerate(frames):
-        frame.pts, frame.time_base, frame.pict_type = number, 1 / rate, PictureType.NONE
-        if graph is None:
-            graph = Graph()
-            entry = graph.add_buffer(
-                width=frame.width, height=frame.height, format=frame.format, time_base=1 / rate
-            )
-            steps = [graph.add(name, arguments) for name, arguments in filters]
-            for before, after in pairwise([entry, *steps, graph.add("buffersink")]):
-                before.link_to(after)
-            graph.configure()
-        graph.vpush(frame)
-        yield graph.vpull()
+@cache
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _encode(reference: Path, system: System, target: Path) -> None:
-    rate = _frame_rate(reference)
-    rng = random.Random(reference.parent.name)
-    with av.open(str(target), "w") as container:
+def _encode(clip: Clip) -> None:
+    system, rate, rng = clip.system, clip.excerpt.rate, random.Random(clip.excerpt.name)
+    frames = filtered(decoded_frames(clip.written_reference()), system.filters, rate)
+    with av.open(str(clip.output), "w") as container:
         stream = container.add_stream(system.codec, rate, system.options)
         assert isinstance(stream, av.VideoStream)
         stream.codec_context.thread_count = 1
-        for frame in _filtered(decoded_frames(reference), system.filters, rate):
+        for frame in frames:
             if frame.pts == 0:
                 stream.width, stream.height = frame.width, frame.height
             container.mux([_with_loss(p, system.loss, rng) for p in stream.encode(frame)])

@@ -1,49 +1,63 @@
-"""The plots of `docs/accuracy.md`."""
+"""The plots of `docs/accuracy.md` and `docs/how-it-works/estimates.md`."""
 
 from pathlib import Path
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.models.estimate_tables import at, rms_error
+from benchmarks.models.estimates import Outcome
 from benchmarks.models.held_out import HeldOut
+from benchmarks.models.recordings import LAYER_COUNTS
 from benchmarks.models.regions import SIDES, Size
-from benchmarks.models.shipped import LAYER_COUNTS, ratings_of
+from benchmarks.models.shipped import ratings_of
 from farend_shared.profiles import PROFILES
+from farend_shared.vmaf import VMAF_MODELS
 
 _DPI = 100
 _TEN_K = 3
 
 
-def against_bandwidth(farend: HeldOut, wolf_pinson: HeldOut, path: Path) -> None:
-    figure = Figure((10, 3.3), layout="constrained")
-    vmaf, psnr, score = figure.subplots(1, 3)
+def estimates(found: list[Outcome], baseline: list[Outcome], path: Path) -> None:
+    figure = Figure((12, 3.2), layout="constrained")
+    errors, *scatters = figure.subplots(1, 1 + len(VMAF_MODELS))
     rates = [PROFILES[profile - 1].budget_bps for profile in LAYER_COUNTS]
-    vmaf.plot(rates, [farend.vmaf_error(profile) for profile in LAYER_COUNTS], "o-")
-    psnr.plot(rates, [farend.psnr_error(profile) for profile in LAYER_COUNTS], "o-")
+    before = [rms_error(baseline, profile) for profile in LAYER_COUNTS]
+    errors.plot(rates, before, "s--", color="0.5", label="vmaf, kernel regression")
+    for name, axes in zip(VMAF_MODELS, scatters, strict=True):
+        own = [rms_error(found, profile, name) for profile in LAYER_COUNTS]
+        (line,) = errors.plot(rates, own, "o-", label=name)
+        clips = at(found, _TEN_K, name)
+        pairs = [getattr(one.whole, name) for one in clips], [one.case.truth[name] for one in clips]
+        axes.plot([0, 100], [0, 100], color="0.7", linewidth=1)
+        axes.scatter(*pairs, s=7, color=line.get_color())
+        axes.set(xlabel=f"{name} at 10k", ylabel="libvmaf")
+    errors.set(ylabel="RMS error", ylim=(0, None))
+    errors.legend(fontsize=8, loc="lower left")
+    _log_axis(errors, rates, [PROFILES[r - 1].name for r in LAYER_COUNTS], "Budget, bit/s")
+    figure.savefig(path, dpi=_DPI)
+
+
+def against_bandwidth(farend: HeldOut, wolf_pinson: HeldOut, path: Path) -> None:
+    figure = Figure((3.4, 3.3), layout="constrained")
+    score = figure.subplots()
+    rates = [PROFILES[profile - 1].budget_bps for profile in LAYER_COUNTS]
     for held, name, style in ((farend, "farend", "o-"), (wolf_pinson, "wolf-pinson", "s--")):
         viewers, ntia = (
             [of(r) for r in LAYER_COUNTS] for of in (held.with_viewers, held.with_ntia)
         )
         score.plot(rates, viewers, style, color="C0", label=f"{name}, viewers")
         score.plot(rates, ntia, style, color="C1", label=f"{name}, NTIA")
-    vmaf.set(title="Estimated VMAF", ylabel="RMS error", ylim=(0, None))
-    psnr.set(title="Estimated PSNR", ylabel="RMS error, dB", ylim=(0, None))
     score.set(title="Score", ylabel="Correlation", ylim=(None, 1))
     score.legend(fontsize=8, loc="lower right")
-    for axes in (vmaf, psnr, score):
-        _log_axis(axes, rates, [PROFILES[r - 1].name for r in LAYER_COUNTS], "Budget, bit/s")
+    _log_axis(score, rates, [PROFILES[r - 1].name for r in LAYER_COUNTS], "Budget, bit/s")
     figure.savefig(path, dpi=_DPI)
 
 
 def scatter(farend: HeldOut, path: Path) -> None:
-    figure = Figure((10, 3.4), layout="constrained")
-    vmaf, ntia, viewers = figure.subplots(1, 3)
+    figure = Figure((6.7, 3.4), layout="constrained")
+    ntia, viewers = figure.subplots(1, 2)
     videos, pictures = farend.corpus.videos, farend.corpus.pictures
-    truth = np.array([sample.entry.vmaf for sample in videos], float)
-    vmaf.plot([0, 100], [0, 100], color="0.7", linewidth=1)
-    vmaf.scatter(truth + farend.vmaf_misses(_TEN_K), truth, s=7)
-    vmaf.set(xlabel="Estimated VMAF at 10k", ylabel="libvmaf")
     ntia.scatter(farend.scores(_TEN_K), ratings_of(videos), s=7)
     ntia.set(xlabel="Score at 10k", ylabel="NTIA General Model")
     viewers.scatter([m.score for m in farend.pictures[_TEN_K]], ratings_of(pictures), s=7)

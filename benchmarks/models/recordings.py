@@ -2,26 +2,29 @@
 
 import hashlib
 import json
-import pickle
 import sys
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+import msgpack
 import numpy as np
 
 import farend
-from benchmarks.models.ladder import Clip, build
+from benchmarks.models.ladder import Clip, footage_in, labelled, openings
 from farend.comparison.job import Recording, record
 from farend.fitting.manifest import ManifestRow, read_manifest
 from farend.fitting.samples import Sample
 from farend_probe.families.extractor import PairedSecond, Setup, Shown
 from farend_probe.families.picture.extractor import PictureExtractor
+from farend_shared import wire
 from farend_shared.profiles import PROFILES
+from farend_shared.protocol import OutputSecond, Run, SourceSecond
 from farend_shared.video import VideoFormat
 
 FINEST_PROFILE = 6
 """Coarser profiles are the first layers of the same recording; finer ones add only finer grids."""
+LAYER_COUNTS = range(1, FINEST_PROFILE + 1)
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,12 @@ class Corpus:
 
 def load_corpus(folder: Path, cache: Path) -> Corpus:
     videos, pictures = [], []
-    for clip in build(folder / "footage", cache):
-        labels = json.loads(clip.labels.read_text())
+    for clip in labelled(openings(footage_in(folder / "footage"), cache)):
         entry = ManifestRow(
-            clip.reference, clip.output, clip.reference.parent.name, clip.system,
-            rating=ntia_general(clip), vmaf=labels["vmaf"],
+            clip.written_reference(), clip.output, clip.source, clip.system.name,
+            rating=ntia_general(clip), labels=clip.labels.means,
         )  # fmt: skip
-        videos.append(Sample(entry, recording_of(clip), labels["psnr_db"]))
+        videos.append(Sample(entry, recording_of(clip), clip.labels.psnr_db))
     for entry in read_manifest(folder / "rated" / "manifest.csv"):
         cached = cache / "rated" / f"{entry.output.parent.name}-{entry.output.name}{_suffix()}"
         pictures.append(Sample(entry, recorded(entry.reference, entry.output, cached)))
@@ -54,7 +56,9 @@ def load_corpus(folder: Path, cache: Path) -> Corpus:
 
 
 def recording_of(clip: Clip) -> Recording:
-    return recorded(clip.reference, clip.output, clip.output.with_suffix(_suffix()))
+    cached = clip.output.with_suffix(_suffix())
+    reference = clip.reference if cached.exists() else clip.written_reference()
+    return recorded(reference, clip.output, cached)
 
 
 @lru_cache
@@ -84,12 +88,18 @@ def recorded(reference: Path, output: Path, cached: Path) -> Recording:
     if not cached.exists():
         print(f"recording {output}", file=sys.stderr)
         cached.parent.mkdir(parents=True, exist_ok=True)
-        partial = cached.with_suffix(".partial")
-        recording = record(reference, output, bandwidth=PROFILES[FINEST_PROFILE - 1].name)
-        partial.write_bytes(pickle.dumps(recording))
-        partial.rename(cached)
-    kept: Recording = pickle.loads(cached.read_bytes())
-    return kept
+        keep(record(reference, output, bandwidth=PROFILES[FINEST_PROFILE - 1].name), cached)
+    run, *seconds = msgpack.unpackb(cached.read_bytes())
+    pairs = [(wire.decode(SourceSecond, a), wire.decode(OutputSecond, b)) for a, b in seconds]
+    return Recording(wire.decode(Run, run), pairs)
+
+
+def keep(recording: Recording, path: Path) -> None:
+    """As wire messages, which later code still reads."""
+    seconds = [[wire.encode(end) for end in pair] for pair in recording.pairs]
+    partial = path.with_suffix(".partial")
+    partial.write_bytes(msgpack.packb([wire.encode(recording.run), *seconds]))
+    partial.rename(path)
 
 
 def ntia_general(clip: Clip) -> float:

@@ -1,25 +1,21 @@
-"""How the shipped models are fitted."""
+"""How the shipped scores' weights are fitted."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from benchmarks.models.recordings import FINEST_PROFILE, Corpus
-from farend.fitting import score_fit, vmaf_fit
+from farend.fitting import score_fit
 from farend.fitting.samples import Sample, rated
 from farend_collector.results import Parameters
 from farend_collector.scoring.picture import terms
-from farend_collector.scoring.picture.model import Model, ScoreWeights, VmafEstimator, VmafWeights
+from farend_collector.scoring.picture.model import Model, ScoreWeights
 
-LAYER_COUNTS = range(1, FINEST_PROFILE + 1)
 _SCORE_PROFILES = (3, FINEST_PROFILE)
 """One set of weights serves every profile. Fitting at 10k too steers it away from noisy terms."""
 _CELLS = {1: 1, 3: 8, 4: 32, 5: 128, 6: 512}
 _POINTS_PER_NTIA = 85
 """NTIA's 1, its usual worst, is 15 points: the scale keeps room below for freezes and black."""
 _PICTURE_IMPORTANCE = 1.5
-_VMAF_RIDGE = 1e-3
 _PRIOR_CLIPS = 0.1
 _LEAST_WEIGHTS = {
     # NTIA's model is mild on lost packets, and viewers are not.
@@ -43,7 +39,6 @@ def fit_farend(corpus: Corpus) -> Model:
         name="farend",
         description="Patches, tiling and the five parameters. See docs/accuracy.md.",
         score=[ScoreWeights(least=1, weights=weights)],
-        vmaf=_fit_vmaf(corpus.videos),
     )
 
 
@@ -57,25 +52,6 @@ def fit_wolf_pinson(corpus: Corpus) -> Model:
             ScoreWeights(least=cells, weights=_fit_score(corpus, names, [profile]))
             for profile, cells in _CELLS.items()
         ],
-    )
-
-
-def with_errors(model: Model, rms_errors: dict[int, float], clip_s: float) -> Model:
-    """Split each profile's held-out error into the finest one's, and the sampling on top."""
-    floor = min(rms_errors.values())
-    profiles = [
-        profile.model_copy(
-            update={
-                "model_error": round(floor, 2),
-                "sampling_error": round(
-                    ((rms_errors[profile.least] ** 2 - floor**2) * clip_s) ** 0.5, 2
-                ),
-            }
-        )
-        for profile in model.estimator.profiles
-    ]
-    return model.model_copy(
-        update={"vmaf": VmafEstimator(basis=model.estimator.basis, profiles=profiles)}
     )
 
 
@@ -96,18 +72,3 @@ def _fit_score(corpus: Corpus, names: list[str], profiles: Sequence[int]) -> dic
     return score_fit.fit_weights(
         sets, dict.fromkeys(names, 0.0), prior_clips=_PRIOR_CLIPS, least=least
     )
-
-
-def _fit_vmaf(videos: Sequence[Sample]) -> VmafEstimator:
-    vmaf = np.array([sample.entry.vmaf for sample in videos])
-    sources = [sample.entry.source for sample in videos]
-    means = [shares @ descriptors for descriptors, shares in (s.descriptors() for s in videos)]
-    basis = vmaf_fit.fit_basis(np.array(means), vmaf, sources)
-    profiles = []
-    for profile in LAYER_COUNTS:
-        mean_terms = np.array([sample.mean_terms(basis, profile) for sample in videos])
-        weights = vmaf_fit.fit_weights(mean_terms, vmaf, sources, ridge=_VMAF_RIDGE).round(4)
-        profiles.append(
-            VmafWeights(least=profile, weights=weights.tolist(), model_error=0, sampling_error=0)
-        )
-    return VmafEstimator(basis=basis, profiles=profiles)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.models.ladder import build
+from benchmarks.models.ladder import CACHE, footage_in, labelled, openings
 from benchmarks.models.recordings import FINEST_PROFILE, recording_of
 from farend.fitting.manifest import ManifestRow
 from farend.fitting.samples import Sample
@@ -26,11 +26,11 @@ def describe(moves: Values) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("footage", type=Path)
-    parser.add_argument("cache", type=Path)
+    parser.add_argument("cache", type=Path, nargs="?", default=CACHE)
     parser.add_argument("--systems", type=int, default=6)
     options = parser.parse_args()
     model, moves = load_model("farend"), []
-    for clip in build(options.footage, options.cache, options.systems):
+    for clip in labelled(openings(footage_in(options.footage), options.cache, options.systems)):
         sample = Sample(ManifestRow(clip.reference, clip.output, ""), recording_of(clip), None)
         scored = [sample.scored(model, profile) for profile in range(_TEN_K, FINEST_PROFILE + 1)]
         moves.append(np.ptp([one.score for one in scored if one is not None]))

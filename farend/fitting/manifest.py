@@ -6,11 +6,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from farend_shared.errors import UsageError
 from farend_shared.text import read_text
+from farend_shared.vmaf import VMAF_MODELS
 
 MAX_CLIPS = 10_000
 _DELIMITERS = ",;\t|"
@@ -21,7 +22,7 @@ _NAMES = {
     "rating": ("rating", "mos", "dmos", "score"),
     "source": ("source", "scene"),
     "system": ("system", "hrc", "distortion"),
-    "vmaf": ("vmaf",),
+    **{name: (name.replace("_", " "),) for name in VMAF_MODELS},
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
 _LARGEST_RATING = 1e9
@@ -39,14 +40,15 @@ class ManifestRow:
     """Clips of one source are held out together."""
     system: str | None = None
     rating: float | None = None
-    vmaf: float | None = None
+    labels: dict[str, float] = field(default_factory=dict)
+    """What libvmaf gives, for any of `VMAF_MODELS`."""
 
 
 def read_manifest(path: Path, *, rating_column: str | None = None) -> list[ManifestRow]:
     """The manifest's rows. Its paths are relative to its own folder, and must exist."""
     names = _NAMES | ({"rating": (_heading(rating_column),)} if rating_column else {})
     header, rows = _table(path)
-    columns = {field: _column(path, header, field, aliases) for field, aliases in names.items()}
+    columns = {key: _column(path, header, key, aliases) for key, aliases in names.items()}
     if rating_column and columns["rating"] is None:
         raise UsageError(f"{path} has no column named {rating_column!r}")
     entries: list[ManifestRow] = []
@@ -57,7 +59,7 @@ def read_manifest(path: Path, *, rating_column: str | None = None) -> list[Manif
         if any(cells[len(header) :]):
             raise UsageError(f"{where} has more cells than the header; quote any that hold a comma")
         cells += [""] * len(header)
-        found = {field: cells[column] for field, column in columns.items() if column is not None}
+        found = {key: cells[column] for key, column in columns.items() if column is not None}
         entries.append(_entry(found, path.parent, where))
     if not entries:
         raise UsageError(f"{path} lists no clips")
@@ -71,7 +73,7 @@ def _table(path: Path) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
         rows = _rows(path, text, delimiter)
         for line, cells in rows:
             header = [_heading(cell) for cell in cells]
-            if all(set(_NAMES[field]) & set(header) for field in ("reference", "output")):
+            if all(set(_NAMES[key]) & set(header) for key in ("reference", "output")):
                 return header, (row for row in rows if list(map(_heading, row[1])) != header)
             if line > _MOST_LINES_ABOVE_HEADER:
                 break
@@ -99,9 +101,9 @@ def _heading(cell: str) -> str:
     return _plain(cell.replace("_", " ")).strip(" #").casefold()
 
 
-def _column(path: Path, header: list[str], field: str, names: tuple[str, ...]) -> int | None:
+def _column(path: Path, header: list[str], key: str, names: tuple[str, ...]) -> int | None:
     found = [number for number, heading in enumerate(header) if heading in names]
-    if field == "rating" and len(found) > 1:
+    if key == "rating" and len(found) > 1:
         headings = " and ".join(header[number] for number in found)
         raise UsageError(f"{path} has ratings in both {headings}; choose one with --rating-column")
     return min(found, key=lambda number: names.index(header[number]), default=None)
@@ -111,12 +113,13 @@ def _entry(cells: dict[str, str], folder: Path, where: str) -> ManifestRow:
     reference, output = (
         _file(cells[name], name, folder, where) for name in ("reference", "output")
     )
-    rating, vmaf = (
-        _number(cells[name], name, where) if name in cells else None for name in ("rating", "vmaf")
-    )
+    rating = _number(cells["rating"], "rating", where) if "rating" in cells else None
+    # The v1 models have no value for a small source, so their cells may be empty.
+    given = [name for name in VMAF_MODELS if cells.get(name) or (name == "vmaf" and name in cells)]
+    labels = {name: _number(cells[name], name, where) for name in given}
     source, system = (_plain(cells.get(name, "")).casefold() for name in ("source", "system"))
     return ManifestRow(
-        reference, output, source or str(reference.resolve()), system or None, rating, vmaf
+        reference, output, source or str(reference.resolve()), system or None, rating, labels
     )
 
 

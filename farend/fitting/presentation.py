@@ -14,7 +14,13 @@ from farend.fitting.validation import (
     by_system,
 )
 
-_QUANTITIES = {"score": "Score", "vmaf": "Estimated VMAF", "psnr_db": "Estimated PSNR"}
+_QUANTITIES = {
+    "score": "Score",
+    "vmaf": "Estimated VMAF",
+    "vmaf_v1": "VMAF v1",
+    "vmaf_v1_phone": "VMAF v1, phone",
+    "psnr_db": "Estimated PSNR",
+}
 _PANEL_HEIGHT = 430
 
 

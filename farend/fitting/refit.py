@@ -7,25 +7,25 @@ import numpy as np
 
 from farend.fitting import score_fit, vmaf_fit
 from farend.fitting.samples import Sample, rated
-from farend_collector.scoring.picture.evidence import Evidence
-from farend_collector.scoring.picture.model import Model, ScoreWeights, VmafEstimator
+from farend_collector.scoring.picture.model import FORMAT, Model, ScoreWeights
 
-_VMAF_RIDGE = 0.3
 _PRIOR_CLIPS = 0.3
 
 
 def refit(base: Model, samples: Sequence[Sample]) -> Model:
-    """Fit the score to the clips' ratings, and the estimate of VMAF to their VMAF, if given."""
+    """Fit the score to the clips' ratings, and the estimates of VMAF to their labels, if given."""
     typical = next(second.evidence for second in samples[0].seconds() if second.evidence)
-    changes: dict[str, object] = {}
+    changes: dict[str, object] = {"format": FORMAT}
     ratings = [s.entry.rating for s in samples if s.entry.rating is not None]
     if ratings:
         prior = base.weights_for(typical)
         clips = rated(samples, ratings, prior, pooling_exponent=base.pooling_exponent)
         weights = _fit_either_way(clips, prior)
         changes["score"] = [ScoreWeights(least=1, weights=weights)]
-    if samples[0].entry.vmaf is not None:
-        changes["vmaf"] = _corrected(base.estimator, samples, typical)
+    if any(sample.entry.labels for sample in samples):
+        changes["estimator"] = vmaf_fit.corrected(base.network, samples)
+    if "vmaf" in samples[0].entry.labels:
+        changes["vmaf"] = None
     return base.model_copy(update=changes)
 
 
@@ -36,16 +36,3 @@ def _fit_either_way(ratings: score_fit.Ratings, prior: Mapping[str, float]) -> d
         for way in (1, -1)
     ]
     return min(fits, key=lambda fit: np.square(ratings.misses(np.array([*fit.values()]))).sum())
-
-
-def _corrected(base: VmafEstimator, samples: Sequence[Sample], typical: Evidence) -> VmafEstimator:
-    terms = np.array([sample.mean_terms(base.basis) for sample in samples])
-    estimates = np.clip(terms @ base.weights_for(typical.profile).weights, 0, 100)
-    misses = np.array([sample.entry.vmaf for sample in samples]) - estimates
-    sources = [sample.entry.source for sample in samples]
-    correction = vmaf_fit.fit_weights(terms, misses, sources, ridge=_VMAF_RIDGE)
-    profiles = [
-        profile.model_copy(update={"weights": (profile.weights + correction).round(4).tolist()})
-        for profile in base.profiles
-    ]
-    return VmafEstimator(basis=base.basis, profiles=profiles)

@@ -10,16 +10,17 @@ import numpy as np
 from farend.comparison.job import Recording, record
 from farend.fitting.manifest import ManifestRow
 from farend.fitting.score_fit import Ratings
-from farend.lab.full_reference import decoded_frames, full_reference
+from farend.lab.full_reference import Labeller
 from farend_collector.scoring import motion
 from farend_collector.scoring.comparison import SecondPair
 from farend_collector.scoring.interruptions import interruptions
 from farend_collector.scoring.measurement import Measurement, pool
 from farend_collector.scoring.picture import terms
+from farend_collector.scoring.picture.descriptors import descriptors
 from farend_collector.scoring.picture.evidence import Evidence, gather
 from farend_collector.scoring.picture.grain import with_like_grain
 from farend_collector.scoring.picture.layers import pair_layers
-from farend_collector.scoring.picture.model import Basis, Model, load_model
+from farend_collector.scoring.picture.model import Model, load_model
 from farend_collector.scoring.second import compare
 from farend_shared.errors import MediaError
 from farend_shared.families.quantisers import Values
@@ -71,11 +72,8 @@ class Sample:
         """Those of each second that has a picture, and each one's share of the clip."""
         seconds = [(s.evidence, s.weight) for s in self.seconds(layers) if s.evidence]
         weights = np.array([weight for _, weight in seconds])
-        return np.array([terms.descriptors(found) for found, _ in seconds]), weights / weights.sum()
-
-    def mean_terms(self, basis: Basis, layers: int = MAX_LAYERS) -> Values:
-        descriptors, shares = self.descriptors(layers)
-        return shares @ basis.expand(descriptors)
+        table = descriptors([(self.recording.video, found) for found, _ in seconds])
+        return table, weights / weights.sum()
 
     def has_picture(self, layers: int = MAX_LAYERS) -> bool:
         return any(second.evidence for second in self.seconds(layers))
@@ -96,20 +94,23 @@ def measure_entries(
 ) -> list[Sample]:
     """Run each clip through both probes, and with `label` through libvmaf. Some may not lock."""
     samples = []
-    for number, entry in enumerate(entries, 1):
-        _log.info("Measuring %d of %d: %s", number, len(entries), entry.output)
-        recording = record(
-            entry.reference, entry.output, bandwidth=bandwidth, calibrate=calibrate, region=region
-        )
-        sample = Sample(entry, recording)
-        if not sample.has_picture():
-            _log.warning("%s is left out: none of it matched %s.", entry.output, entry.reference)
-        else:
-            samples.append(_labelled(sample) if label and entry.vmaf is None else sample)
+    with Labeller() as labeller:
+        for number, entry in enumerate(entries, 1):
+            _log.info("Measuring %d of %d: %s", number, len(entries), entry.output)
+            files = entry.reference, entry.output
+            sample = Sample(
+                entry, record(*files, bandwidth=bandwidth, calibrate=calibrate, region=region)
+            )
+            if not sample.has_picture():
+                _log.warning("%s is left out: none of it matched %s.", *files[::-1])
+            elif label and "vmaf" not in entry.labels:
+                samples.append(_labelled(sample, labeller))
+            else:
+                samples.append(sample)
     return samples
 
 
-def _labelled(sample: Sample) -> Sample:
+def _labelled(sample: Sample, labeller: Labeller) -> Sample:
     entry = sample.entry
     found = [output.calibration for _, output in sample.recording.pairs if output.calibration]
     if any(one.delay_frames or one.shift_x or one.shift_y for one in found):
@@ -117,9 +118,10 @@ def _labelled(sample: Sample) -> Sample:
             f"{entry.output} is delayed or shifted, so libvmaf would compare the wrong pictures:"
             " align it, or give its VMAF in a vmaf column"
         )
-    frames = zip(decoded_frames(entry.reference), decoded_frames(entry.output), strict=False)
-    vmaf, psnr_db = full_reference(frames)
-    return Sample(replace(entry, vmaf=vmaf), sample.recording, psnr_db)
+    truth = labeller.label(entry.reference, entry.output)
+    return Sample(
+        replace(entry, labels=truth.means | entry.labels), sample.recording, truth.psnr_db
+    )
 
 
 def rated(

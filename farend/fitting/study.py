@@ -35,7 +35,7 @@ class Study:
             )
         if entries[0].rating is not None and len({entry.rating for entry in entries}) == 1:
             raise UsageError(f"every clip in {self.manifest} has the same rating")
-        unrated = entries[0].rating is None and entries[0].vmaf is None
+        unrated = entries[0].rating is None and not any(entry.labels for entry in entries)
         if unrated and not self.label_vmaf:
             _log.warning(
                 "%s has no rating, mos or dmos column, so libvmaf labels the clips;"

@@ -19,7 +19,8 @@ FOLDS = 10
 LEAST_CLIPS = 4
 _LEAST_SYSTEMS = 3
 
-Quantity = Literal["score", "vmaf", "psnr_db"]
+Quantity = Literal["score", "vmaf", "vmaf_v1", "vmaf_v1_phone", "psnr_db"]
+_VMAFS: tuple[Quantity, ...] = ("vmaf", "vmaf_v1", "vmaf_v1_phone")
 
 
 class Agreement(Result):
@@ -115,26 +116,37 @@ def _compare(
 ) -> list[RatedComparison]:
     truths: dict[tuple[Quantity, str], list[float | None]] = {
         ("score", "rating"): [sample.entry.rating for sample in samples],
-        ("vmaf", "libvmaf"): [sample.entry.vmaf for sample in samples],
+        **{(name, "libvmaf"): [s.entry.labels.get(name) for s in samples] for name in _VMAFS},
     }
     if not held_out:
         truths["score", "libvmaf"] = truths["vmaf", "libvmaf"]
         truths["psnr_db", "true PSNR"] = [sample.psnr_db for sample in samples]
-    known = {key: np.array(truth, float) for key, truth in truths.items() if None not in truth}
+    known = {key: np.array(truth, float) for key, truth in truths.items()}
+    known = {key: truth for key, truth in known.items() if np.isfinite(truth).any()}
     predicted = {key: np.zeros(len(samples)) for key in known}
     for model, seen, unseen in trials:
         measured = [sample.scored(model) for sample in samples]
         for key, truth in known.items():
-            values = np.array([_value(measurement, key[0]) for measurement in measured])
+            values = np.array([_value(measurement, key[0]) for measurement in measured], float)
             if key[0] == "score":
                 values = _on_scale(values, values[seen], truth[seen])
             predicted[key][unseen] = values[unseen]
-    return [_comparison(samples, key, predicted[key], known[key], held_out) for key in known]
+    # Small sources have no VMAF v1, and are left out of its rows.
+    having = {
+        key: np.flatnonzero(np.isfinite(known[key] + predicted[key])).tolist() for key in known
+    }
+    return [
+        _comparison([samples[n] for n in at], key, predicted[key][at], known[key][at], held_out)
+        for key, at in having.items()
+        if len(at) >= LEAST_CLIPS
+    ]
 
 
-def _value(measurement: Measurement | None, quantity: Quantity) -> float:
+def _value(measurement: Measurement | None, quantity: Quantity) -> float | None:
     assert measurement is not None
-    return float(getattr(measurement if quantity == "score" else measurement.estimates, quantity))
+    holder = measurement if quantity == "score" else measurement.estimates
+    value: float | None = getattr(holder, quantity)
+    return value
 
 
 def _on_scale(scores: Values, fitted: Values, ratings: Values) -> Values:

@@ -80,6 +80,14 @@ def test_a_bad_manifest_is_refused(read, text, words):
         read(text)
 
 
+def test_labels_of_vmaf_v1_may_be_empty(read):
+    text = (
+        "ref,output,VMAF,vmaf_v1,VMAF v1 phone\nréf.mp4,out/a.mp4,80,81,82\nréf.mp4,out/b.mp4,70,,"
+    )
+    first, second = (row.labels for row in read(text))
+    assert (first, second) == ({"vmaf": 80, "vmaf_v1": 81, "vmaf_v1_phone": 82}, {"vmaf": 70})
+
+
 def test_the_ratings_column_can_be_named(read):
     assert read(CLEAN.replace("mos", "Panel B"), rating_column="panel b") == read(CLEAN)
     with pytest.raises(UsageError, match="no column named 'panel c'"):

@@ -12,6 +12,7 @@ from farend_shared.errors import UsageError
 from tests.accuracy.bench import packed, seconds
 
 KEPT = Path(__file__).with_name("kept")
+NETWORK = json.loads((KEPT / "model-format-2.json").read_text())["estimator"]
 
 
 def pattern():
@@ -37,6 +38,13 @@ def test_a_kept_model_scores_kept_seconds_as_it_did():
     assert found.model == "kept"
 
 
+def test_a_kept_model_of_format_2_estimates_as_it_did():
+    pair = kept_second("source"), kept_second("output")
+    (found,) = seconds(*pair, model=KEPT / "model-format-2.json")
+    then = json.loads((KEPT / "result-format-2.json").read_text())
+    assert found.estimates.model_dump(include=set(then)) == pytest.approx(then, abs=0.01)
+
+
 def test_a_probe_of_the_first_release_agrees_with_this_one():
     assert pool(seconds(kept_second("source"), packed(pattern(), 4))).score > 99
 
@@ -51,13 +59,16 @@ def test_a_model_survives_being_saved_by_a_windows_editor(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 2}, "format 2"),
+        ({"format": 3}, "format 3"),
         ({"name": "<b>"}, "name"),
         ({"score": []}, "score"),
         ({"score": [{"least": 1, "weights": {"tiling": -1}}]}, "greater than or equal to 0"),
         ({"score": [{"least": 1, "weights": {"tiling": float("nan")}}]}, "tiling"),
         ({"score": [{"least": 1, "weights": {"mood": 1}}]}, "'mood' is not an impairment"),
         ({"vmaf": {"basis": {"mean": [0]}}}, "vmaf.basis.mean"),
+        ({"estimator": {"lowest": [0]}}, "estimator.lowest"),
+        ({"estimator": NETWORK | {"biases": []}}, "needs a bias"),
+        ({"estimator": NETWORK | {"outputs": {}}}, "outputs must be"),
     ],
 )
 def test_a_faulty_model_is_refused(tmp_path, change, words):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from farend.lab.encode import write_clip
-from farend.lab.full_reference import decoded_frames, full_reference
+from farend.lab.full_reference import Labeller, decoded_frames
 from farend.lab.impairments import framed, levelled
 from farend_collector.scoring.measurement import pool
 from farend_probe.media.pictures import view
@@ -203,9 +203,10 @@ def test_the_score_does_not_jump_between_rungs(coded):
 
 @pytest.mark.parametrize("crf", [22, 36])
 def test_the_estimates_are_near_the_full_reference_tools(coded, crf):
-    truth = full_reference(zip(decoded_frames(coded(0)), decoded_frames(coded(crf)), strict=True))
+    with Labeller() as labeller:
+        truth = labeller.label(coded(0), coded(crf))
     found = scored(decoded(coded(crf))).estimates
-    assert abs(found.vmaf - truth.vmaf) < 3 * found.vmaf_error < 10
+    assert abs(found.vmaf - truth.means["vmaf"]) < 3 * found.vmaf_error < 10
     assert abs(found.psnr_db - truth.psnr_db) < 3 * found.psnr_error_db < 1.2
 
 

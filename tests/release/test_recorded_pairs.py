@@ -1,4 +1,4 @@
-"""On real footage, `compare` gives what the first release gave."""
+"""On real footage, `compare` with the first release's model gives what that release gave."""
 
 import json
 from operator import sub
@@ -22,16 +22,17 @@ def unexplained(name, found):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
-def test_every_recorded_field_is_as_it_was(name, corpus, tmp_path, request):
+def test_every_recorded_field_is_as_it_was(name, corpus, tmp_path, release):
     """Another processor or FFmpeg may round differently. The release, run here, then decides."""
     recording = json.loads((KEPT / f"{name}.json").read_text())
     files = PAIRS[name].write(corpus, tmp_path)
+    (model,) = release.folder.glob("collector/**/farend.json")
 
     for bandwidth, budget_bps in BUDGETS_BPS.items():
-        present = farend.compare(*files, bandwidth=bandwidth).to_dict()
+        present = farend.compare(*files, bandwidth=bandwidth, model=model).to_dict()
         released = recording[bandwidth]
         if digests(files) != recording["files"] or changes(released, present):
-            released = compared(request.getfixturevalue("release"), files, bandwidth)
+            released = compared(release, files, bandwidth)
 
         assert unexplained(name, changes(released, present)) == {}, bandwidth
         assert 0 < present["bandwidth"]["used_bps"] <= budget_bps

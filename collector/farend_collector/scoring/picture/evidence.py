@@ -6,6 +6,9 @@ picture. A higher profile measures it more surely, but measures the same thing.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +26,16 @@ _STEPS = np.array(list(SKETCH_STEPS.values()))
 _FAMILIES = np.array([[name == family for family in SKETCH_STEPS] for name in SKETCHES], float)
 _PIXELS = list(SKETCH_STEPS).index("pixels")
 _SQUARES = np.array([quantiser.values**2 for quantiser in SUMMARIES.values()])
+
+
+class MeanActivity(NamedTuple):
+    """Of the whole picture, in levels."""
+
+    spatial: Sequence[float]
+    """The source's and the output's, as is `chroma`."""
+    chroma: Sequence[float]
+    temporal: float | None
+    """The source's, where both ends measured it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +63,7 @@ class Evidence:
     overall: Parameters | None
     """The five parameters with the whole picture as one region."""
     tiling: Tiling | None
+    activity: MeanActivity | None = None
     like_grain: dict[str, float] = field(default_factory=dict)
     """The part of some errors' mean squares that is only other grain in place of the source's."""
     regraded: bool = False
@@ -90,7 +104,8 @@ def _gather_alike(alike: list[tuple[VideoFormat, Paired]]) -> Iterator[Evidence]
     grids = [end_to_end(sized) for sized in zip(*(one.grids for one in each), strict=True)]
     decoded = [activities(grid, count) for grid in grids]
     finest = parameters(*decoded[-1]) if grids else [None] * count
-    overall, brightening = _overall(grids, decoded, count), _brightening(grids, count)
+    overall, activity = _overall(grids, decoded, count)
+    brightening = _brightening(grids, count)
     for n, (video, paired) in enumerate(alike):
         error, pixels = dict(zip(SKETCH_STEPS, errors[n], strict=True)), _measured_pixels(video)
         border = (1 - pixels / (video.width * video.height)) * paired.has_border
@@ -108,6 +123,7 @@ def _gather_alike(alike: list[tuple[VideoFormat, Paired]]) -> Iterator[Evidence]
             restlessness=paired.restlessness,
             parameters=finest[n],
             overall=overall[n],
+            activity=activity[n],
             tiling=tiling_parameters(*paired.tiling) if paired.tiling else None,
         )
 
@@ -129,9 +145,17 @@ def _brightening(grids: list[Grid], seconds: int) -> list[float]:
 
 def _overall(
     grids: list[Grid], decoded: list[tuple[Values, NDArray[np.bool_]]], seconds: int
-) -> Sequence[Parameters | None]:
+) -> tuple[Sequence[Parameters | None], Sequence[MeanActivity | None]]:
     kept = [pair for grid, pair in zip(grids, decoded, strict=True) if not grid.by_hand]
     if not kept:
-        return [None] * seconds
+        return [None] * seconds, [None] * seconds
     activity = np.concatenate([cells.mean(-1, keepdims=True) for cells, _ in kept], -2)
-    return parameters(activity, np.concatenate([moving for _, moving in kept], -1))
+    moving = np.concatenate([moving for _, moving in kept], -1)
+    ends = activity[..., 0].mean(-1).T.tolist()
+    changes = map(compress, activity[0, 1, ..., 0].tolist(), moving.tolist())
+    means = [
+        # The median, so that a cut is not motion.
+        MeanActivity(spatial, chroma, median(known) if known else None)
+        for (spatial, _, chroma), known in zip(ends, map(list, changes), strict=True)
+    ]
+    return parameters(activity, moving), means

@@ -1,11 +1,8 @@
 """The picture family's comparison: a second's score, its causes, and the estimates."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from farend_collector.results import Causes, Estimates
 from farend_collector.scoring.comparison import Comparison, Findings, SecondPair
@@ -15,11 +12,11 @@ from farend_collector.scoring.measurement import (
     dmos,
     grade,
     points,
-    psnr_db,
 )
 from farend_collector.scoring.picture import grain, terms
 from farend_collector.scoring.picture.damage import Damage, damage_all
 from farend_collector.scoring.picture.edges import find_edge_damage
+from farend_collector.scoring.picture.estimates import estimate_all
 from farend_collector.scoring.picture.evidence import Evidence, gather_all
 from farend_collector.scoring.picture.fields import second_field
 from farend_collector.scoring.picture.grading import (
@@ -30,18 +27,14 @@ from farend_collector.scoring.picture.grading import (
     without_tones,
 )
 from farend_collector.scoring.picture.layers import Paired, pair_all
-from farend_collector.scoring.picture.model import Model, VmafEstimator
-from farend_collector.scoring.picture.terms import descriptors
+from farend_collector.scoring.picture.model import Model
 from farend_collector.scoring.signalling import has_close_gamuts, is_tone_mapped
 from farend_shared.events import EventKind
 from farend_shared.families.picture import PICTURE, profile_name
 from farend_shared.protocol import Fault
 from farend_shared.video import Region
 
-_PSNR_MODEL_ERROR_DB = 0.2
-"""What no number of sketches removes: the lines that are not measured, and any hidden border."""
 _UNDAMAGED = {"damaged": False, "lasting_damage": ()}
-_DB_PER_NEPER = 10 / math.log(10)
 
 
 def _compare_all(pairs: Sequence[SecondPair]) -> list[Findings]:
@@ -62,9 +55,10 @@ def _compare_all(pairs: Sequence[SecondPair]) -> list[Findings]:
         n: (pairs[n].video, one.grids[-1], grading[n]) for n, one in paired.items() if one.grids
     }
     damage = dict(zip(grids, damage_all(list(grids.values())), strict=True))
+    seen = [(pairs[n].video, one) for n, one in evidence.items()]
+    estimates = estimate_all(seen, pairs[0].model) if seen else []  # They share one model.
     found = {}
-    for n, one in paired.items():
-        estimated = estimate(evidence[n], pairs[n].model.estimator)
+    for (n, one), estimated in zip(paired.items(), estimates, strict=True):
         details = _details(pairs[n].run.region, one, evidence[n], estimated, damage.get(n))
         found[n] = _findings(pairs[n], one, evidence[n], grading[n], details)
     return [found.get(n) or Findings() for n in range(len(pairs))]
@@ -158,17 +152,3 @@ def _details(
         details |= {"worst_region": found.worst, "damage_map": found.map, "damaged": found.plain}
         details |= {"lasting_damage": found.lasting}
     return details
-
-
-def estimate(evidence: Evidence, estimator: VmafEstimator) -> tuple[Estimates, SamplingErrors]:
-    fitted = estimator.weights_for(evidence.profile)
-    terms = estimator.basis.expand(np.array([descriptors(evidence)]))[0]
-    # The mean of n squared Gaussians has a relative spread of √(2/n).
-    psnr_sampling = _DB_PER_NEPER * math.sqrt(2 / evidence.pixel_sketches)
-    estimates = Estimates(
-        vmaf=min(max(float(terms @ fitted.weights), 0.0), 100.0),
-        psnr_db=psnr_db(evidence.mean_square_error),
-        vmaf_error=math.hypot(fitted.model_error, fitted.sampling_error),
-        psnr_error_db=math.hypot(_PSNR_MODEL_ERROR_DB, psnr_sampling),
-    )
-    return estimates, SamplingErrors(vmaf=fitted.sampling_error, psnr_db=psnr_sampling)

@@ -1,4 +1,4 @@
-"""The impairments that a score can charge for, and the descriptors that estimate VMAF.
+"""The impairments that a score can charge for.
 
 An impairment is 0 for an untouched picture and grows with harm, and its weight is never negative,
 so more of one never raises a score.
@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 from farend_collector.scoring.picture.concealment import concealment, uneven_error
 from farend_collector.scoring.picture.evidence import Evidence
-from farend_shared.families.picture import DETAILS, SKETCHED_OCTAVES, SUMMARIES
+from farend_shared.families.picture import SKETCHED_OCTAVES, SUMMARIES
 
 DISTORTION = "distortion"
 """An error of no one cause. Its cost is shared out by `distortion_shares`."""
-
-DESCRIPTOR_COUNT = 2 * len(DETAILS) + 4
 
 _MOTION_MASKING, _MOTION_MASKING_POWER = 5.0, 0.45
 _UNSEEN_BRIGHTENING = 3.0
@@ -22,8 +20,6 @@ _UNSEEN_LEVELS = 0.2
 _CODING_LEVELS, _CODING_POWER = 39.0, -0.37
 """Coding alone stays below this in about 99 % of seconds. Larger cells average more of it away."""
 _LOCAL_SATURATION = 6.0
-_VMAF_MOTION_LIMIT = 18.0
-"""More motion than this raises VMAF no further."""
 
 
 class Impairment(NamedTuple):
@@ -114,16 +110,3 @@ def distortion_shares(evidence: Evidence) -> dict[str, float]:
     }
     total = sum(signs.values())
     return {cause: sign / total for cause, sign in signs.items()}
-
-
-def descriptors(evidence: Evidence) -> list[float]:
-    """What VMAF is estimated from. Stored models depend on their order and their scales."""
-    losses = [detail_loss(evidence, name, evidence.errors[name]) for name in DETAILS]
-    return [
-        *(math.log(error**2 + 0.01) for error, _ in losses),
-        *(lost for _, lost in losses),
-        math.log(evidence.errors["pixels"] + 1),
-        math.log(evidence.source["contrast"] + 0.1),
-        math.log(evidence.source["fine_contrast"] + 0.1),
-        math.log(min(evidence.motion, _VMAF_MOTION_LIMIT) + 2),
-    ]
