@@ -153,13 +153,14 @@ def waiting(bench: Bench) -> Iterator[str]:
             run.input(clips.excerpt(whole, skipped_s, LONG_S))
             return run.output(minute, delay_s=round(skipped_s)).peak_mb
 
-    cases: dict[str, Any] = {
-        f"Live, with no input probe for {LONG_S} s": partial(memory.without_input_mb, clip=minute)
-    }
+    name = f"Live, with no input probe, and {LONG_S} s arriving at once through a pipe"
+    cases: dict[str, Any] = {name: partial(memory.flooded_mb, clip=minute)}
     if not bench.quick:
-        cases[f"A file that is {skipped_s:.0f} s late"] = late_mb
+        endless = clips.looped(whole, 3)
+        cases["The same, arriving in real time"] = partial(memory.without_input_mb, clip=endless)
         name = f"Live, with its collector stopped for {memory.OUTAGE_S} s"
-        cases[name] = partial(memory.outage_mb, clip=clips.looped(whole, 3))
+        cases[name] = partial(memory.outage_mb, clip=endless)
+        cases[f"A file that is {skipped_s:.0f} s late"] = late_mb
     for name, case in cases.items():
         with ThreadPoolExecutor(1 if case is late_mb else 2) as pool:
             yield row(name, *(f"{peak:.0f} MB" for peak in pool.map(case, bench.programs)))

@@ -9,14 +9,22 @@ from pathlib import Path
 
 from benchmarks.speed.processes import Probes, Program
 
-OUTAGE_S, STEADY_S = 70, 100
-"""Each is long enough to fill all that a probe keeps: its pictures, and then its thumbnails."""
+UNFED_S, OUTAGE_S, STEADY_S = 60, 70, 100
+"""Long enough to fill a probe's room for pictures, and the last its thumbnails too."""
 _LOCKED_S = 5
 _PATIENCE_S = 60
+_MOST_STARVED_S = 40
+"""A thread that has waited longer in all for a core may have shed frames, and so holds fewer."""
 
 
 def without_input_mb(program: Program, clip: Path) -> float:
-    """It reads a pipe, so it is live but need not keep to the clock."""
+    with program.probes() as run, _live(run, "output", clip) as output:
+        time.sleep(UNFED_S + _LOCKED_S)
+        return _peak_mb(output)
+
+
+def flooded_mb(program: Program, clip: Path) -> float:
+    """It has no input either, and its whole stream comes down a pipe at once."""
     with program.probes() as run, subprocess.Popen(["cat", clip], stdout=subprocess.PIPE) as pipe:
         arguments = "-m", "farend", "probe", "output", "-", *run.options("unfed")
         return program.usage(*arguments, stdin=pipe.stdout).peak_mb
@@ -67,6 +75,9 @@ def _peak_mb(process: subprocess.Popen[str]) -> float:
     total_kb, waiting = 0, [str(process.pid)]
     while waiting:
         folder = Path("/proc", waiting.pop())
+        waits_ns = [int(one.read_text().split()[1]) for one in folder.glob("task/*/schedstat")]
+        if max(waits_ns, default=0) > _MOST_STARVED_S * 1e9:
+            raise RuntimeError("the machine is too busy to play 1080p in real time")
         total_kb += int(re.findall(r"VmHWM:\s*(\d+)", (folder / "status").read_text())[0])
         waiting += [
             pid for one in folder.glob("task/*/children") for pid in one.read_text().split()
