@@ -54,22 +54,27 @@ def plane_kernel(function: Callable[P, R]) -> Callable[P, R]:
     each mixture on meeting it, and so stall a live probe.
     """
     compiled: Any = kernel(function)
-    lock = threading.Lock()
+    lock, is_closed = threading.Lock(), threading.Event()
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if compiled.overloads:
+        if is_closed.is_set():
             try:
                 return compiled(*arguments)
-            except TypeError:  # No signature so far fits.
+            except (TypeError, RuntimeError):  # No signature fits, or another thread is adding one.
                 pass
         kinds = [numba.typeof(one) for one in arguments]
         planes = list(takewhile(_is_plane, kinds))
         with lock:
-            compiled.disable_compile(False)
-            compiled.compile((*[_ANY_PLANE] * len(planes), *kinds[len(planes) :]))
+            signature = (*[_ANY_PLANE] * len(planes), *kinds[len(planes) :])
+            if signature not in compiled.overloads:
+                is_closed.clear()
+                compiled.disable_compile(False)
+                compiled.compile(signature)
+            # Only a dispatcher that may not compile converts its arguments.
             compiled.disable_compile()
-        return compiled(*arguments)
+            is_closed.set()
+            return compiled(*arguments)
 
     return cast(Callable[P, R], call)
 

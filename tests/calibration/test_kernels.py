@@ -3,6 +3,8 @@
 import mmap
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,8 +14,9 @@ from scipy.signal import sosfilt
 from farend_probe.alignment import pictures, subpixel
 from farend_probe.families.sound import meter
 from farend_probe.families.sound.meter import STEPS, Column
-from farend_probe.fingerprint import landmarks
+from farend_probe.fingerprint import landmarks, reduction
 from farend_probe.fingerprint.reduction import BLACK_LEVEL, CELLS, reduce_picture
+from farend_probe.kernel import plane_kernel
 from farend_probe.media.scaling import lanczos
 from farend_probe.media.webp import narrowed
 
@@ -41,6 +44,27 @@ def test_reduction(shape, least):
     cells = cell_weights(shape[0]) @ above @ cell_weights(shape[1]).T
     for part, expected in zip(found, (cells, above.mean(0), above.mean(1)), strict=True):
         np.testing.assert_allclose(part, expected, atol=1e-4)
+
+
+def test_threads_that_first_use_a_kernel_at_once_all_get_their_results():
+    planes = [np.full((48, 50 + n % 2), 16 + n, np.uint8)[:, :50] for n in range(8)]
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(len(planes)) as pool:
+            for _ in range(5):
+                fresh = plane_kernel(reduction._reduce.__wrapped__)
+                found = list(pool.map(partial(first_cell, fresh), planes))
+                assert found == pytest.approx(range(8), abs=1e-6)
+    finally:
+        sys.setswitchinterval(interval_s)
+
+
+def first_cell(reduce, luma):
+    parts = [np.empty(shape, np.float32) for shape in ((CELLS, CELLS), *luma.shape[::-1])]
+    for _ in range(20):
+        reduce(luma, *parts)
+    return parts[0][0, 0]
 
 
 def test_no_kernel_reads_past_the_end_of_a_plane():
