@@ -49,6 +49,34 @@ services:
     depends_on: [collector-1, collector-2]
     restart: unless-stopped
 
+  # The probes of this machine: docker compose --profile site up -d
+  site:
+    profiles: [site]
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    command: [probe, site, /etc/farend/site/site.toml]
+    # Multicast does not reach a bridge network.
+    network_mode: host
+    environment:
+      FAREND_COLLECTOR: ${SITE_COLLECTOR:-https://localhost:8400}
+      FAREND_CA: /run/secrets/ca.pem
+      FAREND_SPOOL: /var/lib/farend/spool
+    # FAREND_TOKEN=..., and the variables that site.toml names.
+    env_file:
+      - path: ./secrets/site.env
+        required: false
+    secrets: [ca.pem]
+    volumes:
+      # A folder, since a mounted file stays the old one when an editor replaces it.
+      - ./site:/etc/farend/site:ro
+      - site:/var/lib/farend
+    init: true
+    read_only: true
+    tmpfs: /tmp
+    stop_grace_period: 15s
+    restart: unless-stopped
+
   prometheus:
     image: prom/prometheus:v3.5.0
     volumes:
@@ -81,6 +109,8 @@ services:
     restart: unless-stopped
 
 secrets:
+  ca.pem:
+    file: ./secrets/ca.pem
   site.pem:
     file: ./secrets/site.pem
   prometheus.token:
@@ -88,6 +118,7 @@ secrets:
 
 volumes:
   database:
+  site:
   prometheus:
   alertmanager:
   grafana:

@@ -25,7 +25,7 @@ from farend_shared.video import Region
 
 log = logging.getLogger(__name__)
 
-PARTING_S = 2.0
+_PARTING_S = 2.0
 NO_MATCH = "nothing in it matched the input probe's pictures"
 warm_up_once = cache(warm_up)
 
@@ -89,7 +89,8 @@ class Probe:
     """Measures an open source.
 
     `reopen` opens it again from its start, if it is a file. A `persistent` probe goes on measuring
-    a stream although no collector has answered yet.
+    a stream although no collector has answered yet. One that is stopped has `parting_s` to send
+    what is left.
     """
 
     def __init__(
@@ -101,13 +102,14 @@ class Probe:
         reopen: Reopen,
         persistent: bool = False,
         memory: MemoryPool | None = None,
+        parting_s: float = _PARTING_S,
     ) -> None:
         self.link: Uplink | None = None
         self.is_finishing = False
         """The source is over, and only the collector is waited for."""
         self._settings, self._source, self._connect = settings, source, connect
         self._reopen = reopen if source.rewindable else None
-        self._persistent, self._memory = persistent, memory
+        self._persistent, self._memory, self._parting_s = persistent, memory, parting_s
         self._stop = source.stop
         self._stopped = self._aborted = False
 
@@ -202,4 +204,4 @@ class Probe:
 
     def _finish(self, link: Uplink, *, hurried: bool = False) -> None:
         self.is_finishing = True
-        link.finish(timeout_s=PARTING_S if self._stopped or hurried else None)
+        link.finish(timeout_s=self._parting_s if self._stopped or hurried else None)

@@ -2,13 +2,16 @@
 
 import signal
 from functools import partial
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from farend.cli import uplink_options as uplink
 from farend.cli.options import grouped
-from farend.cli.probe_options import input_settings, output_settings
+from farend.cli.probe_options import Realtime, input_settings, output_settings
 from farend_shared import logs
+from farend_shared.errors import UsageError
 
 if TYPE_CHECKING:
     from farend.probing import ProbeSettings
@@ -28,6 +31,43 @@ def input_probe(settings: "ProbeSettings") -> None:
 def output_probe(settings: "ProbeSettings") -> None:
     """Find the input's pictures in what comes out of the chain, and measure them."""
     _run(settings)
+
+
+@app.command("site")
+def site(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The site's sources, in TOML.")],
+    collector: Annotated[
+        str | None, typer.Option(metavar="URL", help="The collector, in place of the file's.")
+    ] = None,
+    token: uplink.Token = None,
+    ca: uplink.Ca = None,
+    proxy: uplink.Proxy = None,
+    spool: uplink.SpoolFolder = None,
+    realtime: Realtime = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="Only check the file, and list its sources.")
+    ] = False,
+) -> None:
+    """Measure many sources, on every core. SIGHUP reads the file again."""
+    if not hasattr(signal, "SIGHUP"):
+        raise UsageError("a site needs Linux or another Unix; run single probes here")
+    signal.signal(signal.SIGHUP, lambda *_: None)  # The file has yet to be read.
+
+    from farend.site.file import read_site
+    from farend.site.supervisor import Supervisor
+
+    given = {"collector": collector, "token": token, "ca": ca, "proxy": proxy, "spool": spool}
+    overrides = {key: value for key, value in (given | {"realtime": realtime}).items() if value}
+    if check:
+        for source in read_site(file, overrides, must_exist=True).sources:
+            typer.echo(source.summary())
+        return
+    logs.stamp_lines()
+    supervisor = Supervisor(partial(read_site, file, overrides))
+    signal.signal(signal.SIGHUP, lambda *_: supervisor.reload())
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: supervisor.stop())
+    raise typer.Exit(supervisor.run())
 
 
 def _run(settings: "ProbeSettings") -> None:

@@ -70,11 +70,12 @@ def parse_url(text: str) -> httpx.URL:
         url.host.encode("idna")
     except (httpx.InvalidURL, ValueError):
         url = httpx.URL()
-    if url.userinfo:
+    if url.userinfo or ("@" in text and not url.host):
         raise UsageError("the collector's address must hold no user or password; use --token")
     port_is_valid = url.port is None or 0 < url.port < 2**16
     if url.scheme not in ("http", "https") or not url.host or url.query or not port_is_valid:
-        raise UsageError(f"{text!r} is not a collector's address; write it like http://host:8400")
+        shown = re.sub(r"\?.+", "?***", text)  # A query may hold a token.
+        raise UsageError(f"{shown!r} is not a collector's address; write it like http://host:8400")
     return url.copy_with(fragment=None)
 
 
