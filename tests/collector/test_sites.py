@@ -3,6 +3,7 @@
 import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import msgpack
 import pytest
@@ -150,19 +151,27 @@ def test_every_kind_of_bad_batch_fails_alone_and_leaves_nothing(collector, monke
 
 @pytest.mark.slow
 def test_collectors_that_are_sent_the_same_channels_in_any_order_never_deadlock(postgres_url):
+    Collector(postgres_url).close()  # The tables are made before the race.
+    ends = [both_ends("news", index) for index in range(6)]
     together = threading.Barrier(4)
 
     def send(seed):
         chance = random.Random(seed)
-        with Collector(postgres_url) as collector:
+        with Collector(postgres_url) as collector, ExitStack() as on_failure:
+            on_failure.callback(together.abort)
             for index in range(6):  # Each tick brings new channels too.
                 names = [f"channel {n}" for n in range(4 * index + 4)]
                 chosen = chance.sample(names, len(names) - 2 * bool(seed))
-                batches = [batch for name in chosen for batch in both_ends(name, index)]
+                batches = [
+                    one.model_copy(update={"channel": name})
+                    for name in chosen
+                    for one in ends[index]
+                ]
                 together.wait(120)
                 assert not any(
                     one.need_run or one.refusal for one in replies_to(collector, *batches)
                 )
+            on_failure.pop_all()
 
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(send, range(4)))
