@@ -29,7 +29,9 @@ def second(score=90.0, *, cause="blur", faults=(), profile="64k", shown_fps=25.0
         grade=grade(score),
         dmos=dmos(score),
         causes=Causes(**{cause: 100 - score}),
-        estimates=Estimates(vmaf=score, psnr_db=25 + score / 5),
+        estimates=Estimates(
+            vmaf=score, psnr_db=25 + score / 5, vmaf_v1=0.9 * score, vmaf_v1_phone=0.95 * score
+        ),
         parameters=Parameters(**dict.fromkeys(Parameters.model_fields, harm)),
         damage_map=DamageMap(columns=3, rows=2, cells=[0, 0, round(100 * harm), 0, 0, 0]),
     )

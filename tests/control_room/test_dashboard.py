@@ -1,5 +1,6 @@
 """The dashboard in Chromium, served by a real collector."""
 
+import csv
 import re
 import threading
 from contextlib import contextmanager
@@ -129,7 +130,7 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
         expect(page.locator(".legend button")).to_have_text(["edge", "Freeze"])
         expect(page.locator(".series .line")).to_have_attribute("d", stretches(2))
         expect(page.locator(".headline")).to_contain_text(
-            re.compile("VMAF70.0.*39.0 dB.*25 fps of 25.*0.40 s")
+            re.compile("VMAF70.0.*v163.0.*phone66.5.*39.0 dB.*25 fps of 25.*0.40 s")
         )
         expect(page.locator(".period")).to_contain_text("Lowest5.0")
         for card, words in {
@@ -146,7 +147,11 @@ def test_a_point_shows_its_history_with_gaps_and_events(page, site):
         expect(page.locator(".legend button")).to_have_text(["edge", "headend", "Freeze"])
         with page.expect_download() as download:
             page.get_by_role("button", name="Save CSV").click()
-        assert len(download.value.path().read_text("utf-8-sig").splitlines()) > 60
+        rows = download.value.path().read_text("utf-8-sig").splitlines()
+        assert len(rows) > 60
+        assert ("63.0", "66.5") in [
+            (r["vmaf_v1"], r["vmaf_v1_phone"]) for r in csv.DictReader(rows)
+        ]
 
         plot = page.locator(".plot").first.bounding_box()
         page.mouse.move(plot["x"] + plot["width"] * 0.7, plot["y"] + 50)
