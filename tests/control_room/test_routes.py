@@ -77,7 +77,12 @@ def test_the_wall_puts_alarms_then_unscored_then_low_scores_first(collector):
 def test_an_old_score_is_stale_on_the_wall_and_absent_from_the_metrics(collector):
     room = Room(collector)
     room.play([POOR])
-    assert samples(collector)["farend_score", "news", "edge"] == 30
+    names = ("score", "estimated_vmaf_v1", "estimated_vmaf_v1_phone")
+    assert [samples(collector)[f"farend_{name}", "news", "edge"] for name in names] == [
+        30,
+        27,
+        28.5,
+    ]
     assert not current_wall(collector).points[0].stale
     room.wait(10)
     assert not current_wall(collector).points[0].stale  # It may be between HLS segments.
