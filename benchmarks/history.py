@@ -21,7 +21,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from importlib import import_module
@@ -72,8 +72,7 @@ class Served:
         self.link = http.client.HTTPConnection("127.0.0.1", self.port, timeout=600)
 
     def cpu_s(self) -> float:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return time.clock_gettime(~self.pid << 3 | 2)  # What Linux's clock_getcpuclockid gives.
 
     def get(self, path: str) -> int:
         """The length of the answer."""
@@ -262,22 +261,26 @@ def _delays(served: Served, ends: tuple[Recording, Recording], *, duration_s: fl
         for run in runs:
             served.feed([run], time.time())
         with _asking(served, _QUESTIONS.get(asked or "")):
-            waits_s = _paced(lambda run: served.feed([run], time.time()), runs, duration_s)
-        median, high, most = 1000 * np.percentile(waits_s, (50, 95, 100))
+            waits_ms, used_ms = 1000 * np.transpose(_paced(served, runs, duration_s))
         name = f"a reply, beside {asked}" if asked else "a reply to a probe, with no reader"
-        figures[name] = f"{median:.0f}, {high:.0f} and {most:.0f} ms"
+        used, waited = (np.percentile(each, (50, 95)) for each in (used_ms, waits_ms))
+        figures[name] = "{:.0f}/{:.0f} ms CPU, {:.0f}/{:.0f} ms".format(*used, *waited)
     return figures
 
 
-def _paced(send: Callable[[Run], None], runs: Sequence[Run], duration_s: float) -> list[float]:
-    """Each probe sends once a tick, unless the one before it is still waiting."""
-    waits_s: list[float] = []
+def _paced(served: Served, runs: Sequence[Run], duration_s: float) -> list[tuple[float, float]]:
+    """For each request: the wait, and the CPU time that the collector spent on anything meanwhile.
+
+    Each probe sends once a tick, unless the one before it is still waiting.
+    """
+    found: list[tuple[float, float]] = []
     end_s = time.monotonic() + duration_s
     while (began_s := time.monotonic()) < end_s:
-        send(runs[len(waits_s) % len(runs)])
-        waits_s.append(time.monotonic() - began_s)
-        time.sleep(max(0, TICK_S / len(runs) - waits_s[-1]))
-    return waits_s
+        cpu_s = served.cpu_s()
+        served.feed([runs[len(found) % len(runs)]], time.time())
+        found.append((time.monotonic() - began_s, served.cpu_s() - cpu_s))
+        time.sleep(max(0, TICK_S / len(runs) - found[-1][0]))
+    return found
 
 
 @contextmanager
@@ -339,7 +342,9 @@ def main() -> None:
     print(f"{'':42}", *(f"{_HEADINGS[name]:32}" for name in found))
     for figure in next(iter(found.values())):
         print(f"{figure:42}", *(f"{each.get(figure, ''):32}" for each in found.values()))
-    print("An answer's times are the least of several. A reply's are the median, 95% and longest.")
+    print(
+        "An answer's times are the least of several. A reply's are the median/the 95th percentile."
+    )
     print(f"Load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
 
 

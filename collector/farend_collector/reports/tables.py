@@ -19,7 +19,7 @@ from pydantic_core import to_json
 from farend_collector.store.columns import SEPARATOR, Columns, is_null, length_of
 from farend_collector.store.priority import giving_way
 
-_ROWS_AT_ONCE = 2000
+_ROWS_AT_ONCE = 500
 _MINUTE_MS = 60_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

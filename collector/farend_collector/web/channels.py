@@ -27,7 +27,7 @@ from farend_collector.web.problems import PROBLEMS
 from farend_shared.protocol import Name
 
 _WHEN = "ISO 8601, Unix seconds, a time ago such as `-15min`, or source time in seconds."
-_CHUNKS_SENT_WHOLE = 6
+_CHUNKS_SENT_WHOLE = 12
 _POINT = "/{channel}/points/{point}"
 
 _PARTS = {"frame_rate": FrameRate.model_fields, "transport": Transport.model_fields}
