@@ -1,6 +1,8 @@
 """Listening: the socket, TLS and uvicorn."""
 
+import ctypes
 import gc
+import platform
 import signal
 import socket
 import ssl
@@ -20,6 +22,8 @@ _KEEP_ALIVE_S = 75
 _SHUTDOWN_S = 2
 _YOUNG_OBJECTS = 50_000
 """More than a tick makes and frees again, so that the garbage collector need not look at them."""
+_M_ARENA_MAX = -8
+"""From glibc's malloc.h."""
 _MAX_CONNECTIONS = 10_000
 
 
@@ -78,6 +82,15 @@ class _Server(uvicorn.Server):
         await super().shutdown(sockets)
 
 
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and each slowly grows to the most that was ever in it.
+
+    Python's threads take turns, so they gain nothing from that.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
 def serve(
     app: FastAPI,
     listener: socket.socket,
@@ -113,4 +126,5 @@ def serve(
         # uvicorn raises the signal again once it has stopped; being asked to stop is no failure.
         signal.signal(number, server.handle_exit)
     sys.setswitchinterval(SWITCH_INTERVAL_S)
+    _share_one_heap()
     server.run([listener])
