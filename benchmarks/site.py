@@ -29,6 +29,7 @@ from benchmarks.speed.clips import RATE, Clips
 
 CLIP_S = 60
 _SAMPLE_S = 0.5
+_PATIENCE_S = 300
 
 
 class Memory(NamedTuple):
@@ -70,6 +71,7 @@ class Bench:
         return [
             self._start(
                 *(one["end"], one["url"], "--collector", self.url, "--channel", one["channel"]),
+                *("--patience", f"{_PATIENCE_S}s"),
                 *(("--max-delay", "15s") if one["end"] == "output" else ()),
             )
             for one in self.sources
@@ -84,7 +86,10 @@ class Bench:
         return inputs + [point["probe"] for channel in channels for point in channel["points"]]
 
     def wait_for_pictures(self) -> None:
+        deadline_s = time.monotonic() + _PATIENCE_S
         while sum(bool(probe["format"]) for probe in self.probes()) < len(self.sources):
+            if time.monotonic() > deadline_s:
+                raise RuntimeError("some probes saw no picture; is the machine busy?")
             time.sleep(_SAMPLE_S)
 
     def shed_frames(self) -> list[int]:
