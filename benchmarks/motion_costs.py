@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from farend_collector.scoring import viewing
+from farend_collector.scoring.picture.model import load_model
 
 Array = NDArray[np.float64]
 Row = dict[str, str]
@@ -61,6 +62,8 @@ class Model(NamedTuple):
     """From conditions and constants, the share of the unimpaired rating that is kept."""
     ranges: dict[str, tuple[float, float]]
     """The constants to fit."""
+    exponent: Callable[[Array], float] | None = None
+    """From the constants, that of a Minkowski mean. `kept` then gives the time without stalls."""
 
 
 def _read(path: Path) -> list[Row]:
@@ -192,6 +195,11 @@ def _whole_period(conditions: Array, constants: Array) -> Array:
     return kept
 
 
+def _playing(conditions: Array, _: Array) -> Array:
+    share: Array = conditions[:, 0] / conditions.sum(axis=1)
+    return share
+
+
 NO_COST = Model("no cost", lambda conditions, _: np.ones(len(conditions)), {})
 RATIO = _rate_model("ratio (Ou et al.)", lambda f, top, c: -np.expm1(-c[0] * f / top), b=(0.1, 20))
 SHIPPED_RATE = _rate_model(
@@ -214,8 +222,8 @@ RATE_MODELS = (
     SHIPPED_RATE,
 )
 
-SHIPPED_STALL = _stall_model(
-    "shipped, as in 0.1.0", lambda x, _, __: np.vectorize(viewing.stall_cost)(x)
+MEAN_OF_SECONDS = _stall_model(
+    "mean, as in 0.1.0", lambda x, _, __: np.vectorize(viewing.stall_cost)(x)
 )
 EXPONENT_AND_ONSET = _stall_model(
     "exponent and onset",
@@ -224,11 +232,24 @@ EXPONENT_AND_ONSET = _stall_model(
     onset=(0, 1),
 )
 WHOLE_PERIOD = Model("whole period", _whole_period, {"onset_s": (0, 60), "weight": (0, 20)})
-STALL_MODELS = (NO_COST, SHIPPED_STALL, EXPONENT_AND_ONSET, WHOLE_PERIOD)
+MINKOWSKI = Model("Minkowski mean", _playing, {"exponent": (1, 8)}, lambda c: float(c[0]))
+SHIPPED_STALL = Model(
+    "shipped (not held out)", _playing, {}, lambda _: load_model("farend").pooling_exponent
+)
+STALL_MODELS = (
+    *(NO_COST, MEAN_OF_SECONDS, EXPONENT_AND_ONSET),
+    *(WHOLE_PERIOD, MINKOWSKI, SHIPPED_STALL),
+)
 
 
 def predict(model: Model, constants: Array, clips: Clips) -> Array:
-    return clips.unimpaired * model.kept(clips.conditions, constants)
+    kept = model.kept(clips.conditions, constants)
+    if model.exponent is None:
+        return clips.unimpaired * kept
+    power, frozen = model.exponent(constants), clips.unimpaired * (1 - viewing.FROZEN_COST)
+    powers = kept * (100 - clips.unimpaired) ** power + (1 - kept) * (100 - frozen) ** power
+    pooled: Array = 100 - powers ** (1 / power)
+    return pooled
 
 
 def fit(model: Model, clips: Clips) -> Array:
@@ -299,9 +320,11 @@ def _print_rates(clips: Clips) -> None:
 
 def _print_stalls(clips: Clips) -> None:
     _print_models("Stalls", STALL_MODELS, clips)
-    print(f"\n{'Share kept':42}  viewers  shipped   fitted")
+    print(f"\n{'Share kept':42}  viewers  shipped     mean")
     for name in np.unique(clips.dataset):
-        _print_kept(name, [SHIPPED_STALL, EXPONENT_AND_ONSET], clips.where(clips.dataset == name))
+        one = clips.where(clips.dataset == name)
+        label = f"{name}, exponent {fit(MINKOWSKI, one)[0]:.2f}"
+        _print_kept(label, [SHIPPED_STALL, MEAN_OF_SECONDS], one)
 
 
 def main() -> None:

@@ -17,6 +17,8 @@ _POINTS_PER_NTIA = 85
 """NTIA's 1, its usual worst, is 15 points: the scale keeps room below for freezes and black."""
 _PICTURE_IMPORTANCE = 1.5
 _PRIOR_CLIPS = 0.1
+_CONCEALMENT, _POOLING_EXPONENT = 6.0, 3.0
+"""From rated calls and stalls: see `benchmarks.ratings` and `benchmarks.motion_costs`."""
 _LEAST_WEIGHTS = {
     # NTIA's model is mild on lost packets, and viewers are not.
     "local_error": 0.12,
@@ -34,11 +36,13 @@ _LEAST_WEIGHTS = {
 
 def fit_farend(corpus: Corpus) -> Model:
     names = [name for name in terms.IMPAIRMENTS if name not in Parameters.model_fields]
-    weights = _fit_score(corpus, names, _SCORE_PROFILES)
+    names.remove("concealment")
+    weights = _fit_score(corpus, names, _SCORE_PROFILES) | {"concealment": _CONCEALMENT}
     return Model(
         name="farend",
         description="Patches, tiling and the five parameters. See docs/accuracy.md.",
         score=[ScoreWeights(least=1, weights=weights)],
+        pooling_exponent=_POOLING_EXPONENT,
     )
 
 

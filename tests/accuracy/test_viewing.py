@@ -67,8 +67,8 @@ def test_the_shipped_constants_are_what_the_ratings_give(corpus):
     rivals = [model for model in costs.RATE_MODELS if model is not costs.SHIPPED_RATE]
     assert min(rivals, key=lambda model: error(model, rates)) is costs.RATIO
 
-    # The stall's constants are chosen. That stands while fitting them gains next to nothing.
     stalls = costs.stall_clips(corpus / "ratings")
-    shipped = error(costs.SHIPPED_STALL, stalls)
-    assert shipped < error(costs.NO_COST, stalls)
-    assert shipped < 1.05 * error(costs.EXPONENT_AND_ONSET, stalls)
+    pooled = error(costs.MINKOWSKI, stalls)
+    assert pooled < 0.9 * error(costs.MEAN_OF_SECONDS, stalls)
+    assert pooled < min(error(m, stalls) for m in (costs.EXPONENT_AND_ONSET, costs.WHOLE_PERIOD))
+    assert error(costs.SHIPPED_STALL, stalls) < pooled

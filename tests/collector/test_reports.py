@@ -331,5 +331,6 @@ def test_seconds_without_signal_stay_lost_if_they_only_come_after_a_stall(collec
     report = collector.report("news", "output", end=7)
     assert [(e.start_s, e.end_s) for e in report.events] == ([(2, 7)] if lost else [(2, 3), (6, 7)])
     assert report.period.availability == pytest.approx((5 - lost) / 7)
-    assert report.score == pytest.approx(100 - 90 * (2 + lost) / 7, abs=0.01)
+    assert report.period.mean_score == pytest.approx(100 - 90 * (2 + lost) / 7, abs=0.01)
+    assert report.score == pytest.approx(100 - 90 * ((2 + lost) / 7) ** (1 / 3), abs=0.01)
     assert report.cause == "no_signal"

@@ -13,9 +13,9 @@ POINT = f"{CHANNEL}/points/output"
 
 
 @contextmanager
-def collector(program, database, port=0):
+def collector(program, database, port=0, options=()):
     """A client of the collector."""
-    arguments = ["collector", "--port", port, "--database", database]
+    arguments = ["collector", "--port", port, "--database", database, *options]
     with started(*arguments, program=program, stdout=subprocess.PIPE, text=True) as process:
         url = process.stdout.readline().removeprefix("Listening on ").strip()
         assert url, "the collector did not start"

@@ -64,7 +64,8 @@ def test_it_gives_the_same_answers_and_takes_more(release, long_clips, clips, da
         # A new point is scored against the features that the release stored.
         run_probe(FAREND, "output", long_clips["output"], client, *options, "--point", "later")
         later = get(client, "/v1/channels/news/points/later/report")
-        assert later["score"] == pytest.approx(report["score"], abs=0.3)
+        assert later["period"]["mean_score"] == pytest.approx(report["score"], abs=0.3)
+        assert later["score"] < report["score"] - 1  # Its freeze now counts for more.
         assert later["period"]["measured_seconds"] == LONG_S
 
         # New runs add to the old point's history.

@@ -30,7 +30,8 @@ def test_released_probes_score_as_they_did_in_pairs_and_with_a_present_end(
     with collector(old, tmp_path / "released.db") as client:
         feed(client, "old-input", old)
         released = report(client, "old-input", "old-output", old)
-    with collector(new, tmp_path / "present.db") as client:
+    (model,) = release.folder.glob("collector/**/farend.json")
+    with collector(new, tmp_path / "present.db", options=["--model", model]) as client:
         feed(client, "old-input", old)
         feed(client, "new-input", new)
         both_old = report(client, "old-input", "old-output", old)

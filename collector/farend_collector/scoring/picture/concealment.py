@@ -25,6 +25,13 @@ _LEAST_EDGES, _LEAST_CELLS = 1.4, 1.25
 """Both must be so many times the usual. Blur moves only edges, and a logo mostly moves means."""
 _LEAST_MASKED, _SLIGHT_MASKED = 0.01, 0.08
 """Chosen: far below the second of these masked errors, it matters little where the error lies."""
+_CHANCE_EXCESS = 0.1
+"""Healthy seconds go about this far past the limit now and then, and that costs little."""
+_WORST = 0.2
+"""This already takes a second to the bottom of viewers' scale."""
+
+_PLAIN, _MOST_MASKED = 0.16, 0.3
+"""Chosen: the first is well above what healthy encodes reach, and every bad call passes it."""
 
 
 def uneven_error(evidence: Evidence, name: str) -> float:
@@ -34,11 +41,11 @@ def uneven_error(evidence: Evidence, name: str) -> float:
 
 
 def concealment(evidence: Evidence) -> float:
-    """From 0, where coding could explain the errors, towards 1."""
-    if evidence.regraded:
+    """From 0, where coding could explain the errors, to `_WORST`."""
+    if evidence.transformed:
         return 0.0
     errors, source = evidence.errors, evidence.source
-    masked = math.hypot(errors["masked_0"], errors["masked_1"]) + _LEAST_MASKED
+    masked = _masked_error(evidence)
     strong, usual = (source[name] + SUMMARIES[name].knee for name in ("strong_0", "masked_0"))
     contrast = strong / usual
     edges, cells = errors["strong_0"], uneven_error(evidence, "cell_luma")
@@ -51,4 +58,17 @@ def concealment(evidence: Evidence) -> float:
         edges / (_LEAST_EDGES * _USUAL_EDGES * contrast**_CONTRAST_POWER),
         cells / (_LEAST_CELLS * usual_cells),
     )
-    return max(needed - masked, 0.0) / (needed + _SLIGHT_MASKED)
+    # Blur and sharpening gather their error at edges too, but they change the fine detail there.
+    knee = SUMMARIES["strong_2"].knee
+    sharpness = (evidence.output["strong_2"] + knee) / (source["strong_2"] + knee)
+    excess = max(needed - masked * max(sharpness, 1 / sharpness), 0.0) / (needed + _SLIGHT_MASKED)
+    return min(excess**2 / (excess + _CHANCE_EXCESS), _WORST)
+
+
+def is_plain(evidence: Evidence) -> bool:
+    """Whether it is enough for an event. In a picture that is bad all over, nothing stands out."""
+    return concealment(evidence) >= _PLAIN and _masked_error(evidence) < _MOST_MASKED
+
+
+def _masked_error(evidence: Evidence) -> float:
+    return math.hypot(evidence.errors["masked_0"], evidence.errors["masked_1"]) + _LEAST_MASKED

@@ -66,8 +66,8 @@ class Evidence:
     activity: MeanActivity | None = None
     like_grain: dict[str, float] = field(default_factory=dict)
     """The part of some errors' mean squares that is only other grain in place of the source's."""
-    regraded: bool = False
-    """Tones or colours have changed all over, which moves edges and means as damage does."""
+    transformed: bool = False
+    """Regrading, or any handling of fields, may have moved edges and means as damage does."""
 
 
 def gather(video: VideoFormat, paired: Paired) -> Evidence:

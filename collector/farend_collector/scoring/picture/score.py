@@ -13,7 +13,7 @@ from farend_collector.scoring.measurement import (
     grade,
     points,
 )
-from farend_collector.scoring.picture import grain, terms
+from farend_collector.scoring.picture import concealment, grain, terms
 from farend_collector.scoring.picture.damage import Damage, damage_all
 from farend_collector.scoring.picture.edges import find_edge_damage
 from farend_collector.scoring.picture.estimates import estimate_all
@@ -72,8 +72,10 @@ def _findings(
         evidence, details = without_tones(evidence), details | _UNDAMAGED
     elif paired.grids and has_close_gamuts(pair) and not (grading.kinds or details["damaged"]):
         evidence = without_primaries(evidence, paired.grids[-1])
-    if grading.explains_errors:
-        evidence = replace(evidence, regraded=True)
+    if grading.explains_errors or pair.video.scan:
+        evidence = replace(evidence, transformed=True)
+    if "concealment" in model.weights_for(evidence) and concealment.is_plain(evidence):
+        details = details | {"damaged": True}
     costs, figures = picture_costs(evidence, model), grading.figures
     if evidence.like_grain:
         strict = picture_costs(replace(evidence, like_grain={}), model)
@@ -123,9 +125,14 @@ def picture_costs(evidence: Evidence, model: Model) -> dict[str, float]:
     """The points that each cause costs, in proportion to its share of the penalty."""
     found = terms.impairments(evidence)
     penalties = {impairment.cause: 0.0 for impairment in terms.IMPAIRMENTS.values()}
-    for name, weight in model.weights_for(evidence).items():
+    weights = model.weights_for(evidence)
+    for name, weight in weights.items():
         penalties[terms.IMPAIRMENTS[name].cause] += weight * found[name]
     distortion = penalties.pop(terms.DISTORTION)
+    if concealed := weights.get("concealment", 0.0) * found["concealment"]:
+        moved = distortion * concealed / (1 + concealed)  # A loss adds masked error too.
+        penalties["local_damage"] += moved
+        distortion -= moved
     for cause, share in terms.distortion_shares(evidence).items():
         penalties[cause] += distortion * share
     total = sum(penalties.values())

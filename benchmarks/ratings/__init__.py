@@ -1,0 +1,1 @@
+"""The score against viewers, beside VMAF and SSIM."""
