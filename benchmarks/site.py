@@ -44,7 +44,9 @@ class Memory(NamedTuple):
 class Bench:
     """A collector, and a sender for each end of any number of channels."""
 
-    def __init__(self, stack: ExitStack, clips: Clips, size: str, channels: int) -> None:
+    def __init__(
+        self, stack: ExitStack, clips: Clips, size: str, channels: int, live: bool
+    ) -> None:
         self._stack = stack
         self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         database = self._folder / "farend.db"
@@ -52,6 +54,10 @@ class Bench:
         self.sources: list[dict[str, str]] = []
         clip = clips.programme(size, CLIP_S)
         for end in ("input", "output"):
+            if not live:
+                file = {"end": end, "url": str(clip.absolute()), "patience": f"{_PATIENCE_S}s"}
+                self.sources += [file | {"channel": str(n)} for n in range(channels)]
+                continue
             urls = [f"udp://127.0.0.1:{_free_port()}" for _ in range(channels)]
             self.sources += [{"end": end, "url": u, "channel": str(n)} for n, u in enumerate(urls)]
             outputs = (f"-c copy -f mpegts {url}?pkt_size=1316" for url in urls)
@@ -105,9 +111,9 @@ class Bench:
 
 
 @contextmanager
-def bench(clips: Clips, size: str, channels: int) -> Iterator[Bench]:
+def bench(clips: Clips, size: str, channels: int, *, live: bool = True) -> Iterator[Bench]:
     with ExitStack() as stack:
-        yield Bench(stack, clips, size, channels)
+        yield Bench(stack, clips, size, channels, live)
 
 
 def _free_port() -> int:
@@ -135,15 +141,15 @@ def memory_of(roots: Sequence[int]) -> Memory:
     return Memory(*(sum(map(int, found)) * 1024 / 1e6 for found in sizes))
 
 
-def memory(clips: Clips, counts: Sequence[int], duration_s: float) -> None:
-    print(f"\nLive 1080p{RATE}, half inputs and half outputs; the peak in {duration_s:g} s")
+def memory(clips: Clips, counts: Sequence[int], duration_s: float, *, live: bool) -> None:
+    print(f"\n1080p{RATE}, half inputs and half outputs; the peak in {duration_s:g} s")
     print(
         "| Run as | Sources | PSS, MB | each further | RSS, MB | each further | Shed | Requests/s |"
     )
     for kind, numbers in (("single probes", (1, 2)), ("a site", counts)):
         first: Memory | None = None
         for channels in numbers:
-            with bench(clips, "1080p", channels) as chain:
+            with bench(clips, "1080p", channels, live=live) as chain:
                 roots = [chain.site()] if kind == "a site" else chain.single_probes()
                 chain.wait_for_pictures()
                 samples, began_s, requests = [], time.monotonic(), chain.requests()
@@ -217,11 +223,12 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "farend-clips"))
     parser.add_argument("--channels", type=int, nargs="+", default=[1, 2, 4, 8])
     parser.add_argument("--seconds", type=float, default=45)
+    parser.add_argument("--files", action="store_true", help="memory: read files, not streams")
     options = parser.parse_args()
     options.cache.mkdir(exist_ok=True)
     clips = Clips(Path(os.environ["FAREND_CORPUS"], "footage"), options.cache)
     if "memory" in options.parts:
-        memory(clips, options.channels, options.seconds)
+        memory(clips, options.channels, options.seconds, live=not options.files)
     if "overload" in options.parts:
         overload(clips, options.channels[-1], options.seconds)
     if "crash" in options.parts:
