@@ -13,8 +13,9 @@ from pathlib import Path
 import av
 import pytest
 
-from farend_probe.media import SourceOptions, open_source, receiver, reconnector
+from farend_probe.media import SourceOptions, live, open_source, receiver, reconnector
 from farend_probe.media.container import PipeReader
+from farend_probe.media.decode import Decoder
 from farend_probe.media.reader import Stop
 from farend_probe.picture import NoSignal, Picture
 from farend_shared.errors import MediaError, UsageError
@@ -210,6 +211,23 @@ def test_a_stalled_reader_sheds_and_is_told_so(udp, transport_stream, monkeypatc
             pictures.append(picture)
             if len(pictures) == 1:
                 time.sleep(4.5)
+    shed = [picture.shed_before for picture in pictures[1:]]
+    assert sum(shed) > 25
+    assert steps_s(pictures) == pytest.approx([0.04 * (1 + count) for count in shed])
+    assert_undamaged(pictures, transport_stream)
+
+
+@pytest.mark.realtime
+def test_a_decoder_that_can_never_keep_up_still_gives_pictures(udp, transport_stream, monkeypatch):
+    def slowly(*arguments):
+        time.sleep(0.08)  # Two frames' time.
+        return decode(*arguments)
+
+    decode, (source, port) = Decoder.decode, udp
+    monkeypatch.setattr(Decoder, "decode", slowly)
+    monkeypatch.setattr(live, "_HOPELESS_LAG_S", live.MAX_LAG_S + 0.2)
+    with in_background(send_udp, port, transport_stream.read_bytes(), 8):
+        pictures = list(until_silence(source))
     shed = [picture.shed_before for picture in pictures[1:]]
     assert sum(shed) > 25
     assert steps_s(pictures) == pytest.approx([0.04 * (1 + count) for count in shed])

@@ -1,6 +1,7 @@
 """Live sources, and files played as live: never waited on for long, and never made to wait."""
 
 import functools
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,6 +24,8 @@ _BURST_ALLOWANCE = 0.95
 _LONGEST_BURST_S = 60.0
 # Later than this, the decoder itself is too slow, and only skipping packets catches up.
 _HOPELESS_LAG_S = 10.0
+# For so long after that, what would be shed is not decoded either, which leaves time to measure.
+_OVERLOADED_S = 60.0
 # Streams that refresh gradually may mark no keyframes.
 _MOST_PACKETS_TO_KEYFRAME = 300
 
@@ -47,6 +50,10 @@ class Shedder:
         """Add pictures that were discarded without being decoded."""
         self._count += pictures
 
+    def resume(self) -> None:
+        """The reader has caught up by other means, as far as it can."""
+        self._shedding = False
+
     def collect(self) -> int:
         """How many were shed since this was last asked."""
         count, self._count = self._count, 0
@@ -70,6 +77,7 @@ class LiveSource:
         self._silent_at_s = 0.0
         self._silences = 0
         self._packets_to_skip = 0
+        self._overloaded_until_s = -math.inf
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -139,17 +147,22 @@ class LiveSource:
     def _skips(self, arrival: Arrival, discarded: int, lag_s: float) -> bool:
         """Whether to leave a packet undecoded. Our own losses must not show as damage."""
         self._shedder.count(discarded)
-        if discarded or arrival.spoilt or lag_s > _HOPELESS_LAG_S:
+        is_overloaded = time.monotonic() < self._overloaded_until_s
+        if is_hopeless := lag_s > (MAX_LAG_S if is_overloaded else _HOPELESS_LAG_S):
+            self._overloaded_until_s = time.monotonic() + _OVERLOADED_S
+        if discarded or arrival.spoilt or is_hopeless:
             self._packets_to_skip = _MOST_PACKETS_TO_KEYFRAME
         if not self._packets_to_skip or arrival.packet is None:
             return False
         self._packets_to_skip -= 1
-        usable = arrival.packet.is_keyframe and not arrival.spoilt and lag_s <= MAX_LAG_S
+        is_recent = lag_s <= (MAX_LAG_S / 4 if is_overloaded else MAX_LAG_S)
+        usable = arrival.packet.is_keyframe and not arrival.spoilt and is_recent
         if self._packets_to_skip and not usable:
             self._shedder.count(1)
             return True
         self._packets_to_skip = 0
         self._shedder.count(arrival.decoder.restart())
+        self._shedder.resume()
         return False
 
 
