@@ -16,6 +16,8 @@ from farend_collector.web.app import create_app
 from farend_shared.events import EventKind
 from farend_shared.families.detectors import Detection
 from tests.collector.support import Clock, fault, served
+from tests.pictures import pieces, webp
+from tests.uplink.keep import conversation
 
 KEPT = Path(__file__).parent / "kept"
 QUESTIONS = (
@@ -24,6 +26,8 @@ QUESTIONS = (
     "/v1/channels/file/points/output/report",
     "/v1/channels/news/points/output/report?max_entries=4",
     "/v1/channels/news/points/output/timeline?from=3598&to=3603&detail=true",
+    "/v1/channels/news/points/output/timeline?from=4396&to=4402&detail=true",
+    "/v1/channels/heard/points/output/report",
 )
 
 
@@ -31,13 +35,24 @@ def fill(collector, clock):
     """Rows in every table that ingest, upkeep and alarms write."""
     Probe(collector.exchange, channel="file").feed(range(3), ended=True)
     Probe(collector.exchange, "output", "file").show(range(4), 4, detection=Detection(flats=2))
-    live = {"live": True, "epoch_ms": collector.now_ms() - 3_600_000}
+    conversation(collector, "heard")
+    live = {"live": True, "epoch_ms": collector.now_ms() - 3_600_000, "title": "A&E (HD)"}
     near, far = Probe(collector.exchange, **live), Probe(collector.exchange, "output", **live)
     monitor = Monitor(collector, load_alarm_settings(None))
     for index in range(3596, 3606):
         clock.now_s += 1
         near.feed([index])
         far.show([index], 3, faults=fault(EventKind.FREEZE) if index > 3599 else ())
+        for probe in (near, far):
+            for piece in pieces(webp(index % 100), index, input_run=probe.point and 1):
+                probe.send(thumbnail=piece)
+        monitor.run_round()
+    # By now those seconds have lost their rows, and are only in their minutes' archives.
+    clock.now_s += 790
+    for index in range(4396, 4402):
+        clock.now_s += 1
+        near.feed([index])
+        far.show([index], 3)
         monitor.run_round()
     list(apply_retention(collector.store, Retention(), collector.now_ms()))
 

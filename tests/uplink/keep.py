@@ -9,7 +9,9 @@ import msgpack
 
 from farend.link_simulator import Conditions, Outage
 from farend_collector import Collector
-from farend_probe.media import open_source
+from farend_probe.media import SourceOptions, open_source
+from farend_probe.media.transport.analyser import TransportAnalyser
+from farend_probe.picture import SAMPLE_RATE
 from farend_probe.pipeline.input import run_input_probe
 from farend_probe.pipeline.output import OutputOptions, OutputProbe
 from farend_probe.uplink import DirectTransport, Uplink
@@ -32,6 +34,7 @@ from farend_shared.protocol import (
     Want,
 )
 from farend_shared.video import Region, VideoFormat
+from tests.sound.rig import programme, with_sound
 from tests.uplink.rig import make_clips
 from tests.uplink.simulation import Simulation
 
@@ -71,8 +74,8 @@ def plain(message):
     return json.loads(json.dumps(message.model_dump(), default=bytes.hex))
 
 
-def conversation(budget_bps=24_000):
-    """Every batch of two real probes, and the PSNR that the collector made of them."""
+def conversation(collector, channel="news", budget_bps=24_000):
+    """Every batch of two real probes, and what the collector made of each family."""
     bodies = []
 
     def exchange(body):
@@ -80,16 +83,24 @@ def conversation(budget_bps=24_000):
         return collector.exchange(body)
 
     def link_of(point):
-        options = {"channel": "news", "point": point, "budget_bps": budget_bps, "live": False}
+        options = {"channel": channel, "point": point, "budget_bps": budget_bps, "live": False}
         return Uplink(DirectTransport(exchange), **options)
 
-    with tempfile.TemporaryDirectory() as folder, Collector.temporary() as collector:
-        first, second = make_clips(Path(folder), 4, size=(320, 180))
+    with tempfile.TemporaryDirectory() as folder:
+        near, far = make_clips(Path(folder), 4, size=(320, 180))
+        # The output lacks 0.48 s of pictures, so its sound is 120 ms early.
+        first, second = (
+            with_sound(clip, sound, clip.with_suffix(".ts"), "-c:v copy -c:a mp2")
+            for clip, sound in ((near, programme(4)), (far, programme(4)[6 * SAMPLE_RATE // 10 :]))
+        )
+        counting = SourceOptions(transport=TransportAnalyser())
         with open_source(str(first)) as source, link_of(None) as link:
             run_input_probe(source, link, live=False, budget_bps=budget_bps)
-        with open_source(str(second)) as source, link_of("output") as link:
+        with open_source(str(second), counting) as source, link_of("output") as link:
             OutputProbe(source, link, OutputOptions(False, budget_bps)).run()
-        return {"batches": bodies, "psnr_db": collector.report("news", "output").estimates.psnr_db}
+    report = collector.report(channel, "output")
+    parts = report.model_dump(mode="json", include={"sound", "transport", "frame_rate"})
+    return {"batches": bodies, "psnr_db": report.estimates.psnr_db, "parts": parts}
 
 
 def main(version):
@@ -100,7 +111,8 @@ def main(version):
         for one in samples()
     ]
     (folder / "messages.json").write_text(json.dumps(messages, indent=1) + "\n")
-    (folder / "conversation.msgpack").write_bytes(msgpack.packb(conversation()))
+    with Collector.temporary() as collector:
+        (folder / "conversation.msgpack").write_bytes(msgpack.packb(conversation(collector)))
     # The link fails after second 5, and the probe dies with seconds 6 to 13 in its spool.
     link = Conditions(outages=(Outage(6.5, 10**6),))
     Simulation(10_000, link, spool=Spool(folder / "input.spool")).run(9)

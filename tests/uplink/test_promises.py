@@ -114,6 +114,8 @@ def test_an_earlier_release_s_probes_are_still_scored(kept):
 
     assert (report.period.measured_seconds, report.calibration.delay_frames) == (4, -12)
     assert report.estimates.psnr_db == pytest.approx(conversation["psnr_db"], abs=0.5)
+    parts = conversation.get("parts", {})
+    assert known_part(report.model_dump(mode="json"), parts) == parts
 
 
 @releases
