@@ -50,14 +50,14 @@ def concealment(evidence: Evidence) -> float:
     contrast = strong / usual
     edges, cells = errors["strong_0"], uneven_error(evidence, "cell_luma")
     together = (edges * cells * uneven_error(evidence, "pixels")) ** (1 / 3)
-    limit = _CODING_LIMIT * (1 + _LIMIT_SPREAD / math.sqrt(evidence.pixel_sketches))
     usual_cells = _USUAL_CELLS * contrast**_CELLS_CONTRAST_POWER / math.sqrt(evidence.cell_side)
     # The masked error that coding would need to leave each of them.
     needed: float = min(
-        together / (limit * contrast**_CONTRAST_POWER),
+        together / (_CODING_LIMIT * contrast**_CONTRAST_POWER),
         edges / (_LEAST_EDGES * _USUAL_EDGES * contrast**_CONTRAST_POWER),
         cells / (_LEAST_CELLS * usual_cells),
     )
+    needed /= 1 + _LIMIT_SPREAD / math.sqrt(evidence.pixel_sketches)  # All three are sampled.
     # Blur and sharpening gather their error at edges too, but they change the fine detail there.
     knee = SUMMARIES["strong_2"].knee
     sharpness = (evidence.output["strong_2"] + knee) / (source["strong_2"] + knee)
