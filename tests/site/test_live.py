@@ -73,6 +73,9 @@ class Headend:
         points = self.points().items()
         return {place: datetime.fromisoformat(one["probe"]["started"]) for place, one in points}
 
+    def inputs(self):
+        return {one["name"]: one["input"]["started"] for one in self.collector.get("channels")}
+
     def restarted(self, runs):
         """A run's start is an estimate, which moves a little as it is refined."""
         now = self.runs()
@@ -172,7 +175,9 @@ def test_a_headend_through_a_dead_rung_a_reload_crashes_and_its_end(tmp_path):
         wait_for(lambda: not any(map(is_running, orphans)))
         assert waiting_in(spool.with_suffix(".spool")) >= 4
         collector.restart()
+        killed = headend.inputs()
         studio = keep(running_site(studio_file))
+        wait_for(lambda: all(headend.inputs()[name] != killed[name] for name in TITLES), PATIENCE_S)
         headend.wait_for_scores(renamed)
         wait_for(lambda: collector.get(f"channels/{NEWS}")["input"]["backlog"] <= 2, PATIENCE_S)
 

@@ -116,7 +116,12 @@ def test_a_chain_over_udp_raises_and_clears_lip_sync_and_sound_lost(tmp_path, mo
 
         wait_for(lambda: sum(bool(one["cleared_at"]) for one in heard()) >= 2, interval_s=0.5)
         assert tuple(one["kind"] for one in heard()) == kinds
-        timeline = site.get("/points/edge/timeline")["timeline"]
-    syncs_ms = [one["sound"]["sync_ms"] for one in timeline if one["sound"]]
+
+        def readings():
+            timeline = site.get("/points/edge/timeline")["timeline"]
+            found = [one["sound"]["sync_ms"] for one in timeline if one["sound"]]
+            return len(found) > 18 and found
+
+        syncs_ms = wait_for(readings, interval_s=0.5)
     assert syncs_ms[6:9] == pytest.approx([-250] * 3, abs=10)
     assert syncs_ms[18] == pytest.approx(0, abs=10)

@@ -117,7 +117,7 @@ def counting_proxy(port):
     class Handler(socketserver.BaseRequestHandler):
         def handle(self):
             self.server.connections += 1
-            with socket.create_connection((LOOPBACK, port)) as far, suppress(ConnectionError):
+            with suppress(ConnectionError), socket.create_connection((LOOPBACK, port)) as far:
                 near = self.request
                 ways = {near: (far, self.server.up), far: (near, self.server.down)}
                 while True:

@@ -407,4 +407,4 @@ def _on_cut(geometry: Geometry, video: VideoFormat) -> str | None:
     centred = max(abs(left + right - video.width), abs(top + bottom - video.height)) <= 4
     shown = f"{right - left}×{bottom - top} of the source's {video.width}×{video.height} pixels"
     what = f"a centre cut: {shown}" if centred else f"cropped to {shown}, from ({left}, {top})"
-    return f"It is {what}. The score is of the part that it shows."
+    return f"It is {what}. Only the part that it shows can be scored."
