@@ -94,6 +94,7 @@ class OverrunWatch:
         self._name = name
         self._sockets: list[int] = []
         self._drops = 0
+        running_clock.monotonic()  # The time before any source was open is no stall.
         self._stalls = running_clock.stalls
         self._dropped_s = self._troubled_s = self._wary_until_s = self._warned_s = -math.inf
         self._stamp_s: float | None = None
