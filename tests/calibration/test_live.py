@@ -96,9 +96,9 @@ def input_run(items, run_id=1, *, live=True, batch=1, ends=True):
     return end, arrivals if ends else arrivals[:-1]
 
 
-def output_run(items, arrivals, *, live=True):
+def output_run(items, arrivals, *, live=True, max_delay_s=30):
     end = End(items, arrivals)
-    OutputProbe(end, end, OutputOptions(live, 64_000)).run()
+    OutputProbe(end, end, OutputOptions(live, 64_000, max_delay_s)).run()
     return end
 
 
@@ -254,7 +254,8 @@ def test_an_output_that_outlives_its_input_is_not_called_wrong():
 def test_seconds_whose_fingerprints_were_late_are_all_measured_in_the_end():
     source, arrivals = input_run(played(FRAMES))
     held_up = [(at_s if at_s < 6 else max(at_s, 56), reference) for at_s, reference in arrivals]
-    output = output_run(played(FRAMES, 1), held_up)
+    # Pictures wait in memory as long as the longest delay. After that it is an outage.
+    output = output_run(played(FRAMES, 1), held_up, max_delay_s=50)
     assert scores(source, output) == dict.fromkeys(range(60), 100)
 
 

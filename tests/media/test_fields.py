@@ -50,7 +50,7 @@ def telecined(film):
 
 def assert_healthy(report, least=99.5):
     assert (report.state, report.events) == ("locked", [])
-    assert report.score >= least
+    assert report.period.mean_score >= least
     assert report.period.measured_share == 1
 
 
