@@ -226,7 +226,7 @@ def main() -> None:
     parser.add_argument("--files", action="store_true", help="memory: read files, not streams")
     options = parser.parse_args()
     options.cache.mkdir(exist_ok=True)
-    clips = Clips(Path(os.environ["FAREND_CORPUS"], "footage"), options.cache)
+    clips = Clips(Path(os.environ["FAREND_CORPUS"]), options.cache)
     if "memory" in options.parts:
         memory(clips, options.channels, options.seconds, live=not options.files)
     if "overload" in options.parts:
