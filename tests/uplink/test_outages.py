@@ -136,6 +136,21 @@ def test_a_damaged_output_at_another_rate_scores_as_it_does_with_no_outage(site)
 
 
 @pytest.mark.slow
+def test_the_first_second_that_leaves_memory_keeps_the_motion_of_its_first_frame(tmp_path):
+    source = part(0, 40)
+    output = [planes._replace(y=planes.y & 0xF0 | 8) for planes in source]
+
+    def results(site):
+        timeline = site.run(played(source, RATE), played(output, RATE, 1))
+        return [(entry.score, entry.vmaf) for entry in timeline.values()]
+
+    calm = results(Site(256_000))
+    for start_s in (4, 5):  # A second's records are of its even or its odd frames, in turn.
+        down = ((start_s, 37),)
+        assert results(Site(256_000, down, down, tmp_path, room_bytes=ROOM_BYTES)) == calm
+
+
+@pytest.mark.slow
 def test_faults_in_an_outage_are_named_and_only_those_after_it_are_alarmed(site):
     output = [
         *part(0, 18.4),

@@ -101,6 +101,7 @@ class Backlog:
         span = self._whole.popleft()
         if not self._has_spooled:
             self._first, self._has_spooled = span, True
+            self._packer.pass_over(picture for picture, _ in span.frames)
             return True
         record = pickle.dumps(self._compact(span, self._whole[0]))
         self._link.hold(self._queue, zlib.compress(record, 1))

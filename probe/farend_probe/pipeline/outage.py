@@ -342,6 +342,7 @@ class RecoveringProbe(OutputProbe):
             self._link, following.reference, self._source_setup, self._second_pass, live=True
         )
         packer = ProvisionalPacker(forecast, following.reporter.packer, fit.levels)
+        packer.pass_over(self._waiting)
         backlog = Backlog(self._uplink, next(self._queues), forecast, packer)
         self._open = _Recovery(history, forecast, backlog, replay)
         self._outages.append(self._open)

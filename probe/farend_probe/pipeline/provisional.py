@@ -6,7 +6,7 @@ room. `verifier` later picks the one that the aligner bears out.
 """
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import median_low
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from farend_probe.fingerprint.reduction import Floats
 from farend_probe.picture import Levels
 from farend_probe.pipeline.forecast import Forecast
 from farend_probe.pipeline.meter import MeasuredPicture
-from farend_probe.pipeline.reporter import SecondPacker
+from farend_probe.pipeline.reporter import LONGEST_LAG, SecondPacker
 from farend_shared.protocol import Section
 
 Frame = tuple[OutputPicture, MeasuredPicture]
@@ -63,7 +63,12 @@ class ProvisionalPacker:
         self._forecast, self._packer, self._levels = forecast, packer, levels
         self._stalls = _StallWatch(forecast.rate)
         self._packed_to: dict[int, int] = {}
-        self._before: list[OutputPicture] = []
+        self._before: deque[OutputPicture] = deque(maxlen=LONGEST_LAG + 1)
+        """Enough to find the frame that a motion was measured from, and whether it was a repeat."""
+
+    def pass_over(self, pictures: Iterable[OutputPicture]) -> None:
+        """These come next and are not packed, but motion is measured from the last of them."""
+        self._before += pictures
 
     def pack(
         self, frames: Sequence[Frame], after: Sequence[Frame], room_bytes: float
@@ -92,7 +97,7 @@ class ProvisionalPacker:
                     each_bytes = sum(len(layer) for one in sections for layer in one.layers)
                     each_bytes += sum(one.size for one in sought.values())
                     room_bytes -= each_bytes
-        self._before = [picture for picture, _ in frames]
+        self.pass_over(picture for picture, _ in frames)
         return packed, projections
 
     def _pairings(

@@ -25,7 +25,7 @@ from farend_shared.events import EventKind
 from farend_shared.protocol import Calibration, OutputSecond, Section, State
 from farend_shared.video import Rect, Scan, VideoFormat
 
-_LONGEST_LAG = 16
+LONGEST_LAG = 16
 
 
 def adapted(setup: Setup, output: VideoFormat, geometry: Geometry | None) -> tuple[Setup, Geometry]:
@@ -33,7 +33,7 @@ def adapted(setup: Setup, output: VideoFormat, geometry: Geometry | None) -> tup
     video = setup.video
     lag = max(1, round(video.motion_lag * output.frame_rate / video.frame_rate))
     geometry = geometry or Geometry.plain((output.width, output.height), video)
-    return setup._replace(motion_lag=min(lag, _LONGEST_LAG)), Geometry(*geometry.axes)
+    return setup._replace(motion_lag=min(lag, LONGEST_LAG)), Geometry(*geometry.axes)
 
 
 class SecondPacker(Protocol):
@@ -56,7 +56,7 @@ class Reporter:
         self._link, self._run_id, self._setup = link, reference.id, setup
         self._second_pass, self._live = second_pass, live
         self.packer: SecondPacker = Extractors(setup)
-        self._recent: deque[tuple[int, int]] = deque(maxlen=2 * _LONGEST_LAG)
+        self._recent: deque[tuple[int, int]] = deque(maxlen=2 * LONGEST_LAG)
         """The numbers of the last output frames, each with that of the source frame it shows."""
         self._remeasured: tuple[int, Features | None] = (-1, None)
         self._transport = TransportTally()
