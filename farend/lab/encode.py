@@ -10,6 +10,8 @@ import av
 from farend_probe.media.pictures import view
 from farend_probe.picture import Plane
 
+REPEATABLE_X264 = "cpu-independent=1"
+"""Without it, x264's AVX-512 code reads memory that it never wrote, and encodes vary."""
 _TICKS_PER_S = 90_000
 
 
@@ -40,10 +42,13 @@ def write_clip(
     """
     settings = {"preset": "veryfast" if crf else "ultrafast"} if codec == "libx264" else {}
     settings |= {} if crf is None else {"crf": str(crf)}
+    settings |= options or {}
+    if codec == "libx264":
+        settings["x264-params"] = f"{REPEATABLE_X264}:{settings.get('x264-params', '')}".rstrip(":")
     times = None if times_s is None else iter(times_s)
     time_base = 1 / Fraction(rate) if times is None else Fraction(1, _TICKS_PER_S)
     with av.open(f"file:{path}", "w") as container:
-        added = container.add_stream(codec, rate, options=settings | dict(options or {}))
+        added = container.add_stream(codec, rate, options=settings)
         stream = cast(av.VideoStream, added)
         stream.codec_context.thread_count = 1
         stream.codec_context.time_base = time_base

@@ -1,7 +1,7 @@
 """Live outputs that share a pool of memory for their waiting pictures."""
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from farend_probe.pipeline.memory import MemoryPool
@@ -13,6 +13,7 @@ class Holder:
     pass
 
 
+@settings(derandomize=True, deadline=None)
 @given(st.lists(st.integers(0, 2000), min_size=1, max_size=8))
 def test_each_gets_its_share_or_its_need_and_all_together_fit(needs):
     pool, holders = MemoryPool(1000), [Holder() for _ in needs]

@@ -5,6 +5,7 @@ import subprocess
 import imageio_ffmpeg
 import numpy as np
 
+from farend.lab.encode import REPEATABLE_X264
 from farend_probe.media import SourceOptions, open_source
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-loglevel", "error", "-y"]
@@ -13,7 +14,8 @@ H264 = "-c:v libx264 -preset veryfast -crf 18 -g 25"
 
 
 def convert(source, target, arguments="", before=""):
-    command = [*FFMPEG, *before.split(), "-i", source, "-threads", "1", *arguments.split(), target]
+    repeatable = ["-threads", "1", "-x264-params", REPEATABLE_X264]
+    command = [*FFMPEG, *before.split(), "-i", source, *repeatable, *arguments.split(), target]
     subprocess.run(command, check=True, capture_output=True, timeout=200)
     return target
 
