@@ -82,7 +82,7 @@ def test_a_minute_s_outage_leaves_the_timeline_of_an_undisturbed_run(collector, 
 
 
 def test_a_link_squeezed_to_10k_and_released_keeps_a_score_for_every_second(collector, tmp_path):
-    seconds = 56
+    seconds = 70  # The release comes at 35 s to 42 s, and each of up to four steps waits 4 s.
     clips = make_clips(tmp_path, seconds, size=(320, 180))
     with (
         two_links(collector) as links,

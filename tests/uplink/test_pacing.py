@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from farend.link_simulator import PRESETS, Conditions, Outage, RateChange
+from farend_probe.uplink.capacity import Adaptation
 from farend_probe.uplink.conversation import Epoch
 from farend_probe.uplink.outbox import Limits
 from farend_shared.budget import STEADY_SHARE, WINDOW_S
@@ -130,6 +131,24 @@ def test_a_squeezed_link_gets_the_finest_profile_that_it_carries(
     assert layers_of(run, range(45, 62)) == {layers}
     assert max(run.seconds[second].late_s for second in range(45, 62)) < patience_s
     assert layers_of(run, range(112, 120)) == {run.layers}
+
+
+def exchanged(*exchanges):
+    """A 256k link after a quick heartbeat, and these (time, bytes, duration) with no second."""
+    link = Adaptation(256_000)
+    for now_s, size, took_s in ((0, 250, 0.01), *exchanges):
+        link.observe(size=size, seconds=0, took_s=took_s, now_s=now_s)
+    return link
+
+
+def test_slow_thumbnails_and_fingerprints_show_a_weak_link_and_late_heartbeats_do_not():
+    thumbnail, fingerprints = (4, 3400, 2.8), (9, 2500, 2.0)
+
+    assert exchanged(thumbnail, (5, 250, 0.2)).in_doubt
+    assert not exchanged(thumbnail, (40, 250, 0.2)).in_doubt
+    assert PROFILES[exchanged(thumbnail, fingerprints).layers - 1].name == "10k"
+    late = exchanged((4, 250, 3), (8, 900, 3))
+    assert not (late.weak or late.in_doubt)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)

@@ -18,7 +18,11 @@ _SLOW_EXCHANGES = 2
 """One slow exchange is a hiccup; so many in a row are a weak link."""
 _FAST_EXCHANGES = 3
 _LEAST_WORTH_S = 0.5
-"""An exchange smaller than so much of the steady traffic says nothing about the link's rate."""
+"""A quick exchange smaller than so much of the steady traffic says nothing of the link's rate."""
+_PACKET_BYTES = 1500
+"""Nor does a slow one that small, if it is also within one Ethernet packet: it was only late."""
+_DOUBT_S = 30.0
+"""Chosen: how long a slow exchange is remembered while only heartbeats follow it."""
 _LEAP_MARGIN = 4
 """A climb skips profiles where the link shows so many times their rate."""
 _TIMER_NOISE_S = 0.002
@@ -70,7 +74,7 @@ class Adaptation:
         self._slow_bps: list[float] = []
         self._fast_bps: deque[float] = deque(maxlen=2 * _FAST_EXCHANGES)
         self._hold_s = _FIRST_HOLD_S
-        self._changed_s = self._climbed_s = -math.inf
+        self._changed_s = self._climbed_s = self._slow_s = -math.inf
 
     @property
     def weak(self) -> bool:
@@ -90,10 +94,13 @@ class Adaptation:
         self._quickest = min(self._quickest or (took_s, size), (took_s, size))
         steady_bytes = STEADY_SHARE * PROFILES[self.layers - 1].budget_bps / 8
         worth_s = max(seconds, size / steady_bytes)
-        if worth_s < _LEAST_WORTH_S:
-            return
         transfer_s = max(took_s - self.round_trip_s, _TIMER_NOISE_S)
-        if transfer_s > _BUSY_SHARE * max(1.0, worth_s):
+        is_slow = transfer_s > _BUSY_SHARE * max(1.0, worth_s)
+        if worth_s < _LEAST_WORTH_S and not (is_slow and size > _PACKET_BYTES):
+            if now_s > self._slow_s + _DOUBT_S:
+                self._slow_bps.clear()
+        elif is_slow:
+            self._slow_s = now_s
             self._fast_bps.clear()
             self._slow_bps.append(8 * size / transfer_s)
             if len(self._slow_bps) >= _SLOW_EXCHANGES:
