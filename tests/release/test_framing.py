@@ -7,20 +7,22 @@ from farend.comparison.job import Job
 from farend.lab.encode import write_clip
 from farend.lab.scene import Scene
 from farend_collector import Collector
+from farend_shared.families.grain import GRAIN
 from farend_shared.families.motion import MOTION
 
 HTTP_HEAD = len("POST /v1/ingest HTTP/1.1\r\nHost: 127.0.0.1:8400\r\nContent-Length: 999\r\n\r\n")
 SECTIONS_AT = {4: 3, 5: 3, 6: 6}
 """For each list of items in a batch, the field of an item that has its sections."""
 CALIBRATION_AT = 4
+NEW_FAMILIES = (MOTION.tag, GRAIN.tag)
 
 
 def both_sizes(body):
-    """Of a request without the motion family, and of the same laid out as protocol 1."""
+    """Of a request with only the families that protocol 1 had, and of it laid out as that."""
     _, [[batch]] = whole = msgpack.unpackb(body)
     items = [(item, at) for field, at in SECTIONS_AT.items() for item in (batch + [[]] * 3)[field]]
     for item, at in items:
-        item[at] = [section for section in item[at] if section[0] != MOTION.tag]
+        item[at] = [section for section in item[at] if section[0] not in NEW_FAMILIES]
     present = len(msgpack.packb(whole))
     for item, at in items:
         [(_, _, item[at])] = item[at]
