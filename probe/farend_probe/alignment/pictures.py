@@ -267,6 +267,8 @@ class Match(NamedTuple):
     """For a picture out of its turn: how many frames after `original` is the one that it shows."""
     blended: bool = False
     """It was made between `original` and a neighbour, so neither is a reference for it."""
+    blurred: bool = False
+    """It is a repeat that coding has moved a little, so that only the pairing shows it."""
 
     @property
     def number(self) -> int | None:

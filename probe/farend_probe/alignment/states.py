@@ -20,6 +20,9 @@ _BRIEF_FREEZE_S = 0.4
 """A hold shorter than this needs more motion in the source to be believed."""
 _FROZEN = 0.35
 """The most that a frozen output strays, as a share of how far the source goes meanwhile."""
+_BLURRED_SHARE, _BLURRED_COMPONENTS = 0.4, 10
+"""An encoder moves a repeat by up to this share of the source's step. In ten healthy clips, up to
+CRF 40, no frame passed for one with the components of 10k; with those of 2.4k a few did."""
 LIT = 6
 """Grey levels by which the source must outshine a black output."""
 PATTERNED = 0.6
@@ -50,6 +53,7 @@ class MatchStates(NamedTuple):
     covered: Mask
     """Whether the source is known at that time."""
     distinct: Mask
+    blurred: Mask
     errors: Floats
     """How far each frame's signature is from that source frame's."""
     coding_error: float
@@ -92,6 +96,8 @@ def classify(
 
     state = np.full(len(positions), MatchState.SOURCE)
     state[running & _repeats(frames.signatures, expected, positions)] = MatchState.REPEAT
+    blurred = _blurred_repeats(frames.signatures, expected, positions, coding_error)
+    state[running & blurred] = MatchState.REPEAT
     for span in _runs((path.positions == HELD) & ~frames.flat):
         still = _while_still(frames, span, before, coding_error)
         goes_on = span.start == 0 and before.state is MatchState.FREEZE
@@ -125,7 +131,7 @@ def classify(
     state[~covered] = MatchState.UNKNOWN
     distinct, jump = costs < _DISTINCT_COST, int(jumped.argmax()) if jumped.any() else None
     return MatchStates(
-        state.tolist(), positions, covered, distinct, errors, coding_error, jump, settled
+        state.tolist(), positions, covered, distinct, blurred, errors, coding_error, jump, settled
     )
 
 
@@ -178,6 +184,22 @@ def _repeats(signatures: Floats, expected: Floats, positions: Indices) -> Mask:
         moved[1:] > 0.2 * moved[:-1]
     )  # Else it is a fingerprint making up its rounding at a cut.
     return np.concatenate([[False], stayed])
+
+
+def _blurred_repeats(
+    signatures: Floats, expected: Floats, positions: Indices, coding_error: float
+) -> Mask:
+    """Frames that moved a little, but are a whole frame behind where both neighbours are not."""
+    found = np.zeros(len(positions), np.bool_)
+    if signatures.shape[1] < _BLURRED_COMPONENTS:
+        return found
+    steps, errors = np.diff(expected, axis=0)[:-1], signatures - expected
+    behind = (errors[:-2] + errors[2:]) / 2 - errors[1:-1]
+    moved, followed = _size(steps), _size(np.diff(signatures, axis=0)[:-1])
+    in_turn = np.diff(positions) == 1
+    found[1:-1] = in_turn[:-1] & in_turn[1:] & (moved > 3 * max(QUIET, coding_error))
+    found[1:-1] &= np.maximum(followed, _size(behind - steps)) < _BLURRED_SHARE * moved
+    return found
 
 
 def _while_still(frames: Frames, span: slice, before: Before, coding_error: float) -> slice:

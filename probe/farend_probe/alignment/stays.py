@@ -106,7 +106,7 @@ def measure_stay(
 ) -> Stay:
     """From two pictures shown in turn, and the source's and the output's frames between them.
 
-    `expected` says that pictures are being lost steadily.
+    `expected` says that pictures are being lost steadily, or that the pairing has shown a loss.
     """
     first, then = ends
     assert first.original is not None and then.original is not None

@@ -291,11 +291,11 @@ class Tracker:
         fit = Registration(self.certainty, self.geometry, self._meter.levels)
         error = GREY_LEVELS * states.coding_error
         originals, offsets = tentative.originals, tentative.displacements.tolist()
-        blended = self._blended(tentative)
+        blended, blurred = self._blended(tentative), states.blurred.tolist()
         return [
             Match(picture, state, originals[at] if covered else None, fit, distinct, error, *rest)
             for picture, state, at, covered, distinct, *rest in zip(
-                tentative.pictures[:count], *states[:4], offsets, blended, strict=False
+                tentative.pictures[:count], *states[:4], offsets, blended, blurred, strict=False
             )
         ]
 

@@ -276,6 +276,7 @@ class SourceTimeline(Generic[T]):
     def _stay(self, before: tuple[Match, T], match: Match, skipped: list[SourcePicture]) -> None:
         assert match.original is not None
         nominal_fps, expected = self._history.video.frame_rate, self._pattern.is_steady
+        expected |= any(repeat.blurred for repeat, _ in self._repeats)
         repeats = [repeat.picture for repeat, _ in self._repeats]
         stay = measure_stay((before[0], match), skipped, repeats, nominal_fps, expected=expected)
         self._pattern.add(stay)
