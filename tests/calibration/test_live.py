@@ -203,6 +203,14 @@ def test_what_a_starved_input_missed_is_not_paired_with_something_like_it(kept, 
     assert State.MISMATCH not in dict(output.states).values()
 
 
+def test_what_comes_after_the_input_has_stopped_is_not_paired_with_something_like_it():
+    source, arrivals = input_run(played(seconds(0, 8)))
+    whole = played(seconds(0, 8) + seconds(6, 8))
+    output = output_run([*whole[:170], replace(whole[210], shed_before=40), *whole[211:]], arrivals)
+    assert faults(output) == set()
+    assert scores(source, output) == dict.fromkeys(range(7), 100)
+
+
 def test_the_output_follows_an_input_that_restarts():
     first, arrivals = input_run(played(seconds(0, 9)), ends=False)
     second, later = input_run(played(seconds(11, 25), 11), run_id=2)

@@ -117,8 +117,10 @@ class SourceHistory:
             self.seconds.popleft()
 
     def missed(self, time_s: float) -> bool:
-        """Whether this time lies among frames that the input probe counted but did not measure."""
+        """Whether the input probe had stopped by this time, or counted frames and measured none."""
         found = bisect_right(self.seconds, time_s + self.period_s / 2, key=_start_s)
+        if self.ended and 0 < found == len(self.seconds):
+            return bool(time_s > self.seconds[-1].times_s[-1] + self.period_s / 2)
         if not 0 < found < len(self.seconds):
             return False
         before, after = self.seconds[found - 1], self.seconds[found]
