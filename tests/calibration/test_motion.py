@@ -8,6 +8,7 @@ from benchmarks import motion
 from farend.lab.impairments import blacked
 from farend.lab.scene import Planes
 from farend_collector.scoring.viewing import rate_factor
+from farend_probe.alignment import states
 from tests.calibration.conftest import events, generated, near, scores
 
 pytestmark = pytest.mark.generated
@@ -179,3 +180,14 @@ def test_one_picture_that_fits_a_later_frame_by_chance_is_not_out_of_order(corpu
     outcome = motion.run(corpus / "footage/bikes_272p25.mp4", "50 to 25", 33, 2_400, tmp_path)
     assert outcome.state.name == "LOCKED"
     assert outcome.events() == []
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "repeats"),
+    [([0, 1, 2, 3, 4], [0, 1, 1.3, 3, 4], [2]), ([0, 0, 1, 0, 0], [0, 0, 0.3, 0, 0], [])],
+    ids=["blurred repeat", "smoothed flicker"],
+)
+def test_a_frame_behind_is_a_repeat_only_if_the_next_makes_up_for_it(source, output, repeats):
+    shown, expected = (np.outer(one, np.ones(10, np.float32)) for one in (output, source))
+    found = states._blurred_repeats(shown, expected, np.arange(5), coding_error=0.05)
+    assert np.flatnonzero(found).tolist() == repeats

@@ -195,10 +195,11 @@ def _blurred_repeats(
         return found
     steps, errors = np.diff(expected, axis=0)[:-1], signatures - expected
     behind = (errors[:-2] + errors[2:]) / 2 - errors[1:-1]
-    moved, followed = _size(steps), _size(np.diff(signatures, axis=0)[:-1])
+    moved, followed = _size(steps), _size(np.diff(signatures, axis=0))
     in_turn = np.diff(positions) == 1
     found[1:-1] = in_turn[:-1] & in_turn[1:] & (moved > 3 * max(QUIET, coding_error))
-    found[1:-1] &= np.maximum(followed, _size(behind - steps)) < _BLURRED_SHARE * moved
+    found[1:-1] &= np.maximum(followed[:-1], _size(behind - steps)) < _BLURRED_SHARE * moved
+    found[1:-1] &= followed[1:] > moved  # Else the source flickered, and coding left that out.
     return found
 
 
