@@ -7,6 +7,7 @@ from farend.lab.encode import to_frame
 from farend.lab.impairments import framed, shifted
 from farend.lab.scene import Planes
 from tests.calibration.conftest import events
+from tests.media.clips import H264, LOSSLESS, convert
 
 
 def size_of(bench):
@@ -175,6 +176,21 @@ def test_a_part_off_centre_is_scored_on_what_it_shows(bench, zoomed):
     assert report.calibration.source_area == pytest.approx(area, abs=zoomed)
     assert any("cropped to" in note for note in report.notes)
     bench.assert_baseline(report, within=8 if zoomed else 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ice_4cif60.mp4", "football_486p.mp4", "tempete_cif.mp4"])
+def test_a_crop_that_few_landmarks_cannot_place_is_not_guessed(corpus, tmp_path, name):
+    even = "-an -vf trim=end_frame=200,scale=352:288,setsar=1,settb=1/25,setpts=N,fps=25"
+    source = convert(corpus / "footage" / name, tmp_path / "source.mkv", f"{even} {LOSSLESS}")
+    cut = "-vf crop=266:272:84:14,scale=352:288,setsar=1"
+    output = convert(source, tmp_path / "output.mkv", f"{cut} {H264}")
+
+    report = farend.compare(source, output, bandwidth="2.4k")
+
+    area = report.calibration and report.calibration.source_area
+    assert area is None or area == pytest.approx([84, 14, 350, 286], abs=3)
+    assert (report.score, report.events) == (None, [])
 
 
 @pytest.mark.parametrize("corner", [0, 1])

@@ -255,6 +255,8 @@ class Aligner:
             self._unsettled is not None and self._unsettled.picture.number >= self.pending[0].number
         ):
             found = SearchResult(self._unsettled, plausible=True)
+        if found.lock and not found.settled and self._is_false_crop(found.lock):
+            found, self._unsettled = SearchResult(None, plausible=True), None
         if found.lock is None and final and held_s < SHORTEST_S and self._resized is not None:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
@@ -277,6 +279,10 @@ class Aligner:
             self.geometry = lock.geometry
         self.state = State.LOCKED if sure else State.SEARCHING
         return []
+
+    def _is_false_crop(self, lock: Lock) -> bool:
+        is_known = self._known is not None and lock.geometry.axes == self._known.axes
+        return not is_known and self._search.refutes_crop(self.pending, lock.geometry)
 
     def _excluded(self, waited_s: float, plausible: bool, final: bool) -> bool:
         """Whether the output has been looked for everywhere that it could be."""

@@ -11,7 +11,7 @@ from farend_probe.alignment.correlation import Diagonal, Hypothesis, Window
 from farend_probe.alignment.history import SourceHistory, SourceSpan
 from farend_probe.alignment.order import displacements, in_order
 from farend_probe.alignment.pictures import Certainty, Clock, OutputPicture, SourcePicture, span_s
-from farend_probe.alignment.spatial import Effort, SpatialRegistration, register
+from farend_probe.alignment.spatial import Effort, SpatialRegistration, lacks_landmarks, register
 from farend_probe.fingerprint.geometry import Geometry, Size
 
 _LEAST_LIKENESS = 0.45
@@ -321,6 +321,15 @@ class DelaySearch:
         lock, _, settled = search(window, known, effort)
         is_other = lock is not None and lock.geometry.axes != known.axes
         return lock if is_other and (settled or effort is Effort.LAYOUTS) else None
+
+    def refutes_crop(self, pictures: Sequence[OutputPicture], geometry: Geometry) -> bool:
+        """Some crop will fit the few landmarks of a short window, so it must fit the rest too."""
+        is_crop = geometry.x.cut or geometry.y.cut
+        window = self._window(_between(pictures, 0, self.longest_s)) if is_crop else None
+        if window is None:
+            return False
+        guess = window.guess(geometry)
+        return lacks_landmarks(window.pairs(window.diagonal(guess, guess.best)), geometry)
 
     def _parts(
         self, pictures: Sequence[OutputPicture], older: bool
