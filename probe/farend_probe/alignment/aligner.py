@@ -261,7 +261,8 @@ class Aligner:
             plain = Geometry.plain(self.pending[0].reduced.size, self._history.video)
             found = SearchResult(self._resized._replace(geometry=plain), plausible=True)
         self._schedule.note(now_s, alike=bool(found.lock or found.plausible))
-        if effort > Effort.LAYOUTS and (found.lock or final or waited_s > SHORT_WINDOW_S - 0.1):
+        is_due = found.lock or final or waited_s > SHORT_WINDOW_S - 0.1
+        if effort > Effort.LAYOUTS and is_due and not self._search.lacks_frames(self.pending):
             self._diagnoser.examine(self.pending, found, final=final)
         if (lock := found.lock) is None or self._diagnoser.overrules(lock):
             unexplained = found.plausible and self.fault is None
@@ -294,6 +295,8 @@ class Aligner:
             return False  # The input stopped first, so nobody knows what the output should show.
         if history.is_broken_since(self.source_time_s(self.pending[0])):
             return False  # It may be showing what the input probe missed.
+        if plausible and self._search.lacks_frames(self.pending):
+            return False
         heard_s = history.end_s - history.origin_s
         everywhere = not self._live or self._last or heard_s > self._max_delay_s
         patience_s = 3 * LONG_WINDOW_S if plausible else _PATIENCE_S
@@ -310,6 +313,7 @@ class Aligner:
         self._tracker = self._last = Tracker(lock, self._history, self._meter)
         self.geometry = self._known = lock.geometry
         self._schedule = self._unsettled = self._resized = None
+        self._search.remember(lock)
         self._diagnoser.note_lock()
         self.state = State.LOCKED if lock.certainty is Certainty.SURE else State.STILL
         return self._tracker

@@ -117,12 +117,12 @@ class SourceHistory:
             self.seconds.popleft()
 
     def missed(self, time_s: float) -> bool:
-        """Whether the input probe had stopped by this time, or counted frames and measured none."""
+        """Whether this time is outside the input probe's run, or among frames that it shed."""
         found = bisect_right(self.seconds, time_s + self.period_s / 2, key=_start_s)
         if self.ended and 0 < found == len(self.seconds):
             return bool(time_s > self.seconds[-1].times_s[-1] + self.period_s / 2)
         if not 0 < found < len(self.seconds):
-            return False
+            return bool(self.seconds) and not found
         before, after = self.seconds[found - 1], self.seconds[found]
         broken = after.first_frame > before.first_frame + before.frames
         return bool(broken and time_s > before.times_s[-1] + self.period_s / 2)
@@ -133,6 +133,14 @@ class SourceHistory:
             after.index >= time_s and after.first_frame > before.first_frame + before.frames
             for before, after in pairwise(self.seconds)
         )
+
+    @property
+    def breaks_off(self) -> bool:
+        """Whether the newest second ran at the nominal rate, and then stopped well short."""
+        if self.ended or not self.seconds or (last := self.seconds[-1]).frames < 2:
+            return False
+        periods = np.diff([*last.times_s[-2:], last.index + 1]) * self.video.frame_rate
+        return bool(periods[0] < _LONG_FRAME_PERIODS < periods[1])
 
     def time_of(self, number: int) -> float:
         """A frame's time; beyond what is known, at the nominal rate."""

@@ -1,6 +1,7 @@
 """The delay search: where to look, and how far its best delay is to be believed."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -49,6 +50,8 @@ _SHIFTS_WHILE_WRONG_S = 5.0
 """And less often on wrong content, which may last for hours."""
 _LONGEST_BETWEEN_CROPS_S = 30.0
 """A search of crops costs more again."""
+_MOST_UNPROVEN = 4
+"""Chosen: a chance fit seldom comes so often that it pushes out the true one."""
 _LEAST_WINDOW_S = 0.4
 """Fewer frames than this have no pattern of motion to find."""
 
@@ -64,6 +67,10 @@ class Lock(NamedTuple):
     steady: bool = True
     """The delay held while it was being found. At the wrong speed it slips all the time."""
     coding_error: float | None = None
+
+    def has_delay_of(self, other: "Lock") -> bool:
+        ours, theirs = (one.picture.time_s - one.original.time_s for one in (self, other))
+        return abs(ours - theirs) < _STEADY_FRAMES * self.clock.period_s
 
 
 class SearchResult(NamedTuple):
@@ -252,6 +259,7 @@ class DelaySearch:
         self._history, self._expected_s = history, expected_s
         self._max_delay_s, self._live = max_delay_s, live
         self._found: tuple[Size, Geometry] | None = None
+        self._unproven: deque[Lock] = deque(maxlen=_MOST_UNPROVEN)
         self.longest_s = LONG_WINDOW_S + (_USUAL_FINGERPRINT_LAG_S if live else 0)
 
     def reach(self, pictures: Sequence[OutputPicture]) -> SourceSpan | None:
@@ -261,6 +269,21 @@ class DelaySearch:
         start_s, end_s = (self._expected_s(pictures[end]) for end in (0, -1))
         return self._history.stretch((start_s - self._max_delay_s, end_s + self._max_delay_s))
 
+    def lacks_frames(self, pictures: Sequence[OutputPicture]) -> bool:
+        """Whether either live probe has shed frames that a search of these would use."""
+        history = self._history
+        return self._live and (
+            any(one.shed_before for one in _between(pictures, 0, self.longest_s))
+            or history.breaks_off
+            or history.is_broken_since(history.end_s - self._max_delay_s - self.longest_s)
+        )
+
+    def remember(self, lock: Lock) -> None:
+        """The lock that was in use, which one later finding is enough to bear out."""
+        self._unproven.clear()
+        if lock.certainty is Certainty.SURE:
+            self._unproven.append(lock)
+
     def find(
         self,
         pictures: Sequence[OutputPicture],
@@ -269,7 +292,27 @@ class DelaySearch:
         *,
         older: bool = False,
     ) -> tuple[SearchResult, OutputPicture]:
-        """The best finding of any window of these frames, and that window's first frame."""
+        """The best finding of any window of these frames, and that window's first frame.
+
+        Where frames were shed, the true delay may have none in common, and then another fits best.
+        So a delay must be sure, and be found again in later frames.
+        """
+        if not self.lacks_frames(pictures):
+            return self._best_window(pictures, known, effort, older)
+        after = self._unproven[-1].picture.number if self._unproven else -1
+        if not (later := [one for one in pictures if one.number > after]):
+            return SearchResult(None, plausible=True), pictures[0]
+        found, first = self._best_window(later, known, effort, older)
+        if (lock := found.lock) is not None and lock.certainty is Certainty.SURE:
+            if any(map(lock.has_delay_of, self._unproven)):
+                return found, first
+            self._unproven.append(lock)
+        is_awaited = after >= _between(pictures, 0, self.longest_s)[0].number
+        return SearchResult(None, found.plausible or lock is not None or is_awaited), first
+
+    def _best_window(
+        self, pictures: Sequence[OutputPicture], known: Geometry | None, effort: Effort, older: bool
+    ) -> tuple[SearchResult, OutputPicture]:
         best, first, plausible = SearchResult(None, False), pictures[0], False
         size = pictures[0].reduced.size
         hint = self._found[1] if self._found and self._found[0] == size else None
