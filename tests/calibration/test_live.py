@@ -203,6 +203,14 @@ def test_what_a_starved_input_missed_is_not_paired_with_something_like_it(kept, 
     assert State.MISMATCH not in dict(output.states).values()
 
 
+def test_time_that_an_output_shed_does_not_count_towards_a_mismatch():
+    _, arrivals = input_run(played(seconds(0, 30)))
+    whole = played(seconds(0, 15) + OTHER)
+    resumed = replace(whole[15 * RATE], shed_before=15 * RATE - 5)
+    output = output_run([*whole[:5], resumed, *whole[15 * RATE + 1 :]], arrivals, max_delay_s=5)
+    assert 19 <= output.first(State.MISMATCH) < 21
+
+
 def test_what_comes_after_the_input_has_stopped_is_not_paired_with_something_like_it():
     source, arrivals = input_run(played(seconds(0, 8)))
     whole = played(seconds(0, 8) + seconds(6, 8))

@@ -297,6 +297,9 @@ class Aligner:
             return False  # It may be showing what the input probe missed.
         if plausible and self._search.lacks_frames(self.pending):
             return False
+        resumed_s = [one.time_s for one in self.pending if one.shed_before]
+        if resumed_s and self.state is not State.MISMATCH:  # Shed time was not spent in looking.
+            waited_s = min(waited_s, self.pending[-1].time_s - resumed_s[-1])
         heard_s = history.end_s - history.origin_s
         everywhere = not self._live or self._last or heard_s > self._max_delay_s
         patience_s = 3 * LONG_WINDOW_S if plausible else _PATIENCE_S
