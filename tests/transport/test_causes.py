@@ -120,3 +120,11 @@ def test_without_a_transport_stream_no_cause_is_claimed(collector):
     report = collector.report("news", "edge")
     assert [alarm.message for alarm in room.alarms()] == ["Part of the picture is damaged"]
     assert (report.transport, report.events[0].cause) == (None, None)
+
+
+@pytest.mark.parametrize("kind", ["freeze", "black", "blank"])
+def test_the_alarm_on_an_outage_tells_of_the_loss_that_comes_with_it(collector, kind):
+    room = Room(collector)
+    outage = [carried(lost=5), *[carried(10, kind)] * 3, carried(lost=5), carried(lost=1)]
+    room.play([*outage, *[carried()] * 4] * 6)
+    assert [alarm.kind for alarm in room.alarms()] == [kind]

@@ -291,7 +291,7 @@ def sound_spans(
 
 def is_from_loss(kind: str) -> bool:
     event = ALARMED_EVENTS.get(kind)
-    return bool(event and event.rule and event.rule.from_loss)
+    return event is not None and event.rule is not None and event.rule.from_loss
 
 
 def _outage_spans(
