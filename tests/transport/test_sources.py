@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import time
+from contextlib import suppress
 from functools import reduce
 from itertools import islice
 
@@ -18,7 +19,7 @@ from tests.media.clips import FFMPEG, assert_same_pictures, convert, read
 from tests.media.senders import chunks, from_second, in_background, udp_port, web_server
 from tests.media.test_hls import cut, publish
 from tests.media.test_protocols import pictures_of
-from tests.support import assert_refused, run_farend
+from tests.support import assert_refused, run_farend, started
 
 
 def with_loss(path, *times_s, packets=3):
@@ -104,18 +105,26 @@ def test_datagrams_that_are_lost_or_swapped_are_counted(broadcast, scheme, is_rt
 @pytest.mark.slow
 def test_srt_is_counted_as_a_decoder_would_get_it(broadcast):
     url, data = f"srt://127.0.0.1:{udp_port()}", with_loss(broadcast, 2)
-    lossy = broadcast.with_name("for-srt.ts")
-    lossy.write_bytes(data)
-    unchanged = ["-f", "data", "-raw_packet_size", 1316, "-i", lossy, "-map", 0, "-c", "copy"]
-    command = [*FFMPEG, *unchanged, "-f", "data", f"{url}?mode=listener&linger=9"]
+    piped = ["-f", "data", "-raw_packet_size", 1316, "-probesize", 32, "-i", "pipe:0"]
+    arguments = [*piped, "-map", 0, "-c", "copy", "-f", "data", f"{url}?mode=listener"]
+
+    def send():
+        """The pipe stays open: a sender that leaves takes with it what was not yet played out."""
+        with suppress(BrokenPipeError):
+            for datagram in (datagrams := chunks(data)):
+                sender.stdin.write(datagram)
+                time.sleep(2 / len(datagrams))
+
     with (
-        subprocess.Popen(list(map(str, command))) as sender,
+        started(*arguments, program=FFMPEG, stdin=subprocess.PIPE, bufsize=0) as sender,
+        in_background(send),
         open_source(url, counting()) as source,
     ):
         try:
             pictures = pictures_of(source, 100)
         finally:
             sender.kill()
+    assert len(pictures) == 100
     assert (total(pictures).continuity_errors, total(pictures).lost_video_packets) == (1, 3)
 
 
